@@ -1,0 +1,18 @@
+# troth_library(<name> <sources>...) defines troth_<name>, which users link as troth::<name>.
+function(troth_library name)
+  add_library(troth_${name} ${ARGN})
+  add_library(troth::${name} ALIAS troth_${name})
+  target_compile_features(troth_${name} PUBLIC cxx_std_20)
+  target_include_directories(troth_${name}
+    PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
+    PRIVATE ${PROJECT_SOURCE_DIR})
+  set_target_properties(troth_${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_EXTENSIONS OFF)
+endfunction()
+
+# troth_program(<name> <sources>...) defines <name>_program, which is built as bin/<name>.
+function(troth_program name)
+  add_executable(${name}_program ${ARGN})
+  target_include_directories(${name}_program PRIVATE ${PROJECT_SOURCE_DIR})
+  set_target_properties(${name}_program PROPERTIES
+    OUTPUT_NAME ${name} RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin CXX_EXTENSIONS OFF)
+endfunction()

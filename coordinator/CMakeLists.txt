@@ -1,0 +1,35 @@
+troth_library(core
+  messages/log.cpp
+  messages/text.cpp
+  protocol/commit.cpp
+  protocol/recovery.cpp
+  protocol/xid.cpp
+  recovery/pass.cpp
+  recovery/recoverer.cpp
+  recovery/report.cpp
+  runtime/alarms.cpp
+  runtime/background.cpp
+  runtime/committer.cpp
+  runtime/live_set.cpp
+  runtime/manager.cpp
+  runtime/resource.cpp
+  runtime/runtime.cpp
+  runtime/transaction.cpp
+  scopes/ancestry.cpp
+  scopes/attributes.cpp
+  scopes/callback_list.cpp
+  scopes/frame.cpp
+  scopes/frame_close.cpp
+  scopes/frame_open.cpp
+  scopes/options.cpp
+  scopes/rules.cpp
+  scopes/scope.cpp
+  scopes/scoped_transaction.cpp
+  scopes/transactional.cpp
+  tasks/asio_driver.cpp
+  tasks/driver.cpp
+  tasks/event.cpp
+  tasks/semaphore.cpp
+  tasks/task.cpp
+)
+target_link_libraries(troth_core PUBLIC Threads::Threads PRIVATE Boost::headers spdlog::spdlog fmt::fmt)

@@ -1,0 +1,34 @@
+#include <troth/log.hpp>
+#include <troth/text.hpp>
+
+#include <spdlog/logger.h>
+#include <spdlog/sinks/stdout_sinks.h>
+
+namespace troth {
+namespace {
+
+void write(spdlog::logger& logger, spdlog::level::level_enum level, std::string_view message) {
+  if (!logger.should_log(level)) return;
+  std::string line{message};
+  for (auto at = line.find("\nhint: "); at != std::string::npos; at = line.find("\nhint: ", at)) {
+    line.replace(at, 1, "; ");
+  }
+  line = printable(line);
+  logger.log(level, spdlog::string_view_t{line});
+}
+
+}  // namespace
+
+Log::Log(std::shared_ptr<spdlog::logger> logger) : logger_(std::move(logger)) {
+  if (logger_) return;
+  logger_ = std::make_shared<spdlog::logger>("troth", std::make_shared<spdlog::sinks::stderr_sink_mt>());
+}
+
+bool Log::verbose() const noexcept { return logger_->should_log(spdlog::level::debug); }
+
+void Log::debug(std::string_view message) const { write(*logger_, spdlog::level::debug, message); }
+void Log::info(std::string_view message) const { write(*logger_, spdlog::level::info, message); }
+void Log::warn(std::string_view message) const { write(*logger_, spdlog::level::warn, message); }
+void Log::error(std::string_view message) const { write(*logger_, spdlog::level::err, message); }
+
+}  // namespace troth

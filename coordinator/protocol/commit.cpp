@@ -1,0 +1,174 @@
+#include "coordinator/protocol/commit.hpp"
+
+#include "coordinator/protocol/invariant.hpp"
+
+#include <algorithm>
+
+namespace troth::protocol {
+namespace {
+
+std::vector<Command> operator+(std::vector<Command> first, const std::vector<Command>& second) {
+  first.insert(first.end(), second.begin(), second.end());
+  return first;
+}
+
+}  // namespace
+
+Commit::Commit(const std::vector<Stage>& stages) {
+  for (const Stage stage : stages) branches_.push_back({stage});
+}
+
+std::vector<Command> Commit::start() {
+  awaited_ = branches_.size();
+  return for_each(State::writer, Verb::end_work);
+}
+
+std::vector<Command> Commit::handle(Command command, Reply reply) {
+  detail::invariant(awaited_ > 0, "a reply came for no command");
+  note(command, reply);
+  if (--awaited_ > 0) return {};
+
+  std::vector<Command> commands;
+  while (commands.empty() && phase_ != Phase::closing) commands = next_phase();
+  awaited_ = commands.size();
+  return commands;
+}
+
+void Commit::note(Command command, Reply reply) {
+  const bool failed = reply == Reply::refused || reply == Reply::unknown;
+  Branch& branch = branches_.at(command.branch);
+  switch (command.verb) {
+    case Verb::end_work:
+      if (reply == Reply::only_read) branch.state = State::reader;
+      if (reply == Reply::wrote_and_can_commit_alone) branch.state = State::one_phase_writer;
+      if (failed) fail(command, Outcome::rolled_back);
+      break;
+    case Verb::admit:
+      if (failed) fail(command, Outcome::rolled_back);
+      break;
+    case Verb::prepare:
+      if (failed) fail(command, Outcome::rolled_back);
+      if (!failed) branch.state = State::prepared;
+      needs_recovery_ |= reply == Reply::unknown;
+      break;
+    case Verb::commit_one_phase:
+    case Verb::record_decision:
+      if (failed) fail(command, reply == Reply::refused ? Outcome::rolled_back : Outcome::in_doubt);
+      break;
+    case Verb::commit_prepared:
+      // The commit point is passed. An error changes who finishes the branch, never the outcome.
+      needs_recovery_ |= failed;
+      if (reply == Reply::done) branch.ending = Ending::committed;
+      if (reply == Reply::found_rolled_back) {
+        branch.ending = Ending::rolled_back;
+        fail(command, Outcome::heuristic);
+      }
+      break;
+    case Verb::rollback_prepared:
+    case Verb::record_heuristic: needs_recovery_ |= failed; break;
+    case Verb::release:
+    case Verb::rollback:
+    case Verb::forget:
+    case Verb::hand_over: break;
+  }
+}
+
+void Commit::fail(Command command, Outcome outcome) {
+  if (culprit_) return;
+  culprit_ = command;
+  outcome_ = outcome;
+}
+
+std::vector<Command> Commit::next_phase() {
+  switch (phase_) {
+    case Phase::ending_work: return culprit_ ? undo() : choose_protocol();
+
+    case Phase::committing_alone:
+      // Readers end only now, so the locks that they took held until the outcome was known.
+      return culprit_ ? undo() : enter(Phase::closing, for_each(State::reader, Verb::release));
+
+    case Phase::admitting:
+      return culprit_ ? undo() : enter(Phase::preparing, for_each(State::writer, Verb::prepare));
+
+    case Phase::preparing:
+      // Crash here: branches are prepared, and there is no decision. Recovery rolls them back.
+      return culprit_ ? undo() : enter(Phase::deciding, {{Verb::record_decision}});
+
+    case Phase::deciding:
+      if (outcome_ == Outcome::in_doubt) {
+        // The record may be on disk. Only the journal can say, so no prepared branch is touched.
+        needs_recovery_ = true;
+        return enter(Phase::undoing, for_each(State::reader, Verb::rollback));
+      }
+      if (culprit_) return undo();
+      // Crash here: the decision is durable and no branch knows it. Recovery commits them all.
+      return enter(Phase::committing_databases,
+                   commit_stage(Stage::database) + for_each(State::reader, Verb::release));
+
+    case Phase::committing_databases:
+      // Crash here: the rows are visible and the messages are not. Recovery commits the queues.
+      return needs_recovery_ ? conclude() : enter(Phase::committing_queues, commit_stage(Stage::queue));
+
+    // Crash here: all is committed, and the decision is left over. Recovery asks each server, and forgets it.
+    case Phase::committing_queues: return conclude();
+
+    case Phase::undoing:
+    case Phase::recording_heuristic:
+    case Phase::closing: break;
+  }
+  return enter(Phase::closing,
+               needs_recovery_ ? std::vector<Command>{{Verb::hand_over}} : std::vector<Command>{});
+}
+
+std::vector<Command> Commit::choose_protocol() {
+  const std::vector<Command> alone = for_each(State::one_phase_writer, Verb::commit_one_phase);
+  const std::size_t writers = alone.size() + for_each(State::writer, Verb::prepare).size();
+
+  // A lone reader commits as a writer would. It may have effects that its server does not report, and
+  // with no other branch its failure can still be told truthfully.
+  if (writers == 0 && branches_.size() == 1) return commit_alone(0);
+  if (writers == 0) return enter(Phase::closing, for_each(State::reader, Verb::release));
+  if (writers == 1 && alone.size() == 1) return commit_alone(alone.front().branch);
+
+  for (const Command& command : alone) branches_[command.branch].state = State::writer;
+  return enter(Phase::admitting, {{Verb::admit}});
+}
+
+std::vector<Command> Commit::commit_alone(std::size_t branch) {
+  branches_[branch].state = State::writer;
+  return enter(Phase::committing_alone, {{Verb::commit_one_phase, branch}});
+}
+
+std::vector<Command> Commit::commit_stage(Stage stage) const {
+  std::vector<Command> commands = for_each(State::prepared, Verb::commit_prepared);
+  std::erase_if(commands, [&](const Command& command) { return branches_[command.branch].stage != stage; });
+  return commands;
+}
+
+std::vector<Command> Commit::undo() {
+  std::vector<Command> commands;
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    commands.push_back({branches_[i].state == State::prepared ? Verb::rollback_prepared : Verb::rollback, i});
+  }
+  return enter(Phase::undoing, commands);
+}
+
+std::vector<Command> Commit::conclude() {
+  if (outcome_ == Outcome::heuristic) return enter(Phase::recording_heuristic, {{Verb::record_heuristic}});
+  return enter(Phase::closing, {{needs_recovery_ ? Verb::hand_over : Verb::forget}});
+}
+
+std::vector<Command> Commit::enter(Phase phase, std::vector<Command> commands) {
+  phase_ = phase;
+  return commands;
+}
+
+std::vector<Command> Commit::for_each(State state, Verb verb) const {
+  std::vector<Command> commands;
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    if (branches_[i].state == state) commands.push_back({verb, i});
+  }
+  return commands;
+}
+
+}  // namespace troth::protocol

@@ -1,0 +1,108 @@
+#pragma once
+
+#include <troth/callbacks.hpp>
+#include <troth/decision.hpp>
+
+#include <cstddef>
+#include <optional>
+#include <vector>
+
+namespace troth::protocol {
+
+enum class Verb {
+  // For one branch.
+  end_work,
+  prepare,
+  commit_one_phase,
+  commit_prepared,
+  release,  ///< End a branch that only read.
+  rollback,
+  rollback_prepared,
+  // For the transaction.
+  admit,             ///< Check that the journal can take a decision, and knows where this run prepares.
+  record_decision,   ///< Durably.
+  record_heuristic,  ///< The decision again, with how each branch ended.
+  forget,
+  hand_over,  ///< Recovery finishes the rest.
+};
+
+struct Command {
+  Verb verb;
+  std::size_t branch = 0;
+
+  friend bool operator==(const Command&, const Command&) = default;
+};
+
+enum class Reply {
+  done,
+  refused,  ///< It certainly did not happen.
+  unknown,  ///< It may have happened.
+  // To end_work, in place of `done`, which means that the branch wrote and must be prepared.
+  only_read,
+  wrote_and_can_commit_alone,
+  // To commit_prepared.
+  found_rolled_back,
+};
+
+/// The commit of one transaction: two-phase, with presumed abort. Replies go in and commands come out.
+/// There is no I/O, clock or thread here.
+///
+/// Commands that are returned together may run at once, and each gets one reply. The next ones come
+/// with the last of those replies. The commit is over when that returns none.
+class Commit {
+ public:
+  /// One stage for each branch.
+  explicit Commit(const std::vector<Stage>& stages);
+
+  [[nodiscard]] std::vector<Command> start();
+  [[nodiscard]] std::vector<Command> handle(Command command, Reply reply);
+
+  /// What to tell the caller, once the commit is over.
+  [[nodiscard]] Outcome outcome() const { return outcome_; }
+
+  /// The command whose reply kept the outcome from being `committed`.
+  [[nodiscard]] std::optional<Command> culprit() const { return culprit_; }
+
+  /// How a prepared branch is known to have ended.
+  [[nodiscard]] Ending ending(std::size_t branch) const { return branches_[branch].ending; }
+
+ private:
+  enum class Phase {
+    ending_work,
+    committing_alone,
+    admitting,
+    preparing,
+    deciding,
+    committing_databases,
+    committing_queues,
+    undoing,
+    recording_heuristic,
+    closing,
+  };
+  enum class State { reader, writer, one_phase_writer, prepared };
+  struct Branch {
+    Stage stage;
+    State state = State::writer;
+    Ending ending = Ending::unknown;
+  };
+
+  void note(Command command, Reply reply);
+  void fail(Command command, Outcome outcome);
+  std::vector<Command> next_phase();
+  std::vector<Command> choose_protocol();
+  std::vector<Command> commit_alone(std::size_t branch);
+  [[nodiscard]] std::vector<Command> commit_stage(Stage stage) const;
+  std::vector<Command> undo();
+  std::vector<Command> conclude();
+  std::vector<Command> enter(Phase phase, std::vector<Command> commands);
+  [[nodiscard]] std::vector<Command> for_each(State state, Verb verb) const;
+
+  std::vector<Branch> branches_;
+  Phase phase_ = Phase::ending_work;
+  std::size_t awaited_ = 0;
+  Outcome outcome_ = Outcome::committed;
+  std::optional<Command> culprit_;
+  bool needs_recovery_ = false;  // A branch may still be prepared.
+};
+
+}  // namespace troth::protocol

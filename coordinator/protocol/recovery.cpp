@@ -1,0 +1,175 @@
+#include "coordinator/protocol/recovery.hpp"
+
+#include <algorithm>
+
+namespace troth::protocol {
+namespace {
+
+/// Past this, the oldest are dropped. That costs nothing unless a server then changes its history.
+constexpr std::size_t max_undecided = 10'000;
+
+const Run* find_run(const std::vector<Run>& runs, RunId id) {
+  const auto run = std::ranges::find(runs, id, &Run::id);
+  return run == runs.end() ? nullptr : &*run;
+}
+
+bool is_run_by_another(const Evidence& evidence, RunId id) {
+  const Run* run = find_run(evidence.runs, id);
+  return run != nullptr && id != evidence.live.run && run->state == RunState::alive;
+}
+
+/// Whether the server has had one history since the transaction began, and so has lost no commit of it.
+bool has_same_history(const Run& run, const Scan& scan, const TransactionId& transaction) {
+  return std::ranges::any_of(run.sites, [&](const Site& site) {
+    return site.server == scan.server && site.history == scan.history && transaction.sequence >= site.since;
+  });
+}
+
+}  // namespace
+
+Xid xid_of(const Decision& decision, const Participant& participant) {
+  return {decision.transaction, Xid::branch_for(participant.resource)};
+}
+
+std::vector<RunId> dead_runs(const Evidence& evidence) {
+  std::vector<RunId> dead;
+  for (const Run& run : evidence.runs) {
+    if (run.id != evidence.live.run && run.state == RunState::dead) dead.push_back(run.id);
+  }
+  return dead;
+}
+
+std::vector<Step> Recovery::plan(const Evidence& evidence) {
+  std::map<TransactionId, const Decision*> decisions;
+  for (const Decision& decision : evidence.decisions) decisions[decision.transaction] = &decision;
+  std::erase_if(progress_, [&](const auto& entry) {
+    return entry.second.noted_at < evidence.began_at && !decisions.contains(entry.first);
+  });
+
+  std::vector<Step> steps;
+  std::set<std::string> prepared;
+  for (const PreparedBranch& branch : evidence.scan.prepared) {
+    prepared.insert(branch.id);
+    const std::optional<Xid> xid = Xid::parse(branch.id);
+    if (!xid) {
+      steps.push_back(
+          {Xid::is_newer_format(branch.id) ? Action::leave_newer_format : Action::leave_foreign, branch});
+    } else if (evidence.live.contains(xid->transaction)) {
+      continue;
+    } else if (is_run_by_another(evidence, xid->transaction.run)) {
+      steps.push_back({Action::leave_running, branch, xid});
+    } else if (const auto decided = decisions.find(xid->transaction); decided != decisions.end()) {
+      steps.push_back(commit_step(evidence, {Action::commit, branch, xid, decided->second}));
+    } else {
+      steps.push_back({without_decision(evidence, xid->transaction), branch, xid});
+    }
+  }
+
+  for (const Decision& decision : evidence.decisions) {
+    const TransactionId& transaction = decision.transaction;
+    if (evidence.live.contains(transaction) || is_run_by_another(evidence, transaction.run)) continue;
+    for (const Participant& participant : decision.participants) {
+      if (participant.resource != evidence.resource) continue;
+      const Xid xid = xid_of(decision, participant);
+      const PreparedBranch branch{to_string(xid)};
+      if (prepared.contains(branch.id) || ending_of(decision, participant) != Ending::unknown) continue;
+      if (participant.server == evidence.scan.server) {
+        steps.push_back({Action::inquire, branch, xid, &decision, &participant});
+      } else {
+        steps.push_back({Action::wrong_server, branch, xid, &decision});
+      }
+    }
+  }
+  return steps;
+}
+
+/// No decision means rollback only if this journal would have held it, and would hold it still.
+Action Recovery::without_decision(const Evidence& evidence, const TransactionId& transaction) const {
+  if (undecided_.contains(transaction)) return Action::roll_back;
+  const Run* run = find_run(evidence.runs, transaction.run);
+  if (run == nullptr) return Action::leave_unknown_run;
+  if (run->state == RunState::inherited) return Action::leave_inherited;
+  return has_same_history(*run, evidence.scan, transaction) ? Action::roll_back : Action::leave_other_history;
+}
+
+Step Recovery::commit_step(const Evidence& evidence, Step step) const {
+  for (const Participant& participant : step.decision->participants) {
+    if (xid_of(*step.decision, participant) != step.xid) continue;
+    if (participant.server == evidence.scan.server) step.participant = &participant;
+    if (participant.stage == Stage::queue && !databases_ended(*step.decision)) {
+      step.action = Action::wait_for_databases;
+    }
+  }
+  return step;
+}
+
+Sequel Recovery::confirm(const Decision& decision, const Participant& participant, Ending ending) {
+  undecided_.erase(decision.transaction);
+  note(decision, participant, ending == Ending::unknown ? Ending::committed : ending);
+  const Decision now = progress_of(decision);
+  const auto any = [&](auto matches) { return std::ranges::any_of(now.participants, matches); };
+  const bool unfinished = any([](const Participant& each) { return each.ending == Ending::unknown; });
+  const bool heuristic = any([](const Participant& each) { return each.ending == Ending::rolled_back; });
+
+  Sequel sequel;
+  sequel.forget = !unfinished && !heuristic;
+  sequel.queues_may_commit = unfinished && participant.stage == Stage::database && databases_ended(decision);
+  if (heuristic && now != decision) sequel.heuristic = now;
+  return sequel;
+}
+
+void Recovery::adopt(const Decision& decision) {
+  for (const Participant& participant : decision.participants) {
+    // A branch that was found rolled back is left to be found again, in case its record was not written.
+    if (participant.ending == Ending::committed) note(decision, participant, participant.ending);
+  }
+}
+
+void Recovery::adopt_undecided(const TransactionId& transaction) {
+  if (undecided_.size() >= max_undecided) undecided_.erase(undecided_.begin());
+  undecided_.insert(transaction);
+}
+
+void Recovery::note(const Decision& decision, const Participant& participant, Ending ending) {
+  Progress& progress = progress_[decision.transaction];
+  progress.endings[participant.resource] = ending;
+  progress.noted_at = passes_;
+}
+
+Decision Recovery::progress_of(Decision decision) const {
+  for (Participant& participant : decision.participants)
+    participant.ending = ending_of(decision, participant);
+  return decision;
+}
+
+Ending Recovery::ending_of(const Decision& decision, const Participant& participant) const {
+  const auto progress = progress_.find(decision.transaction);
+  if (participant.ending != Ending::unknown || progress == progress_.end()) return participant.ending;
+  const auto ending = progress->second.endings.find(participant.resource);
+  return ending == progress->second.endings.end() ? Ending::unknown : ending->second;
+}
+
+bool Recovery::databases_ended(const Decision& decision) const {
+  return std::ranges::all_of(decision.participants, [&](const Participant& participant) {
+    return participant.stage != Stage::database || ending_of(decision, participant) != Ending::unknown;
+  });
+}
+
+std::vector<RunId> Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remaining) {
+  std::set<RunId> decided;
+  for (const Decision& decision : evidence.decisions) decided.insert(decision.transaction.run);
+  std::erase_if(cleared_, [&](const auto& entry) { return find_run(evidence.runs, entry.first) == nullptr; });
+
+  std::vector<RunId> spent;
+  for (const RunId id : dead_runs(evidence)) {
+    if (std::ranges::count(evidence.scan.lingering_runs, id) > 0 || remaining.contains(id)) continue;
+    std::set<std::string>& cleared = cleared_[id];
+    cleared.insert(evidence.scan.server);
+    const bool everywhere = std::ranges::all_of(
+        find_run(evidence.runs, id)->sites, [&](const Site& site) { return cleared.contains(site.server); });
+    if (everywhere && !decided.contains(id)) spent.push_back(id);
+  }
+  return spent;
+}
+
+}  // namespace troth::protocol

@@ -1,0 +1,118 @@
+#pragma once
+
+#include <troth/decision.hpp>
+#include <troth/resource.hpp>
+
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+namespace troth::protocol {
+
+/// The transactions of this run that were running at one moment, and all that begin after it.
+struct Live {
+  RunId run{};
+  std::set<std::uint64_t> running{};
+  std::uint64_t next = 0;
+
+  [[nodiscard]] bool contains(const TransactionId& id) const {
+    return id.run == run && (id.sequence >= next || running.contains(id.sequence));
+  }
+};
+
+/// What one pass knows of one resource. It must be gathered in the order of these fields: a transaction
+/// that was over before the scan can no longer gain a decision, so the journal's answer is final.
+struct Evidence {
+  std::string resource{};
+  Live live{};
+  std::uint64_t began_at = 0;  ///< From Recovery::begin_pass.
+  std::vector<Run> runs{};
+  Scan scan{};
+  std::vector<Decision> decisions{};
+};
+
+enum class Action {
+  commit,
+  roll_back,
+  inquire,  ///< Decided, and no longer prepared. Ask how it ended.
+  // The rest leave the branch as it is.
+  wait_for_databases,
+  wrong_server,  ///< Decided, and missing here, but this is not the server that prepared it.
+  leave_running,
+  leave_inherited,      ///< Undecided, but the journal is a copy.
+  leave_other_history,  ///< Undecided, but the server may have gone back to before its commit.
+  leave_unknown_run,
+  leave_newer_format,
+  leave_foreign,
+};
+
+/// What to do about one branch. The pointers lead into the Evidence.
+struct Step {
+  Action action;
+  PreparedBranch branch;
+  std::optional<Xid> xid{};
+  const Decision* decision = nullptr;
+  /// Null unless the scanned server is the one whose word counts for this branch.
+  const Participant* participant = nullptr;
+};
+
+/// What follows from the end of a decided branch.
+struct Sequel {
+  bool forget = false;
+  bool queues_may_commit = false;
+  std::optional<Decision> heuristic{};  ///< To be recorded.
+};
+
+[[nodiscard]] Xid xid_of(const Decision& decision, const Participant& participant);
+
+[[nodiscard]] std::vector<RunId> dead_runs(const Evidence& evidence);
+
+/// The decisions of recovery. Evidence goes in and steps come out. There is no I/O, clock or thread here.
+///
+/// Each resource has passes of its own, so that one that is down delays no other. This object is what
+/// they share: which branches have ended, and which dead runs have left nothing where. All of that can
+/// be learned again, so none of it is durable.
+class Recovery {
+ public:
+  [[nodiscard]] std::uint64_t begin_pass() { return ++passes_; }
+
+  [[nodiscard]] std::vector<Step> plan(const Evidence& evidence);
+
+  /// Takes a server's word on how its branch ended.
+  Sequel confirm(const Decision& decision, const Participant& participant, Ending ending);
+
+  /// Takes what a commit knew when it gave up on the rest.
+  void adopt(const Decision& decision);
+
+  /// Takes a transaction that ended with no branch told to commit. If the journal has no decision for
+  /// it, there never was one, whatever has happened to its servers.
+  void adopt_undecided(const TransactionId& transaction);
+
+  /// The decision, with every ending that is known.
+  [[nodiscard]] Decision progress_of(Decision decision) const;
+
+  /// Takes the runs that still have a branch on the scanned resource. Returns the runs to forget.
+  [[nodiscard]] std::vector<RunId> end_pass(const Evidence& evidence, const std::set<RunId>& remaining);
+
+ private:
+  struct Progress {
+    std::map<std::string, Ending> endings;  // By resource.
+    std::uint64_t noted_at = 0;
+  };
+
+  [[nodiscard]] Ending ending_of(const Decision& decision, const Participant& participant) const;
+  [[nodiscard]] bool databases_ended(const Decision& decision) const;
+  [[nodiscard]] Step commit_step(const Evidence& evidence, Step step) const;
+  [[nodiscard]] Action without_decision(const Evidence& evidence, const TransactionId& transaction) const;
+  void note(const Decision& decision, const Participant& participant, Ending ending);
+
+  std::uint64_t passes_ = 0;
+  std::map<TransactionId, Progress> progress_;
+  std::set<TransactionId> undecided_;
+  std::map<RunId, std::set<std::string>> cleared_;  // The servers that hold nothing of a run.
+};
+
+}  // namespace troth::protocol

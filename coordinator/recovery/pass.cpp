@@ -1,0 +1,140 @@
+#include "coordinator/recovery/pass.hpp"
+
+#include <troth/text.hpp>
+
+#include <algorithm>
+
+namespace troth::detail {
+namespace {
+
+using protocol::Action;
+
+constexpr std::size_t steps_at_once = 8;
+constexpr Duration slow_failure{1000};
+
+bool has_ended(const Finding& finding) {
+  return finding.state == BranchState::committed || finding.state == BranchState::rolled_back;
+}
+
+}  // namespace
+
+Task<> Pass::run() {
+  try {
+    co_await gather();
+    std::vector<Task<>> workers;
+    for (std::size_t i = 0; i < std::min(steps_at_once, findings_.size()); ++i)
+      workers.push_back(take_steps());
+    co_await all(std::move(workers));
+    co_await confirm_endings();
+    if (mode_ == Mode::act) forget_spent_runs();
+    if (!evidence_.scan.lingering_runs.empty()) {
+      error_ =
+          "run " + to_string(evidence_.scan.lingering_runs.front()) +
+          " is dead, but still has a session that may prepare a branch\nhint: " +
+          (mode_ == Mode::act ? "end it on the server, or wait for it to end" : "`troth recover` ends it");
+    }
+  } catch (...) {
+    error_ = describe(std::current_exception());
+  }
+}
+
+bool Pass::failed() const {
+  return !error_.empty() ||
+         std::ranges::any_of(findings_, [](const Finding& each) { return !each.error.empty(); });
+}
+
+Task<> Pass::gather() {
+  evidence_.resource = resource_.name();
+  evidence_.live = live_.snapshot();
+  {
+    const std::lock_guard lock{knowledge_.mutex};
+    evidence_.began_at = knowledge_.recovery.begin_pass();
+  }
+  evidence_.runs = co_await journal_.runs();
+  const ScanRequest request{protocol::dead_runs(evidence_), mode_ == Mode::act};
+  evidence_.scan = co_await resource_.scan(request);
+  evidence_.decisions = co_await journal_.decisions();
+  scanned_ = true;
+
+  const std::lock_guard lock{knowledge_.mutex};
+  for (protocol::Step& step : knowledge_.recovery.plan(evidence_)) {
+    const bool absent = step.action == Action::inquire || step.action == Action::wrong_server;
+    findings_.push_back({std::move(step), absent ? BranchState::unknown : BranchState::prepared});
+  }
+}
+
+Task<> Pass::take_steps() {
+  while (next_step_ < findings_.size()) {
+    Finding& finding = findings_[next_step_++];
+    const Action action = finding.step.action;
+    const bool finishes = action == Action::commit || action == Action::roll_back;
+    if (action != Action::inquire && !(finishes && mode_ == Mode::act)) continue;
+    finding.error = stalled_;
+    if (!stalled_.empty()) continue;
+
+    const Deadline slow = after(slow_failure);
+    try {
+      co_await take(finding);
+    } catch (...) {
+      finding.error = describe(std::current_exception());
+      if (Deadline::clock::now() > slow) stalled_ = finding.error;
+    }
+  }
+}
+
+Task<> Pass::take(Finding& finding) {
+  const protocol::Step& step = finding.step;
+  const Xid& xid = step.xid.value();
+  Ending ending = Ending::unknown;
+  // Crash here, or at any point of a pass: the journal is as it was, and the next pass plans the same.
+  if (step.action == Action::commit) ending = co_await resource_.commit(xid);
+  if (step.action == Action::roll_back) ending = co_await resource_.rollback(xid);
+  finding.acted = ending != Ending::unknown;
+
+  if (ending == Ending::unknown && step.participant != nullptr) {
+    inquired_ = true;
+    ending = co_await resource_.inquire(*step.participant);
+  }
+  if (ending == Ending::unknown)
+    ending = step.action == Action::roll_back ? Ending::rolled_back : Ending::committed;
+  finding.state = ending == Ending::committed ? BranchState::committed : BranchState::rolled_back;
+  if (finding.acted) {
+    log_.info("transaction " + to_string(xid.transaction) + ": recovery " +
+              (ending == Ending::committed ? "committed" : "rolled back") + " its branch on resource " +
+              quote(resource_.name()));
+  }
+}
+
+Task<> Pass::confirm_endings() {
+  if (inquired_ && mode_ == Mode::act) co_await resource_.make_durable();
+
+  for (const Finding& finding : findings_) {
+    const protocol::Step& step = finding.step;
+    if (step.participant == nullptr || !has_ended(finding)) continue;
+    const Ending ending = finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
+    std::unique_lock lock{knowledge_.mutex};
+    const protocol::Sequel sequel = knowledge_.recovery.confirm(*step.decision, *step.participant, ending);
+    lock.unlock();
+
+    unblocked_a_queue_ |= sequel.queues_may_commit;
+    if (mode_ == Mode::inspect) continue;
+    if (sequel.forget) journal_.forget(step.decision->transaction);
+    if (ending == Ending::rolled_back) {
+      log_.error("transaction " + to_string(step.decision->transaction) +
+                 " was decided to commit, but its branch on resource " + quote(resource_.name()) +
+                 " was rolled back from outside\nhint: `troth status` shows what each branch did");
+    }
+    if (sequel.heuristic) co_await journal_.record(*sequel.heuristic);
+  }
+}
+
+void Pass::forget_spent_runs() {
+  std::set<RunId> remaining;
+  for (const Finding& finding : findings_) {
+    if (finding.step.xid && !has_ended(finding)) remaining.insert(finding.step.xid->transaction.run);
+  }
+  const std::lock_guard lock{knowledge_.mutex};
+  for (const RunId run : knowledge_.recovery.end_pass(evidence_, remaining)) journal_.forget(run);
+}
+
+}  // namespace troth::detail

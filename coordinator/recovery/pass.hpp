@@ -1,0 +1,76 @@
+#pragma once
+
+#include "coordinator/protocol/recovery.hpp"
+#include "coordinator/runtime/live_set.hpp"
+
+#include <troth/journal.hpp>
+#include <troth/report.hpp>
+
+#include <functional>
+#include <mutex>
+#include <string>
+#include <vector>
+
+namespace troth::detail {
+
+/// What the passes over all resources share.
+struct Knowledge {
+  std::mutex mutex;
+  protocol::Recovery recovery;
+};
+
+/// What became of one step.
+struct Finding {
+  protocol::Step step;
+  BranchState state = BranchState::prepared;
+  bool acted = false;   ///< This pass finished it.
+  std::string error{};  ///< Why the step failed.
+};
+
+/// One look at one resource: gathers the evidence, and carries out the steps of protocol::Recovery.
+class Pass {
+ public:
+  enum class Mode { inspect, act };
+
+  Pass(Resource& resource, Journal& journal, const LiveSet& live, Knowledge& knowledge, const Log& log,
+       Mode mode)
+      : resource_(resource), journal_(journal), live_(live), knowledge_(knowledge), log_(log), mode_(mode) {}
+  Pass(const Pass&) = delete;
+  Pass& operator=(const Pass&) = delete;
+
+  /// Does not throw.
+  Task<> run();
+
+  [[nodiscard]] const protocol::Evidence& evidence() const { return evidence_; }
+  [[nodiscard]] const std::vector<Finding>& findings() const { return findings_; }
+  /// Why the resource gave no full answer.
+  [[nodiscard]] const std::string& error() const { return error_; }
+  [[nodiscard]] bool scanned() const { return scanned_; }
+  [[nodiscard]] bool failed() const;
+  [[nodiscard]] bool unblocked_a_queue() const { return unblocked_a_queue_; }
+
+ private:
+  Task<> gather();
+  Task<> take_steps();
+  Task<> take(Finding& finding);
+  Task<> confirm_endings();
+  void forget_spent_runs();
+
+  Resource& resource_;
+  Journal& journal_;
+  const LiveSet& live_;
+  Knowledge& knowledge_;
+  const Log& log_;
+  Mode mode_;
+
+  protocol::Evidence evidence_;
+  std::vector<Finding> findings_;
+  std::size_t next_step_ = 0;
+  std::string stalled_;  // The error of a step that was slow to fail. The rest would be too.
+  std::string error_;
+  bool scanned_ = false;
+  bool inquired_ = false;
+  bool unblocked_a_queue_ = false;
+};
+
+}  // namespace troth::detail

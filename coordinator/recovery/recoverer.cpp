@@ -1,0 +1,158 @@
+#include "coordinator/recovery/recoverer.hpp"
+
+#include "coordinator/recovery/report.hpp"
+
+#include <troth/text.hpp>
+
+#include <algorithm>
+
+namespace troth::detail {
+namespace {
+
+constexpr Duration first_backoff{25};
+constexpr Duration longest_backoff{1000};
+
+}  // namespace
+
+Recoverer::Lane& Recoverer::add(Resource& resource) {
+  const std::lock_guard lock{mutex_};
+  return lanes_.emplace_back(resource);
+}
+
+std::vector<Recoverer::Lane*> Recoverer::lanes() {
+  const std::lock_guard lock{mutex_};
+  std::vector<Lane*> lanes;
+  for (Lane& lane : lanes_) lanes.push_back(&lane);
+  return lanes;
+}
+
+Task<> Recoverer::watch(Lane& lane, Duration interval) {
+  const std::lock_guard lock{mutex_};
+  lane.watched = true;
+  lane.busy = true;
+  return keep_watch(lane, interval);
+}
+
+Task<> Recoverer::keep_watch(Lane& lane, Duration interval) {
+  for (Duration backoff = first_backoff;;) {
+    const Event woken;
+    {
+      const std::lock_guard lock{mutex_};
+      lane.woken = woken;
+      lane.busy = true;
+    }
+    bool failed = false;
+    {
+      Pass pass{lane.resource, journal_, live_, knowledge_, log_, Pass::Mode::act};
+      co_await take_turn(lane, pass);
+      complain(lane, pass);
+      failed = pass.failed();
+      if (pass.unblocked_a_queue()) wake_queues();
+    }
+    {
+      const std::lock_guard lock{mutex_};
+      lane.busy = woken.is_set() && !failed;
+      settled_.notify_all();
+    }
+
+    // During an outage every transaction wakes recovery. That must not turn it into a busy loop.
+    const Deadline next = after(failed ? std::min(backoff, interval) : interval);
+    backoff = failed ? std::min(backoff * 2, longest_backoff) : first_backoff;
+    co_await sleep_for(std::min(first_backoff, interval));
+    co_await wait({.event = failed ? nullptr : &woken, .deadline = next});
+  }
+}
+
+Task<> Recoverer::take_turn(Lane& lane, Pass& pass) {
+  const Semaphore::Permit turn = co_await lane.turn.acquire();
+  co_await pass.run();
+}
+
+/// Logs each trouble once. A branch must be seen twice first, because another program's may be healthy.
+void Recoverer::complain(Lane& lane, const Pass& pass) const {
+  const std::string subject = "resource " + quote(lane.resource.name());
+  std::map<std::string, int> complaints;
+  const auto note = [&](const std::string& message, int after_passes) {
+    const int count = complaints[message] = std::min(lane.complaints[message], after_passes) + 1;
+    if (count == after_passes) log_.warn(message);
+  };
+  if (!pass.error().empty()) note(subject + " cannot be recovered yet: " + pass.error(), 1);
+  for (const std::string& warning : pass.evidence().scan.warnings) note(subject + ": " + warning, 1);
+  for (const Finding& finding : pass.findings()) {
+    const std::string detail = detail_of(finding);
+    if (detail.empty() || finding.step.action == protocol::Action::wait_for_databases) continue;
+    note(subject + " keeps " + quote(finding.step.branch.id) + ": " + detail, 2);
+  }
+  lane.complaints = std::move(complaints);
+}
+
+void Recoverer::adopt(const Decision& decision) {
+  has_adopted_ = true;
+  const std::lock_guard lock{knowledge_.mutex};
+  knowledge_.recovery.adopt(decision);
+}
+
+void Recoverer::adopt_undecided(const TransactionId& transaction) {
+  has_adopted_ = true;
+  const std::lock_guard lock{knowledge_.mutex};
+  knowledge_.recovery.adopt_undecided(transaction);
+}
+
+void Recoverer::wake() {
+  const std::lock_guard lock{mutex_};
+  for (Lane& lane : lanes_) {
+    lane.woken.set();
+    lane.busy = lane.watched;
+  }
+}
+
+void Recoverer::wake_queues() {
+  const std::lock_guard lock{mutex_};
+  for (Lane& lane : lanes_) {
+    if (lane.resource.stage() != Stage::queue) continue;
+    lane.woken.set();
+    lane.busy = lane.watched;
+  }
+}
+
+void Recoverer::settle(Deadline deadline) {
+  std::unique_lock lock{mutex_};
+  settled_.wait_until(lock, deadline, [&] { return std::ranges::none_of(lanes_, &Lane::busy); });
+}
+
+Task<Report> Recoverer::inspect() {
+  Knowledge scratch;
+  {
+    const std::lock_guard lock{knowledge_.mutex};
+    scratch.recovery = knowledge_.recovery;
+  }
+  co_return co_await sweep(scratch, Pass::Mode::inspect);
+}
+
+Task<Report> Recoverer::recover() { return sweep(knowledge_, Pass::Mode::act); }
+
+Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode) {
+  ReportBuilder builder{live_.snapshot()};
+  const std::vector<Run> runs = co_await journal_.runs();
+  const std::vector<Decision> decisions = co_await journal_.decisions();
+  builder.add_journal(runs, decisions);
+
+  // All resources at once, so that one that is down delays no other. Then the queues that had to wait.
+  for (std::vector<Lane*> round = lanes(); !round.empty();) {
+    std::list<Pass> passes;
+    std::vector<Task<>> tasks;
+    for (Lane* lane : round) {
+      Pass& pass = passes.emplace_back(lane->resource, journal_, live_, knowledge, log_, mode);
+      tasks.push_back(mode == Pass::Mode::act ? take_turn(*lane, pass) : pass.run());
+    }
+    co_await all(std::move(tasks));
+
+    const std::lock_guard lock{knowledge.mutex};
+    for (const Pass& pass : passes) builder.add_pass(pass, knowledge.recovery);
+    const auto is_database = [](const Lane* lane) { return lane->resource.stage() == Stage::database; };
+    if (std::erase_if(round, is_database) == 0 || mode == Pass::Mode::inspect) break;
+  }
+  co_return builder.build();
+}
+
+}  // namespace troth::detail

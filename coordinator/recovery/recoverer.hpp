@@ -1,0 +1,73 @@
+#pragma once
+
+#include "coordinator/recovery/pass.hpp"
+
+#include <troth/semaphore.hpp>
+
+#include <atomic>
+#include <condition_variable>
+#include <list>
+#include <map>
+#include <mutex>
+
+namespace troth::detail {
+
+/// Decides when recovery looks at each resource: in the background, and on request. Thread-safe.
+class Recoverer {
+ public:
+  /// One resource's line of passes.
+  struct Lane {
+    explicit Lane(Resource& its_own) : resource(its_own) {}
+
+    Resource& resource;
+    Semaphore turn{1};
+    // These need the recoverer's mutex.
+    Event woken;
+    bool watched = false;
+    bool busy = false;  ///< A background pass is due or running.
+    // These belong to `watch`.
+    std::map<std::string, int> complaints;  ///< For how many passes in a row each has held.
+  };
+
+  Recoverer(Journal& journal, const LiveSet& live, const Log& log)
+      : journal_(journal), live_(live), log_(log) {}
+
+  Lane& add(Resource& resource);
+
+  /// Makes passes, sooner after a failure. Never ends.
+  Task<> watch(Lane& lane, Duration interval);
+
+  /// Take over what a commit left unfinished. `wake` must follow, once the transaction is no longer live.
+  void adopt(const Decision& decision);
+  void adopt_undecided(const TransactionId& transaction);
+  [[nodiscard]] bool has_adopted() const { return has_adopted_; }
+
+  /// Asks for a pass on every resource.
+  void wake();
+
+  /// Blocks until no background pass is due or running.
+  void settle(Deadline deadline);
+
+  Task<Report> inspect();
+  Task<Report> recover();
+
+ private:
+  Task<> keep_watch(Lane& lane, Duration interval);
+  Task<> take_turn(Lane& lane, Pass& pass);
+  Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode);
+  void wake_queues();
+  void complain(Lane& lane, const Pass& pass) const;
+  [[nodiscard]] std::vector<Lane*> lanes();
+
+  Journal& journal_;
+  const LiveSet& live_;
+  const Log& log_;
+  Knowledge knowledge_;
+  std::atomic<bool> has_adopted_ = false;
+
+  std::mutex mutex_;
+  std::condition_variable settled_;
+  std::list<Lane> lanes_;
+};
+
+}  // namespace troth::detail

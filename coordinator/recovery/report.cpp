@@ -1,0 +1,182 @@
+#include "coordinator/recovery/report.hpp"
+
+#include <troth/text.hpp>
+
+#include <algorithm>
+
+namespace troth {
+
+bool Report::clean() const {
+  return unfinished.empty() && std::ranges::all_of(resources, [](const ResourceReport& resource) {
+           return resource.error.empty();
+         });
+}
+
+namespace detail {
+namespace {
+
+using protocol::Action;
+
+Verdict verdict_of(Action action) {
+  switch (action) {
+    case Action::roll_back: return Verdict::roll_back;
+    case Action::leave_running: return Verdict::running;
+    case Action::leave_inherited:
+    case Action::leave_other_history: return Verdict::uncertain;
+    case Action::leave_unknown_run:
+    case Action::leave_newer_format: return Verdict::unknown_run;
+    case Action::leave_foreign: return Verdict::foreign;
+    default: return Verdict::commit;
+  }
+}
+
+BranchState state_of(Ending ending) {
+  if (ending == Ending::unknown) return BranchState::unknown;
+  return ending == Ending::committed ? BranchState::committed : BranchState::rolled_back;
+}
+
+bool all_are(const TransactionReport& report, BranchState state) {
+  return std::ranges::all_of(report.branches,
+                             [&](const BranchReport& branch) { return branch.state == state; });
+}
+
+void sort_oldest_first(std::vector<TransactionReport>& reports) {
+  std::stable_sort(reports.begin(), reports.end(),
+                   [](const auto& a, const auto& b) { return a.since < b.since; });
+}
+
+}  // namespace
+
+std::string detail_of(const Finding& finding) {
+  if (!finding.error.empty()) return finding.error;
+  switch (finding.step.action) {
+    case Action::wait_for_databases: return "it commits after the databases";
+    case Action::wrong_server: return "the resource now reaches another server than the one that prepared it";
+    case Action::leave_inherited: return "the journal is a copy, and the original may hold a decision";
+    case Action::leave_other_history:
+      return "the server was restored or replaced, so its decision may have been carried out and forgotten";
+    case Action::leave_unknown_run: return "its run is not in this journal";
+    case Action::leave_newer_format: return "a later release of Troth prepared it";
+    case Action::leave_foreign: return "it is another program's";
+    default: return "";
+  }
+}
+
+BranchReport& ReportBuilder::Entry::branch(const std::string& xid, const std::string& resource) {
+  const auto known = std::ranges::find(report.branches, xid, &BranchReport::xid);
+  if (known == report.branches.end()) return report.branches.emplace_back(BranchReport{resource, xid});
+  // Two resources on one database list the same branches.
+  if (xid.ends_with(":" + Xid::branch_for(resource))) known->resource = resource;
+  return *known;
+}
+
+void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<Decision>& decisions) {
+  std::set<RunId> alive;
+  for (const Run& run : runs) {
+    if (run.id != live_.run && run.state == RunState::alive) alive.insert(run.id);
+    if (run.id == live_.run || run.state != RunState::dead) continue;
+    for (const Site& site : run.sites) used_resources_.insert(site.resource);
+  }
+  for (const Decision& decision : decisions) {
+    if (live_.contains(decision.transaction) || alive.contains(decision.transaction.run)) continue;
+    decisions_.emplace(decision.transaction, decision);
+    Entry& entry = entries_[to_string(decision.transaction)];
+    entry.report = {to_string(decision.transaction), decision.name, Verdict::commit, decision.decided_at};
+    for (const Participant& participant : decision.participants) {
+      entry.report.branches.push_back(
+          {participant.resource, to_string(protocol::xid_of(decision, participant)),
+           state_of(participant.ending),
+           participant.ending == Ending::unknown ? "the resource is not configured" : ""});
+    }
+  }
+}
+
+void ReportBuilder::add_pass(const Pass& pass, const protocol::Recovery& recovery) {
+  const protocol::Evidence& evidence = pass.evidence();
+  const ResourceReport resource{evidence.resource, pass.error(), evidence.scan.warnings};
+  const auto known = std::ranges::find(resources_, resource.name, &ResourceReport::name);
+  (known == resources_.end() ? resources_.emplace_back() : *known) = resource;
+  used_resources_.erase(resource.name);
+  connected_.insert(evidence.scan.connected_runs.begin(), evidence.scan.connected_runs.end());
+
+  add_unlisted_participants(pass, recovery);
+  for (const Finding& finding : pass.findings()) add_finding(resource.name, finding);
+}
+
+/// A pass has no finding for a branch that was already known to have ended.
+void ReportBuilder::add_unlisted_participants(const Pass& pass, const protocol::Recovery& recovery) {
+  std::map<TransactionId, const Decision*> still_recorded;
+  for (const Decision& decision : pass.evidence().decisions) still_recorded[decision.transaction] = &decision;
+
+  for (const auto& [transaction, decision] : decisions_) {
+    const auto recorded = still_recorded.find(transaction);
+    const bool forgotten = pass.scanned() && recorded == still_recorded.end();
+    const Decision now =
+        recovery.progress_of(recorded == still_recorded.end() ? decision : *recorded->second);
+    for (const Participant& participant : now.participants) {
+      if (participant.resource != pass.evidence().resource) continue;
+      BranchReport& branch = entries_[to_string(transaction)].branch(
+          to_string(protocol::xid_of(now, participant)), participant.resource);
+      branch.state = forgotten ? BranchState::committed : state_of(participant.ending);
+      branch.detail = branch.state == BranchState::unknown ? "the resource did not answer" : "";
+    }
+  }
+}
+
+void ReportBuilder::add_finding(const std::string& resource, const Finding& finding) {
+  const protocol::Step& step = finding.step;
+  if (step.xid && live_.contains(step.xid->transaction)) return;
+  const std::string id = step.xid ? to_string(step.xid->transaction) : step.branch.id;
+  // Foreign ids are unique only within one server.
+  Entry& entry = entries_[step.xid ? id : id + '\0' + resource];
+  if (entry.report.branches.empty() || entry.report.verdict == Verdict::roll_back) {
+    entry.report.id = id;
+    entry.report.verdict = verdict_of(step.action);
+  }
+  if (step.xid) entry.run = step.xid->transaction.run;
+  if (step.branch.since && (!entry.report.since || step.branch.since < entry.report.since)) {
+    entry.report.since = step.branch.since;
+  }
+  entry.acted |= finding.acted;
+  BranchReport& branch = entry.branch(step.branch.id, resource);
+  branch.state = finding.state;
+  branch.detail = detail_of(finding);
+}
+
+Report ReportBuilder::build() {
+  Report report{.resources = resources_};
+  for (const std::string& name : used_resources_) {
+    report.resources.push_back({name,
+                                "",
+                                {"a run that did not end cleanly used it, and it is not configured "
+                                 "now\nhint: add it, and recover"}});
+  }
+  for (auto& [key, entry] : entries_) {
+    TransactionReport& transaction = entry.report;
+    Verdict& verdict = transaction.verdict;
+    const bool against =
+        std::ranges::count(transaction.branches, BranchState::rolled_back, &BranchReport::state) > 0;
+    if (verdict == Verdict::commit && against) verdict = Verdict::heuristic;
+    const bool not_ours_alone = verdict == Verdict::unknown_run || verdict == Verdict::uncertain;
+    if (not_ours_alone && entry.run && entry.run != live_.run && connected_.contains(*entry.run)) {
+      verdict = Verdict::running;
+    }
+
+    const bool done = (verdict == Verdict::commit && all_are(transaction, BranchState::committed)) ||
+                      (verdict == Verdict::roll_back && all_are(transaction, BranchState::rolled_back));
+    if (verdict == Verdict::running || verdict == Verdict::foreign) {
+      report.others.push_back(std::move(transaction));
+    } else if (!done) {
+      report.unfinished.push_back(std::move(transaction));
+    } else if (entry.acted) {
+      report.finished.push_back(std::move(transaction));
+    }
+  }
+  sort_oldest_first(report.finished);
+  sort_oldest_first(report.unfinished);
+  sort_oldest_first(report.others);
+  return report;
+}
+
+}  // namespace detail
+}  // namespace troth

@@ -1,0 +1,245 @@
+#include "coordinator/runtime/committer.hpp"
+
+#include "coordinator/runtime/runtime.hpp"
+
+namespace troth::detail {
+namespace {
+
+using protocol::Command;
+using protocol::Reply;
+using protocol::Verb;
+
+std::vector<Stage> stages_of(const std::vector<Enlisted*>& branches) {
+  std::vector<Stage> stages;
+  stages.reserve(branches.size());
+  for (const Enlisted* enlisted : branches) stages.push_back(enlisted->resource.stage());
+  return stages;
+}
+
+bool is_for_a_branch(Verb verb) { return verb < Verb::admit; }
+
+bool is_misuse(const std::exception_ptr& error) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const IllegalState&) {
+    return true;
+  } catch (...) {
+    return false;
+  }
+}
+
+}  // namespace
+
+Cause cause_at(const Resource& resource, const std::exception_ptr& error) {
+  Cause cause;
+  try {
+    std::rethrow_exception(error);
+  } catch (const RolledBack& outcome) {
+    cause = outcome.cause();
+  } catch (...) {
+    cause = resource.diagnose(error).value_or(Cause{});
+  }
+  cause.error = error;
+  cause.resource = resource.name();
+  return cause;
+}
+
+Committer::Committer(Runtime& runtime, Transaction& transaction, const std::vector<Enlisted*>& branches,
+                     bool& needs_recovery)
+    : runtime_(runtime),
+      transaction_(transaction),
+      needs_recovery_(needs_recovery),
+      protocol_(stages_of(branches)) {
+  members_.reserve(branches.size());
+  for (Enlisted* enlisted : branches) members_.push_back({enlisted});
+}
+
+Committer::~Committer() {
+  if (!finished_) hand_over();
+}
+
+Task<Completion> Committer::commit() {
+  for (std::vector<Command> commands = protocol_.start(); !commands.empty();) {
+    std::vector<Reply> replies(commands.size());
+    std::vector<Task<>> steps;
+    steps.reserve(commands.size());
+    for (std::size_t i = 0; i < commands.size(); ++i) steps.push_back(carry_out(commands[i], replies[i]));
+    co_await all(std::move(steps));
+
+    std::vector<Command> next;
+    for (std::size_t i = 0; i < commands.size(); ++i) next = protocol_.handle(commands[i], replies[i]);
+    commands = std::move(next);
+  }
+  finished_ = true;
+
+  const Outcome outcome = protocol_.outcome();
+  const std::exception_ptr error = outcome == Outcome::committed ? nullptr : explain();
+  if (outcome == Outcome::in_doubt || outcome == Outcome::heuristic) {
+    runtime_.log().error(describe(error));
+  } else if (runtime_.log().verbose()) {
+    runtime_.log().debug(error ? describe(error) : transaction_.title() + " committed");
+  }
+  co_return Completion{outcome, error};
+}
+
+Task<> Committer::carry_out(Command command, Reply& reply) {
+  try {
+    Task<Reply> step = is_for_a_branch(command.verb) ? tell_branch(command.verb, members_[command.branch])
+                                                     : tell_journal(command.verb);
+    reply = co_await std::move(step);
+  } catch (const Refusal& refusal) {
+    note_error(command, refusal.reason());
+    reply = Reply::refused;
+  } catch (...) {
+    note_error(command, std::current_exception());
+    reply = Reply::unknown;
+  }
+}
+
+Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
+  Branch& branch = *member.enlisted->branch;
+  switch (verb) {
+    case Verb::end_work:
+      transaction_.throw_if_aborted();
+      if (const std::exception_ptr failure = branch.failure()) std::rethrow_exception(failure);
+      member.work = co_await branch.end_work();
+      // Readers have no later step at which an abort could stop them.
+      transaction_.throw_if_aborted();
+      if (!member.work.wrote) co_return Reply::only_read;
+      co_return member.work.one_phase ? Reply::wrote_and_can_commit_alone : Reply::done;
+
+    case Verb::prepare: member.receipt = co_await branch.prepare(); break;
+
+    case Verb::commit_one_phase:
+      if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
+      co_await branch.commit_one_phase();
+      break;
+
+    case Verb::commit_prepared: co_return co_await commit_prepared(member);
+
+    case Verb::release: co_await branch.commit_one_phase(); break;
+
+    case Verb::rollback:
+      if (!member.enlisted->undone) co_await branch.rollback();
+      break;
+
+    default: co_await branch.rollback_prepared(); break;
+  }
+  co_return Reply::done;
+}
+
+Task<Reply> Committer::commit_prepared(Member& member) {
+  Ending ending = co_await member.enlisted->branch->commit_prepared();
+  if (ending == Ending::unknown) {
+    // It is gone. Either an earlier try of this commit got through, or someone finished it by hand.
+    const Participant participant = participant_of(member);
+    ending = co_await member.enlisted->resource.inquire(participant);
+    co_await member.enlisted->resource.make_durable();
+  }
+  co_return ending == Ending::rolled_back ? Reply::found_rolled_back : Reply::done;
+}
+
+Task<Reply> Committer::tell_journal(Verb verb) {
+  switch (verb) {
+    case Verb::admit: {
+      std::vector<Site> sites;
+      for (const Member& member : members_) {
+        if (member.work.wrote)
+          sites.push_back({member.enlisted->resource.name(), member.work.server, member.work.history});
+      }
+      co_await runtime_.admit(sites);
+      break;
+    }
+    case Verb::record_decision: {
+      if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
+      decided_at_ = std::chrono::floor<Duration>(std::chrono::system_clock::now());
+      const Decision record = decision();
+      co_await runtime_.journal().record(record);
+      decided_ = true;
+      break;
+    }
+    case Verb::record_heuristic: {
+      const Decision record = decision();
+      co_await runtime_.journal().record(record);
+      break;
+    }
+    case Verb::forget: runtime_.journal().forget(transaction_.id()); break;
+    default: hand_over(); break;
+  }
+  co_return Reply::done;
+}
+
+void Committer::note_error(Command command, const std::exception_ptr& error) {
+  std::exception_ptr& first = is_for_a_branch(command.verb) ? members_[command.branch].error : journal_error_;
+  if (!first) first = error;
+
+  const auto warn = [&](const char* what) {
+    runtime_.log().warn(transaction_.title() + ": resource " +
+                        quote(members_[command.branch].enlisted->resource.name()) + what + describe(error));
+  };
+  if (command.verb == Verb::commit_prepared) warn(" will be committed in the background: ");
+  if (command.verb == Verb::rollback_prepared) warn(" will be rolled back in the background: ");
+  if (command.verb == Verb::rollback) warn(" failed during the rollback: ");
+  if (command.verb == Verb::release) warn(" only read, and then failed to end: ");
+}
+
+void Committer::hand_over() {
+  needs_recovery_ = true;
+  if (decided_) {
+    runtime_.recoverer().adopt(decision());
+  } else {
+    runtime_.recoverer().adopt_undecided(transaction_.id());
+  }
+}
+
+Participant Committer::participant_of(const Member& member) {
+  const Resource& resource = member.enlisted->resource;
+  return {resource.name(), member.work.server, member.receipt.value_or(""), resource.stage()};
+}
+
+Decision Committer::decision() {
+  Decision decision{transaction_.id(), transaction_.name(), decided_at_};
+  for (std::size_t i = 0; i < members_.size(); ++i) {
+    if (!members_[i].receipt) continue;
+    decision.participants.push_back(participant_of(members_[i]));
+    decision.participants.back().ending = protocol_.ending(i);
+  }
+  return decision;
+}
+
+std::exception_ptr Committer::explain() {
+  const Command culprit = protocol_.culprit().value();
+  const Member& member = members_[culprit.branch];
+  const std::string& resource = member.enlisted->resource.name();
+  const std::string id = to_string(transaction_.id());
+
+  if (protocol_.outcome() == Outcome::heuristic) {
+    return std::make_exception_ptr(Heuristic{
+        transaction_.title() + " was decided to commit, but its branch on resource " + quote(resource) +
+            " was rolled back from outside\nhint: `troth status` shows what each branch did. Repair the data "
+            "by hand",
+        id, Cause{.resource = resource}});
+  }
+
+  const bool by_branch = is_for_a_branch(culprit.verb);
+  const Cause cause = by_branch ? cause_at(member.enlisted->resource, member.error) : Cause{journal_error_};
+  const std::string who = by_branch ? "resource " + quote(resource) : "the journal";
+  if (protocol_.outcome() == Outcome::in_doubt) {
+    return std::make_exception_ptr(
+        InDoubt{transaction_.title() + " is in doubt: " + who +
+                    " did not confirm the commit: " + describe(cause.error) +
+                    "\nhint: it will be all or nothing. Look at the data before you repeat the work",
+                id, cause});
+  }
+
+  // A misuse, such as a COMMIT sent as SQL, may have had effects. RolledBack would deny that.
+  if (is_misuse(cause.error)) return cause.error;
+  if (std::exception_ptr reason = transaction_.abort_reason()) return reason;
+  const char* what = culprit.verb == Verb::end_work  ? " had failed: "
+                     : culprit.verb == Verb::prepare ? " could not prepare: "
+                     : by_branch                     ? " could not commit: "
+                                                     : " cannot take a decision: ";
+  return transaction_.rolled_back(who + what + describe(cause.error), cause);
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,34 @@
+#include "coordinator/runtime/live_set.hpp"
+
+namespace troth::detail {
+
+TransactionId LiveSet::enter(std::weak_ptr<Transaction> transaction) {
+  // The number is taken under the lock, so a snapshot has it either as running or as yet to come.
+  const std::lock_guard lock{mutex_};
+  TransactionId id = spare_id();
+  running_.emplace(id.sequence, std::move(transaction));
+  return id;
+}
+
+void LiveSet::leave(const TransactionId& id) {
+  const std::lock_guard lock{mutex_};
+  running_.erase(id.sequence);
+}
+
+protocol::Live LiveSet::snapshot() const {
+  const std::lock_guard lock{mutex_};
+  protocol::Live live{.run = run_, .next = next_};
+  for (const auto& entry : running_) live.running.insert(entry.first);
+  return live;
+}
+
+std::vector<std::shared_ptr<Transaction>> LiveSet::transactions() const {
+  std::vector<std::shared_ptr<Transaction>> transactions;
+  const std::lock_guard lock{mutex_};
+  for (const auto& entry : running_) {
+    if (auto transaction = entry.second.lock()) transactions.push_back(std::move(transaction));
+  }
+  return transactions;
+}
+
+}  // namespace troth::detail

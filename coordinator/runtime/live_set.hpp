@@ -1,0 +1,43 @@
+#pragma once
+
+#include "coordinator/protocol/recovery.hpp"
+
+#include <troth/xid.hpp>
+
+#include <atomic>
+#include <map>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+namespace troth::detail {
+
+class Transaction;
+
+/// Numbers this run's transactions, and knows which are running. Recovery leaves those alone. Thread-safe.
+class LiveSet {
+ public:
+  LiveSet(RunId run, std::string label) : run_(run), label_(std::move(label)) {}
+
+  [[nodiscard]] RunId run() const { return run_; }
+  [[nodiscard]] std::uint64_t next_sequence() const { return next_; }
+
+  [[nodiscard]] TransactionId enter(std::weak_ptr<Transaction> transaction);
+  void leave(const TransactionId& id);
+
+  /// An id for a transaction that has ended without a branch.
+  [[nodiscard]] TransactionId spare_id() { return {run_, next_++, label_}; }
+
+  [[nodiscard]] protocol::Live snapshot() const;
+  [[nodiscard]] std::vector<std::shared_ptr<Transaction>> transactions() const;
+
+ private:
+  RunId run_;
+  std::string label_;
+  std::atomic<std::uint64_t> next_ = 1;
+  mutable std::mutex mutex_;
+  std::map<std::uint64_t, std::weak_ptr<Transaction>> running_;
+};
+
+}  // namespace troth::detail

@@ -1,0 +1,40 @@
+// What an adapter gets for the steps that it does not implement.
+
+#include <troth/resource.hpp>
+#include <troth/text.hpp>
+
+namespace troth {
+namespace {
+
+Task<> refuse_savepoints(const Resource& resource) {
+  throw IllegalState{"resource " + quote(resource.name()) +
+                     " has no savepoints\nhint: use it outside nested scopes, or in a requires_new scope"};
+  co_return;
+}
+
+}  // namespace
+
+Task<> Branch::set_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
+Task<> Branch::rollback_to_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
+Task<> Branch::release_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
+
+Task<Work> Branch::end_work() { co_return Work{}; }
+
+// Reached only by a branch that wrote nothing, for which the two endings are the same.
+Task<> Branch::commit_one_phase() { return rollback(); }
+
+Task<bool> Branch::abort() {
+  co_await rollback();
+  co_return true;
+}
+
+Task<Ending> Branch::commit_prepared() { return resource_.commit(context_.xid); }
+Task<Ending> Branch::rollback_prepared() { return resource_.rollback(context_.xid); }
+
+Task<Ending> Resource::inquire(const Participant& /*participant*/) { co_return Ending::unknown; }
+
+Task<> Resource::make_durable() { co_return; }
+
+std::optional<Cause> Resource::diagnose(const std::exception_ptr& /*error*/) const { return std::nullopt; }
+
+}  // namespace troth

@@ -1,0 +1,121 @@
+#include "coordinator/runtime/runtime.hpp"
+
+#include <troth/text.hpp>
+
+#include <algorithm>
+#include <random>
+
+namespace troth::detail {
+namespace {
+
+RunId random_run_id() {
+  std::random_device entropy;
+  return RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)};
+}
+
+ManagerOptions checked(ManagerOptions options) {
+  if (options.name.empty())
+    throw ConfigError{"the manager's name is empty\nhint: name it after the application"};
+  if (options.recovery_interval <= Duration::zero()) throw ConfigError{"recovery_interval must be positive"};
+  if (options.max_nesting == 0) throw ConfigError{"max_nesting must be at least 1"};
+  return options;
+}
+
+std::unique_ptr<Journal> checked(std::unique_ptr<Journal> journal) {
+  if (!journal) throw ConfigError{"the manager has no journal\nhint: pass troth::rocksdb_journal(path)"};
+  return journal;
+}
+
+bool has_site(const Run& run, const Site& site) {
+  return std::ranges::any_of(run.sites, [&](const Site& known) {
+    return known.resource == site.resource && known.server == site.server && known.history == site.history;
+  });
+}
+
+}  // namespace
+
+Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
+    : options_(checked(std::move(options))),
+      log_(options_.logger),
+      live_(random_run_id(), TransactionId::label_for(options_.name)),
+      journal_(checked(std::move(journal))),
+      run_{live_.run()},
+      recoverer_(*journal_, live_, log_) {
+  if (!journal_->read_only()) block_on(journal_->record(run_));
+  background_.spawn(alarms_.keep_watch());
+}
+
+Runtime::~Runtime() {
+  background_.stop();
+  if (!journal_->read_only() && !recoverer_.has_adopted()) journal_->forget(run_.id);
+}
+
+void Runtime::stop() {
+  constexpr Duration grace{2000};
+  recoverer_.settle(after(grace));
+  background_.stop();
+}
+
+void Runtime::check_name_is_free(std::string_view name) const {
+  const std::shared_lock lock{mutex_};
+  check_name_is_free_locked(name);
+}
+
+void Runtime::check_name_is_free_locked(std::string_view name) const {
+  if (name.empty()) throw ConfigError{"a resource's name is empty\nhint: give each resource a name"};
+  if (std::ranges::any_of(resources_, [&](const auto& resource) { return resource->name() == name; })) {
+    throw ConfigError{"there is already a resource named " + quote(name) +
+                      "\nhint: give each resource a name of its own"};
+  }
+}
+
+Resource& Runtime::add(std::unique_ptr<Resource> resource) {
+  const std::lock_guard lock{mutex_};
+  check_name_is_free_locked(resource->name());
+  Resource& added = *resources_.emplace_back(std::move(resource));
+  Recoverer::Lane& lane = recoverer_.add(added);
+  if (options_.background_recovery && !journal_->read_only()) {
+    background_.spawn(recoverer_.watch(lane, options_.recovery_interval));
+  }
+  return added;
+}
+
+std::vector<Resource*> Runtime::resources() const {
+  const std::shared_lock lock{mutex_};
+  std::vector<Resource*> resources;
+  resources.reserve(resources_.size());
+  for (const auto& resource : resources_) resources.push_back(resource.get());
+  return resources;
+}
+
+bool Runtime::owns(const Resource& resource) const {
+  const std::shared_lock lock{mutex_};
+  return std::ranges::any_of(resources_, [&](const auto& owned) { return owned.get() == &resource; });
+}
+
+bool Runtime::is_recorded(const std::vector<Site>& sites) const {
+  const std::shared_lock lock{mutex_};
+  return std::ranges::all_of(sites, [&](const Site& site) { return has_site(run_, site); });
+}
+
+Task<> Runtime::admit(const std::vector<Site>& sites) {
+  journal_->check_writable();
+  if (is_recorded(sites)) co_return;
+
+  const Semaphore::Permit turn = co_await recording_run_.acquire();
+  Run run = run_;
+  for (Site site : sites) {
+    if (has_site(run, site)) continue;
+    const bool history_changed = std::ranges::any_of(run.sites, [&](const Site& known) {
+      return known.server == site.server && known.history != site.history;
+    });
+    site.since = history_changed ? live_.next_sequence() : 0;
+    run.sites.push_back(std::move(site));
+  }
+  if (run == run_) co_return;
+  co_await journal_->record(run);
+  const std::lock_guard lock{mutex_};
+  run_.sites = std::move(run.sites);
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,64 @@
+#pragma once
+
+#include "coordinator/recovery/recoverer.hpp"
+#include "coordinator/runtime/alarms.hpp"
+#include "coordinator/runtime/background.hpp"
+#include "coordinator/runtime/live_set.hpp"
+
+#include <troth/manager.hpp>
+
+#include <memory>
+#include <mutex>
+#include <shared_mutex>
+#include <vector>
+
+namespace troth::detail {
+
+/// All that a Manager owns. A running transaction keeps it alive. Thread-safe.
+class Runtime {
+ public:
+  Runtime(ManagerOptions options, std::unique_ptr<Journal> journal);
+  ~Runtime();
+
+  /// Ends all background work. Transactions that are still open can end.
+  void stop();
+
+  [[nodiscard]] const ManagerOptions& options() const { return options_; }
+  [[nodiscard]] const Log& log() const { return log_; }
+  [[nodiscard]] Journal& journal() { return *journal_; }
+  [[nodiscard]] LiveSet& live() { return live_; }
+  [[nodiscard]] Alarms& alarms() { return alarms_; }
+  [[nodiscard]] Recoverer& recoverer() { return recoverer_; }
+  [[nodiscard]] Background& background() { return background_; }
+
+  void check_name_is_free(std::string_view name) const;
+  Resource& add(std::unique_ptr<Resource> resource);
+  [[nodiscard]] std::vector<Resource*> resources() const;
+  [[nodiscard]] bool owns(const Resource& resource) const;
+
+  /// Throws unless the journal can take a decision, and durably knows that this run prepares at the sites.
+  Task<> admit(const std::vector<Site>& sites);
+
+ private:
+  void check_name_is_free_locked(std::string_view name) const;
+  [[nodiscard]] bool is_recorded(const std::vector<Site>& sites) const;
+
+  ManagerOptions options_;
+  Log log_;
+  LiveSet live_;
+  mutable std::shared_mutex mutex_;
+  std::vector<std::unique_ptr<Resource>> resources_;
+  std::unique_ptr<Journal> journal_;
+  Run run_;  // As recorded.
+  Semaphore recording_run_{1};
+  Alarms alarms_;
+  Recoverer recoverer_;
+  Background background_;
+};
+
+/// For the parts of Troth that build on a Manager.
+struct ManagerAccess {
+  static const std::shared_ptr<Runtime>& runtime(const Manager& manager);
+};
+
+}  // namespace troth::detail

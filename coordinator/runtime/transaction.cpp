@@ -1,0 +1,287 @@
+#include "coordinator/runtime/transaction.hpp"
+
+#include "coordinator/runtime/committer.hpp"
+#include "coordinator/runtime/runtime.hpp"
+
+#include <algorithm>
+
+namespace troth::detail {
+namespace {
+
+[[noreturn]] void throw_ended() {
+  throw IllegalState{"a session was used after its scope ended\nhint: get a new one with Scope::on"};
+}
+
+}  // namespace
+
+/// Holds every branch's turn while the transaction ends, and ends it even if that task is abandoned.
+class Transaction::Closer {
+ public:
+  explicit Closer(Transaction& transaction) : transaction_(transaction), branches_(transaction.stop_work()) {}
+  Closer(const Closer&) = delete;
+  Closer& operator=(const Closer&) = delete;
+
+  ~Closer() {
+    for (std::size_t i = 0; i < turns_.size(); ++i) branches_[i]->branch.reset();
+
+    std::unique_lock lock{transaction_.mutex_};
+    const std::shared_ptr<Runtime> runtime = std::move(transaction_.runtime_);
+    transaction_.phase_ = Phase::over;
+    if (transaction_.id_) {
+      runtime->live().leave(*transaction_.id_);
+    } else {
+      transaction_.id_ = runtime->live().spare_id();
+    }
+    lock.unlock();
+    // Only now, because recovery passes over a transaction that is still live.
+    if (needs_recovery) runtime->recoverer().wake();
+  }
+
+  [[nodiscard]] const std::vector<Enlisted*>& branches() const { return branches_; }
+
+  Task<> take_turns() {
+    for (Enlisted* enlisted : branches_) turns_.push_back(co_await enlisted->turn.acquire());
+  }
+
+  bool needs_recovery = false;
+
+ private:
+  Transaction& transaction_;
+  std::vector<Enlisted*> branches_;
+  std::vector<Semaphore::Permit> turns_;
+};
+
+Transaction::Transaction(std::shared_ptr<Runtime> runtime, const Options& options, bool autocommit,
+                         std::shared_ptr<Transaction> suspended)
+    : name_(options.name),
+      isolation_(options.isolation),
+      read_only_(options.read_only),
+      autocommit_(autocommit),
+      suspended_(std::move(suspended)),
+      runtime_(std::move(runtime)) {}
+
+const TransactionId& Transaction::id() {
+  const std::lock_guard lock{mutex_};
+  return id_locked();
+}
+
+const TransactionId& Transaction::id_locked() {
+  if (!id_) id_ = runtime_->live().enter(weak_from_this());
+  return *id_;
+}
+
+std::string Transaction::title() {
+  return "transaction " + to_string(id()) + (name_.empty() ? "" : " " + quote(name_));
+}
+
+Enlisted& Transaction::enlist(Resource& resource) {
+  const std::lock_guard lock{mutex_};
+  if (abort_reason_) std::rethrow_exception(abort_reason_);
+  if (phase_ != Phase::working) throw_ended();
+  for (const auto& enlisted : branches_) {
+    if (&enlisted->resource == &resource) return *enlisted;
+  }
+  if (!runtime_->owns(resource)) {
+    throw IllegalState{"resource " + quote(resource.name()) + " does not belong to manager " +
+                       quote(runtime_->options().name) + "\nhint: use a scope of the manager that added it"};
+  }
+
+  if (!aborted_) aborted_.emplace();
+  BranchContext context{
+      {id_locked(), Xid::branch_for(resource.name())}, isolation_, read_only_, autocommit_, *aborted_};
+  for (Transaction* outer = suspended_.get(); outer != nullptr; outer = outer->suspended_.get()) {
+    context.suspended.push_back(outer->id());
+  }
+  return *branches_.emplace_back(std::make_unique<Enlisted>(resource, resource.begin(std::move(context))));
+}
+
+std::vector<Enlisted*> Transaction::branches() const {
+  const std::lock_guard lock{mutex_};
+  std::vector<Enlisted*> branches;
+  branches.reserve(branches_.size());
+  for (const auto& enlisted : branches_) branches.push_back(enlisted.get());
+  return branches;
+}
+
+Task<Semaphore::Permit> Transaction::take_turn(Enlisted& enlisted) {
+  Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  if (!enlisted.branch) throw_ended();
+  throw_if_aborted();
+  // A branch that is first used inside nested scopes gets their savepoints now.
+  while (enlisted.savepoints < savepoints_) {
+    co_await enlisted.branch->set_savepoint(enlisted.savepoints + 1);
+    ++enlisted.savepoints;
+  }
+  co_return turn;
+}
+
+Task<std::optional<Cause>> Transaction::failure() {
+  for (Enlisted* enlisted : branches()) {
+    const Semaphore::Permit turn = co_await enlisted->turn.acquire();
+    const std::exception_ptr error =
+        enlisted->branch && !enlisted->undone ? enlisted->branch->failure() : nullptr;
+    if (error) co_return cause_at(enlisted->resource, error);
+  }
+  co_return std::nullopt;
+}
+
+Task<std::size_t> Transaction::set_savepoint() {
+  const std::size_t depth = ++savepoints_;
+  std::vector<Task<>> steps;
+  for (Enlisted* enlisted : branches()) steps.push_back(catch_up(*enlisted));
+  std::exception_ptr refusal;
+  try {
+    co_await all(std::move(steps));
+    co_return depth;
+  } catch (...) {
+    refusal = std::current_exception();
+  }
+  co_await release_savepoint(depth);
+  std::rethrow_exception(refusal);
+}
+
+Task<> Transaction::catch_up(Enlisted& enlisted) { (co_await take_turn(enlisted)).reset(); }
+
+Task<> Transaction::rollback_to_savepoint(std::size_t depth) {
+  savepoints_ = depth;
+  std::vector<Task<>> steps;
+  for (Enlisted* enlisted : branches()) steps.push_back(return_to(*enlisted, depth));
+  co_await all(std::move(steps));
+}
+
+Task<> Transaction::return_to(Enlisted& enlisted, std::size_t depth) {
+  const Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  if (enlisted.savepoints < depth || !enlisted.branch || abort_reason()) co_return;
+  try {
+    enlisted.savepoints = depth;
+    co_await enlisted.branch->rollback_to_savepoint(depth);
+  } catch (...) {
+    lose(enlisted, std::current_exception());
+  }
+}
+
+Task<> Transaction::release_savepoint(std::size_t depth) {
+  savepoints_ = depth - 1;
+  std::vector<Task<>> steps;
+  for (Enlisted* enlisted : branches()) steps.push_back(let_go(*enlisted, depth));
+  co_await all(std::move(steps));
+}
+
+Task<> Transaction::let_go(Enlisted& enlisted, std::size_t depth) {
+  const Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  if (enlisted.savepoints < depth || !enlisted.branch || abort_reason()) co_return;
+  try {
+    enlisted.savepoints = depth - 1;
+    co_await enlisted.branch->release_savepoint(depth);
+  } catch (...) {
+    lose(enlisted, std::current_exception());
+  }
+}
+
+void Transaction::lose(const Enlisted& enlisted, const std::exception_ptr& error) {
+  abort(rolled_back("resource " + quote(enlisted.resource.name()) + " lost a savepoint: " + describe(error),
+                    cause_at(enlisted.resource, error)));
+}
+
+Cause Transaction::diagnose(const std::exception_ptr& error) const {
+  if (!error) return {};
+  try {
+    std::rethrow_exception(error);
+  } catch (const RolledBack& outcome) {
+    return {error, outcome.cause().resource, outcome.cause().code, outcome.retryable()};
+  } catch (...) {
+    std::optional<Cause> guess;
+    for (const Enlisted* enlisted : branches()) {
+      std::optional<Cause> cause = enlisted->resource.diagnose(error);
+      if (!cause) continue;
+      // Two resources of one kind know the same errors. Better no name than the wrong one.
+      cause->resource = guess ? "" : enlisted->resource.name();
+      guess = std::move(cause);
+    }
+    return guess.value_or(Cause{error});
+  }
+}
+
+bool Transaction::is_from_a_resource(const std::exception_ptr& error) const {
+  return error && std::ranges::any_of(branches(), [&](const Enlisted* enlisted) {
+           return enlisted->resource.diagnose(error).has_value();
+         });
+}
+
+bool Transaction::abort(const std::exception_ptr& reason) {
+  const std::lock_guard lock{mutex_};
+  if (abort_reason_ || phase_ == Phase::past_commit_point || phase_ == Phase::over) return false;
+  abort_reason_ = reason;
+  if (aborted_) aborted_->set();
+  for (const auto& enlisted : branches_) {
+    runtime_->background().spawn(abort_branch(shared_from_this(), *enlisted, runtime_->log()));
+  }
+  return true;
+}
+
+Task<> Transaction::abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Log log) {
+  const Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  if (!enlisted.branch) co_return;
+  try {
+    enlisted.undone = co_await enlisted.branch->abort();
+  } catch (...) {
+    log.warn(self->title() + ": resource " + quote(enlisted.resource.name()) +
+             " could not be aborted: " + describe(std::current_exception()));
+  }
+}
+
+std::exception_ptr Transaction::abort_reason() const {
+  const std::lock_guard lock{mutex_};
+  return abort_reason_;
+}
+
+void Transaction::throw_if_aborted() const {
+  if (const std::exception_ptr reason = abort_reason()) std::rethrow_exception(reason);
+}
+
+bool Transaction::pass_commit_point() {
+  const std::lock_guard lock{mutex_};
+  if (abort_reason_) return false;
+  phase_ = Phase::past_commit_point;
+  return true;
+}
+
+std::vector<Enlisted*> Transaction::stop_work() {
+  {
+    const std::lock_guard lock{mutex_};
+    phase_ = Phase::committing;
+  }
+  return branches();
+}
+
+Task<Completion> Transaction::commit() {
+  Closer closer{*this};
+  if (closer.branches().empty()) {
+    if (pass_commit_point()) co_return Completion{};
+    co_return Completion{Outcome::rolled_back, abort_reason()};
+  }
+  co_await closer.take_turns();
+  Committer committer{*runtime_, *this, closer.branches(), closer.needs_recovery};
+  co_return co_await committer.commit();
+}
+
+Task<> Transaction::rollback() {
+  Closer closer{*this};
+  if (closer.branches().empty()) co_return;
+  co_await closer.take_turns();
+  std::vector<Task<>> steps;
+  for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted));
+  co_await all(std::move(steps));
+  if (runtime_->log().verbose() && !autocommit_) runtime_->log().debug(title() + " rolled back");
+}
+
+Task<> Transaction::undo(Enlisted& enlisted) {
+  try {
+    if (!enlisted.undone) co_await enlisted.branch->rollback();
+  } catch (...) {
+    runtime_->log().warn(title() + ": resource " + quote(enlisted.resource.name()) +
+                         " failed during the rollback: " + describe(std::current_exception()));
+  }
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,119 @@
+#pragma once
+
+#include <troth/callbacks.hpp>
+#include <troth/resource.hpp>
+#include <troth/semaphore.hpp>
+#include <troth/text.hpp>
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace troth::detail {
+
+class Runtime;
+
+/// A branch, and the right to call it. All but `resource` needs the turn.
+struct Enlisted {
+  Enlisted(Resource& owner, std::unique_ptr<Branch> made) : resource(owner), branch(std::move(made)) {}
+
+  Resource& resource;
+  Semaphore turn{1};
+  std::unique_ptr<Branch> branch;  ///< Null once the transaction is over.
+  std::size_t savepoints = 0;
+  bool undone = false;
+};
+
+/// How a commit ended. `error` is what the caller gets, unless it committed.
+struct Completion {
+  Outcome outcome = Outcome::committed;
+  std::exception_ptr error{};
+};
+
+/// The branches of one transaction. With `autocommit`, those of a scope that has none. Thread-safe.
+///
+/// It ends with one call of `commit` or `rollback`. Until its commit point, anyone may abort it.
+class Transaction : public std::enable_shared_from_this<Transaction> {
+ public:
+  /// `suspended` cannot go on until this one ends, and may be null.
+  Transaction(std::shared_ptr<Runtime> runtime, const Options& options, bool autocommit,
+              std::shared_ptr<Transaction> suspended);
+
+  [[nodiscard]] const TransactionId& id();
+  [[nodiscard]] const std::string& name() const { return name_; }
+  [[nodiscard]] Isolation isolation() const { return isolation_; }
+  [[nodiscard]] bool read_only() const { return read_only_; }
+  [[nodiscard]] bool autocommit() const { return autocommit_; }
+
+  /// "transaction", its id and its name.
+  [[nodiscard]] std::string title();
+
+  [[nodiscard]] Enlisted& enlist(Resource& resource);
+
+  /// Throws if the transaction has been aborted, or is over.
+  Task<Semaphore::Permit> take_turn(Enlisted& enlisted);
+
+  /// The first error that keeps a branch from committing.
+  Task<std::optional<Cause>> failure();
+
+  /// Returns its depth. If a branch refuses, nothing has changed.
+  Task<std::size_t> set_savepoint();
+  /// If a branch fails in one of these, the transaction is aborted.
+  Task<> rollback_to_savepoint(std::size_t depth);
+  Task<> release_savepoint(std::size_t depth);
+
+  /// What the resources make of an error.
+  [[nodiscard]] Cause diagnose(const std::exception_ptr& error) const;
+  [[nodiscard]] bool is_from_a_resource(const std::exception_ptr& error) const;
+
+  template <class Kind = RolledBack>
+  [[nodiscard]] std::exception_ptr rolled_back(const std::string& why, const Cause& cause) {
+    return std::make_exception_ptr(Kind{title() + " rolled back: " + why, to_string(id()), cause});
+  }
+
+  /// Rolls every branch back from the background, and makes all further work throw `reason`.
+  /// Does nothing, and returns false, past the commit point or after another abort.
+  bool abort(const std::exception_ptr& reason);
+  [[nodiscard]] std::exception_ptr abort_reason() const;
+  void throw_if_aborted() const;
+
+  /// Returns false if an abort came first. Otherwise none can come any more.
+  [[nodiscard]] bool pass_commit_point();
+
+  Task<Completion> commit();
+  Task<> rollback();
+
+ private:
+  enum class Phase { working, committing, past_commit_point, over };
+  class Closer;
+
+  const TransactionId& id_locked();
+  [[nodiscard]] std::vector<Enlisted*> branches() const;
+  [[nodiscard]] std::vector<Enlisted*> stop_work();
+  Task<> catch_up(Enlisted& enlisted);
+  Task<> return_to(Enlisted& enlisted, std::size_t depth);
+  Task<> let_go(Enlisted& enlisted, std::size_t depth);
+  void lose(const Enlisted& enlisted, const std::exception_ptr& error);
+  Task<> undo(Enlisted& enlisted);
+  static Task<> abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Log log);
+
+  std::string name_;
+  Isolation isolation_;
+  bool read_only_;
+  bool autocommit_;
+  std::shared_ptr<Transaction> suspended_;
+  std::atomic<std::size_t> savepoints_ = 0;
+
+  mutable std::mutex mutex_;
+  std::shared_ptr<Runtime> runtime_;  // Null once it is over, so that a stale session holds no lock file.
+  Phase phase_ = Phase::working;
+  std::optional<TransactionId> id_;
+  std::vector<std::unique_ptr<Enlisted>> branches_;
+  std::optional<Event> aborted_;
+  std::exception_ptr abort_reason_;
+};
+
+}  // namespace troth::detail

@@ -1,0 +1,103 @@
+#include <troth/scope.hpp>
+
+#include "coordinator/scopes/frame.hpp"
+
+#include <algorithm>
+#include <random>
+
+namespace troth {
+
+using detail::Frame;
+
+Scope::Scope(std::shared_ptr<Frame> frame) : frame_(std::move(frame)) { frame_->set_scope(this); }
+
+Scope::Scope(Scope&& other) noexcept : frame_(std::move(other.frame_)) {
+  if (frame_) frame_->set_scope(this);
+}
+
+Scope::~Scope() {
+  if (frame_) frame_->abandon();
+}
+
+Frame& Scope::frame() const {
+  if (!frame_) throw IllegalState{"the scope was moved from\nhint: use the one that it was moved to"};
+  return *frame_;
+}
+
+Enlistment Scope::enlist(Resource& resource) { return frame().enlist(resource); }
+
+void Scope::commit() {
+  frame().check_caller_may_end();
+  block_on(frame_->commit());
+}
+
+void Scope::rollback() {
+  frame().check_caller_may_end();
+  block_on(frame_->rollback(nullptr));
+}
+
+void Scope::set_rollback_only() { frame().set_rollback_only(); }
+
+std::string Scope::id() const { return has_transaction() ? to_string(frame_->transaction().id()) : ""; }
+const std::string& Scope::name() const { return frame().transaction().name(); }
+const std::vector<std::string>& Scope::labels() const { return frame().transaction().labels(); }
+Isolation Scope::isolation() const { return frame().transaction().isolation(); }
+bool Scope::is_read_only() const { return frame().transaction().read_only(); }
+bool Scope::has_transaction() const { return frame().role() != Frame::Role::none; }
+bool Scope::is_new() const { return frame().role() == Frame::Role::began; }
+bool Scope::has_savepoint() const { return frame().role() == Frame::Role::savepoint; }
+bool Scope::is_rollback_only() const { return frame().is_rollback_only(); }
+bool Scope::is_completed() const { return !frame().is_open(); }
+
+Savepoint Scope::create_savepoint() { return block_on(frame().create_savepoint()); }
+void Scope::rollback_to(Savepoint savepoint) { block_on(frame().rollback_to(savepoint)); }
+void Scope::release(Savepoint savepoint) { block_on(frame().release(savepoint)); }
+
+std::any& Scope::bind_any(std::string key, std::any value) {
+  return frame().check_transaction("keep a value").bind(std::move(key), std::move(value));
+}
+
+std::any* Scope::find_any(std::string_view key) { return frame().transaction().bound(key); }
+
+void Scope::add_callbacks(Callbacks callbacks) {
+  frame().check_transaction("take callbacks").callbacks().add(std::move(callbacks));
+}
+
+Handoff Scope::hand_off(SourceLine where) { return Handoff{frame().open_for_worker(where)}; }
+
+Handoff::~Handoff() {
+  if (frame_) frame_->withdraw();
+}
+
+Scope Handoff::take() {
+  if (!frame_) throw IllegalState{"a handoff runs once\nhint: call Scope::hand_off for each piece of work"};
+  return detail::ScopeAccess::make(std::move(frame_));
+}
+
+Enlistment Enlistment::for_caller() const { return {frame_->check_use().shared_from_this(), *enlisted_}; }
+Task<Semaphore::Permit> Enlistment::take_turn() const { return frame_->take_turn(*enlisted_); }
+Branch& Enlistment::branch() const { return *enlisted_->branch; }
+void Enlistment::throw_if_aborted() const { frame_->transaction().throw_if_aborted(); }
+
+namespace detail {
+
+Task<> ScopeAccess::body_returned(Scope& scope, bool a_failure) {
+  return scope.frame().body_returned(a_failure);
+}
+
+Task<> ScopeAccess::body_threw(Scope& scope, const Options& options, std::exception_ptr error) {
+  return scope.frame().body_threw(options, std::move(error));
+}
+
+std::optional<Duration> ScopeAccess::retry_pause(const Scope& scope, const Options& options, int attempt) {
+  const Retry& retry = options.retry;
+  if (attempt >= retry.attempts || !scope.frame().is_worth_retrying()) return std::nullopt;
+  Duration limit = retry.first_pause;
+  for (int i = 1; i < attempt && limit < retry.longest_pause; ++i) limit *= 2;
+  thread_local std::minstd_rand jitter{std::random_device{}()};
+  return Duration{
+      std::uniform_int_distribution<Duration::rep>{0, std::min(limit, retry.longest_pause).count()}(jitter)};
+}
+
+}  // namespace detail
+}  // namespace troth

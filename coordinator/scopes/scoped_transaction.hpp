@@ -1,0 +1,71 @@
+#pragma once
+
+#include "coordinator/runtime/transaction.hpp"
+#include "coordinator/scopes/callback_list.hpp"
+
+#include <troth/scope.hpp>
+
+#include <any>
+#include <map>
+
+namespace troth::detail {
+
+/// A transaction, with what its scopes share: the rollback mark, savepoints, callbacks and bound values.
+class ScopedTransaction : public Transaction {
+ public:
+  /// Why the transaction can only roll back.
+  struct Mark {
+    std::string why;
+    Cause cause;
+  };
+
+  ScopedTransaction(std::shared_ptr<Runtime> runtime, const Options& options, bool autocommit,
+                    std::shared_ptr<Transaction> suspended)
+      : Transaction(std::move(runtime), options, autocommit, std::move(suspended)), labels_(options.labels) {}
+
+  [[nodiscard]] const std::vector<std::string>& labels() const { return labels_; }
+  [[nodiscard]] CallbackList& callbacks() { return callbacks_; }
+
+  /// The first mark stays.
+  void set_mark(Mark mark);
+  [[nodiscard]] std::optional<Mark> mark() const;
+
+  /// The mark, or else a branch's failure that the body swallowed.
+  Task<std::optional<Mark>> doom();
+
+  /// The nested scope that is open, or null. Work from outside it would be undone with it.
+  [[nodiscard]] const Frame* nested_scope() const { return nested_scope_; }
+  [[nodiscard]] bool replace_nested_scope(const Frame* expected, const Frame* next) {
+    return nested_scope_.compare_exchange_strong(expected, next);
+  }
+
+  /// Refused if the transaction is doomed, so a return to any savepoint clears the mark.
+  Task<Savepoint> create_savepoint();
+  /// Returns how many callbacks there were at the savepoint.
+  Task<std::size_t> rollback_to(Savepoint savepoint);
+  Task<> release(Savepoint savepoint);
+  [[nodiscard]] bool has_savepoint(Savepoint savepoint) const;
+
+  std::any& bind(std::string key, std::any value);
+  [[nodiscard]] std::any* bound(std::string_view key);
+  void unbind_all();
+
+ private:
+  struct Level {
+    Savepoint id;
+    std::size_t callbacks;
+  };
+  using Values = std::map<std::string, std::any, std::less<>>;
+
+  [[nodiscard]] std::size_t depth_locked(Savepoint savepoint) const;
+
+  std::vector<std::string> labels_;
+  CallbackList callbacks_;
+  std::atomic<const Frame*> nested_scope_ = nullptr;
+  mutable std::mutex state_mutex_;
+  std::optional<Mark> mark_;
+  std::vector<Level> levels_;
+  Values values_;
+};
+
+}  // namespace troth::detail

@@ -1,0 +1,13 @@
+#pragma once
+
+#include <troth/task.hpp>
+
+#include <boost/asio/any_io_executor.hpp>
+
+namespace troth::detail {
+
+/// Drives a task on an Asio executor, and never blocks it. The task must not throw.
+/// If the execution context is destroyed first, the task is abandoned.
+void spawn(const boost::asio::any_io_executor& executor, Task<> task);
+
+}  // namespace troth::detail

@@ -1,0 +1,71 @@
+#pragma once
+
+// What a journal keeps.
+
+#include <troth/xid.hpp>
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+#include <vector>
+
+namespace troth {
+
+/// When a resource commits. Queues wait for databases, so a consumer finds the rows of a message.
+enum class Stage { database, queue };
+
+/// How a prepared branch ended.
+enum class Ending {
+  unknown,  ///< It has not ended, or the resource cannot tell how.
+  committed,
+  rolled_back,
+};
+
+/// A prepared branch of a decided transaction.
+struct Participant {
+  std::string resource{};
+  std::string server{};   ///< The identity of the store that holds it. Only that store can call it done.
+  std::string receipt{};  ///< What Branch::prepare returned.
+  Stage stage = Stage::database;
+  Ending ending = Ending::unknown;
+
+  friend bool operator==(const Participant&, const Participant&) = default;
+};
+
+/// The decision to commit. No record is kept of a rollback.
+struct Decision {
+  TransactionId transaction{};
+  std::string name{};  ///< The transaction's name, if it was given one.
+  std::chrono::sys_time<std::chrono::milliseconds> decided_at{};
+  std::vector<Participant> participants{};
+
+  friend bool operator==(const Decision&, const Decision&) = default;
+};
+
+/// A store on which a run may have prepared branches.
+struct Site {
+  std::string resource{};
+  std::string server{};
+  std::string history{};    ///< Changes when the store is restored, or a standby takes its place.
+  std::uint64_t since = 0;  ///< Transactions from this sequence number on met no earlier history.
+
+  friend bool operator==(const Site&, const Site&) = default;
+};
+
+/// What a journal can vouch for about a run other than the one that reads it.
+enum class RunState {
+  dead,       ///< It can decide nothing more, and the journal has all that it did decide.
+  alive,      ///< It shares the journal, and finishes its own work.
+  inherited,  ///< The journal is a copy, and may lack its later decisions.
+};
+
+/// One opening of a journal. It is kept until all of its sites are known to hold nothing of it.
+struct Run {
+  RunId id{};
+  std::vector<Site> sites{};
+  RunState state = RunState::dead;  ///< Set by Journal::runs, and not recorded.
+
+  friend bool operator==(const Run&, const Run&) = default;
+};
+
+}  // namespace troth

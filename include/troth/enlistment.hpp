@@ -1,0 +1,68 @@
+#pragma once
+
+#include <troth/resource.hpp>
+#include <troth/semaphore.hpp>
+#include <troth/task.hpp>
+
+#include <memory>
+#include <type_traits>
+#include <utility>
+
+namespace troth {
+
+namespace detail {
+class Frame;
+struct Enlisted;
+}  // namespace detail
+
+/// A session's only way to its branch. Copyable, and safe to keep past the end of its scope: every use
+/// then throws IllegalState, as it does from another thread or while the transaction is suspended.
+class Enlistment {
+ public:
+  /// Gives the task that `step(branch)` returns, to run with the branch to itself.
+  /// `BranchType` is the class that Resource::begin made.
+  template <class BranchType, class Step>
+  auto start(Step step) const {
+    return guarded<BranchType>(for_caller(), std::move(step));
+  }
+
+  /// Calls the plain function `step(branch)` on this thread, with the branch to itself.
+  template <class BranchType, class Step>
+  decltype(auto) call(Step&& step) const {
+    const Enlistment self = for_caller();
+    const Semaphore::Permit turn = block_on(self.take_turn());
+    try {
+      return std::forward<Step>(step)(static_cast<BranchType&>(branch()));
+    } catch (...) {
+      throw_if_aborted();
+      throw;
+    }
+  }
+
+ private:
+  friend class detail::Frame;
+  Enlistment(std::shared_ptr<detail::Frame> frame, detail::Enlisted& enlisted)
+      : frame_(std::move(frame)), enlisted_(&enlisted) {}
+
+  template <class BranchType, class Step>
+  static std::invoke_result_t<Step&, BranchType&> guarded(Enlistment self, Step step) {
+    const Semaphore::Permit turn = co_await self.take_turn();
+    try {
+      co_return co_await step(static_cast<BranchType&>(self.branch()));
+    } catch (...) {
+      self.throw_if_aborted();
+      throw;
+    }
+  }
+
+  /// The same branch, as the caller's innermost scope sees it.
+  [[nodiscard]] Enlistment for_caller() const;
+  Task<Semaphore::Permit> take_turn() const;
+  [[nodiscard]] Branch& branch() const;
+  void throw_if_aborted() const;
+
+  std::shared_ptr<detail::Frame> frame_;
+  detail::Enlisted* enlisted_;
+};
+
+}  // namespace troth

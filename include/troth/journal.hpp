@@ -1,0 +1,50 @@
+#pragma once
+
+#include <troth/access.hpp>
+#include <troth/decision.hpp>
+#include <troth/task.hpp>
+
+#include <filesystem>
+#include <memory>
+#include <vector>
+
+namespace troth {
+
+/// The durable memory of one manager: its runs, and its decisions to commit.
+///
+/// All calls are thread-safe. The arguments of a call outlive its task.
+class Journal {
+ public:
+  Journal() = default;
+  Journal(const Journal&) = delete;
+  Journal& operator=(const Journal&) = delete;
+  virtual ~Journal() = default;
+
+  /// A read-only journal is asked only for runs() and decisions().
+  [[nodiscard]] virtual bool read_only() const noexcept { return false; }
+
+  /// Throws if a record made now is bound to fail. Asked before any branch prepares.
+  virtual void check_writable() const {}
+
+  /// Adds or replaces a record, and ends when it is durable. Throws Refusal if it certainly was not
+  /// written. After any other error, it may or may not be.
+  virtual Task<> record(const Run& run) = 0;
+  virtual Task<> record(const Decision& decision) = 0;
+
+  /// Removes a record, without waiting. A crash may bring it back.
+  virtual void forget(RunId run) = 0;
+  virtual void forget(const TransactionId& transaction) = 0;
+
+  virtual Task<std::vector<Run>> runs() = 0;
+
+  /// Recovery rolls back what is missing here, so the answer must be final for every `record` that was
+  /// started before this call, also one that threw or was abandoned. Throw while that is not known.
+  virtual Task<std::vector<Decision>> decisions() = 0;
+};
+
+/// Opens the journal in a folder of its own, on a local disk. Link troth::troth.
+/// Throws ConfigError if it is locked, unwritable, damaged, of a newer format, or not a journal.
+[[nodiscard]] std::unique_ptr<Journal> rocksdb_journal(const std::filesystem::path& path,
+                                                       Access access = Access::create);
+
+}  // namespace troth

@@ -1,0 +1,133 @@
+#pragma once
+
+#include <troth/errors.hpp>
+#include <troth/journal.hpp>
+#include <troth/log.hpp>
+#include <troth/options.hpp>
+#include <troth/report.hpp>
+#include <troth/resource.hpp>
+#include <troth/scope.hpp>
+
+#include <concepts>
+#include <functional>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+namespace troth {
+
+namespace detail {
+class Runtime;
+struct ManagerAccess;
+}  // namespace detail
+
+struct ManagerOptions {
+  /// For people: it starts every transaction id. It need not be unique.
+  std::string name = "troth";
+  /// Null logs to standard error. A normal commit logs only at level debug.
+  std::shared_ptr<spdlog::logger> logger{};
+  /// How often recovery looks at a healthy resource. It also looks at start, and after any failure.
+  Duration recovery_interval = std::chrono::seconds{5};
+  /// How many scopes may be open inside each other.
+  std::size_t max_nesting = 1000;
+  /// If off, only `recover` finishes what is left. For tools, not for applications.
+  bool background_recovery = true;
+};
+
+/// Runs transactions across resources, and finishes those that a crash or an outage interrupted.
+///
+/// It owns the journal, the resources and one background thread. All calls are thread-safe. A manager
+/// that was moved from can only be destroyed.
+class Manager {
+ public:
+  /// Records a new run in the journal. Throws ConfigError for bad options.
+  Manager(ManagerOptions options, std::unique_ptr<Journal> journal);
+  Manager(Manager&&) noexcept;
+  Manager& operator=(Manager&&) = delete;
+  /// Gives recovery that is under way a moment to finish. The rest waits in the journal for the next start.
+  ~Manager();
+
+  /// Builds a resource from `arguments`, and starts to recover it in the background. The name goes into
+  /// the journal: keep it while anything is unfinished. Throws ConfigError if it is empty or taken.
+  template <std::derived_from<Resource> ResourceType, class... Arguments>
+  ResourceType& add(std::string name, Arguments&&... arguments) {
+    auto resource =
+        std::make_unique<ResourceType>(context_for(std::move(name)), std::forward<Arguments>(arguments)...);
+    return static_cast<ResourceType&>(adopt(std::move(resource)));
+  }
+
+  /// Throws ConfigError if there is no resource of that name and type.
+  template <std::derived_from<Resource> ResourceType>
+  [[nodiscard]] ResourceType& get(std::string_view name) const {
+    auto* resource = dynamic_cast<ResourceType*>(&find(name));
+    if (resource == nullptr) throw_wrong_type(name);
+    return *resource;
+  }
+
+  /// The resources of a type, in the order in which they were added.
+  template <std::derived_from<Resource> ResourceType = Resource>
+  [[nodiscard]] std::vector<ResourceType*> resources() const {
+    std::vector<ResourceType*> matches;
+    for (Resource* resource : all_resources()) {
+      if (auto* match = dynamic_cast<ResourceType*>(resource)) matches.push_back(match);
+    }
+    return matches;
+  }
+
+  /// Calls `body(scope)` in a new scope, and returns its value. The scope commits if the body returns,
+  /// and rolls back if it throws. The caller gets the body's own exception, or one from errors.hpp.
+  template <std::invocable<Scope&> Body>
+  std::invoke_result_t<Body&, Scope&> run(const Options& options, Body&& body,
+                                          SourceLine where = SourceLine{}) {
+    static_assert(!detail::Lazy<std::invoke_result_t<Body&, Scope&>>,
+                  "the body is a coroutine: use troth::async_run from <troth/asio.hpp>");
+    for (int attempt = 1;; ++attempt) {
+      Scope scope = open_for_run(options, where);
+      try {
+        return detail::run_body(scope, options, body);
+      } catch (...) {
+        const std::optional<Duration> pause = detail::ScopeAccess::retry_pause(scope, options, attempt);
+        if (!pause) throw;
+        block_on(sleep_for(*pause));
+      }
+    }
+  }
+
+  template <std::invocable<Scope&> Body>
+  std::invoke_result_t<Body&, Scope&> run(Body&& body, SourceLine where = SourceLine{}) {
+    return run(Options{}, std::forward<Body>(body), where);
+  }
+
+  /// Starts a scope that the caller ends with Scope::commit. Its destructor rolls back.
+  Scope begin(const Options& options = {}, SourceLine where = SourceLine{});
+
+  /// This thread's innermost scope of this manager. Throws IllegalState if there is none.
+  [[nodiscard]] Scope& current() const;
+  [[nodiscard]] bool in_scope() const;
+
+  /// Looks at the journal and every resource, and changes nothing.
+  [[nodiscard]] Report status();
+
+  /// Finishes now all that can safely be finished.
+  Report recover();
+
+  [[nodiscard]] const std::string& name() const;
+
+ private:
+  friend struct detail::ManagerAccess;
+
+  [[nodiscard]] detail::Runtime& runtime() const;
+  [[nodiscard]] ResourceContext context_for(std::string name) const;
+  Resource& adopt(std::unique_ptr<Resource> resource);
+  [[nodiscard]] Resource& find(std::string_view name) const;
+  [[nodiscard]] std::vector<Resource*> all_resources() const;
+  [[noreturn]] static void throw_wrong_type(std::string_view name);
+  Scope open_for_run(const Options& options, SourceLine where);
+
+  std::shared_ptr<detail::Runtime> runtime_;
+};
+
+}  // namespace troth

@@ -1,0 +1,77 @@
+#pragma once
+
+// PostgreSQL 13 or later, through libpqxx. Link troth::postgres.
+
+#include <troth/enlistment.hpp>
+#include <troth/pool_options.hpp>
+#include <troth/resource.hpp>
+#include <troth/sql.hpp>
+
+#include <pqxx/except>
+#include <pqxx/result>
+#include <pqxx/transaction_base>
+
+#include <cstddef>
+#include <memory>
+#include <string>
+#include <utility>
+
+namespace troth {
+
+namespace postgres {
+class Server;
+}
+
+/// One database. It connects on first use, so a server that is down delays nothing else.
+class Postgres final : public Resource {
+ public:
+  /// An error is one of pqxx's. It dooms the transaction even if it is caught, unless a nested scope or
+  /// a savepoint undoes it. SQL that begins or ends a transaction is refused with IllegalState.
+  class Session {
+   public:
+    explicit Session(Enlistment enlistment) : enlistment_(std::move(enlistment)) {}
+
+    /// Runs one statement, with the values bound to $1, $2 and so on.
+    template <std::convertible_to<Parameter>... Values>
+    pqxx::result exec(std::string sql, Values&&... values) const {  // NOLINT(modernize-use-nodiscard)
+      return block_on(async_exec(std::move(sql), std::forward<Values>(values)...));
+    }
+    pqxx::result exec(Statement statement) const {  // NOLINT(modernize-use-nodiscard)
+      return block_on(async_exec(std::move(statement)));
+    }
+
+    template <std::convertible_to<Parameter>... Values>
+    Task<pqxx::result> async_exec(std::string sql, Values&&... values) const {
+      return async_exec(Statement{std::move(sql), std::forward<Values>(values)...});
+    }
+    Task<pqxx::result> async_exec(Statement statement) const;
+
+    /// Lends the branch to code that was written for libpqxx. The reference is valid until the
+    /// transaction ends, and only on this thread. Its calls block. Its commit and abort doom the transaction.
+    [[nodiscard]] pqxx::transaction_base& lend() const;
+
+   private:
+    Enlistment enlistment_;
+  };
+
+  /// For Manager::add. The url is a postgresql:// one, or libpq's key=value form. Its connect_timeout is
+  /// 5 s unless it says otherwise. Throws ConfigError.
+  Postgres(ResourceContext context, const std::string& url, const PoolOptions& options = {});
+  ~Postgres() override;
+
+  /// What is wrong with a url, if anything, as the rest of a sentence that starts with "the url".
+  [[nodiscard]] static std::optional<std::string> flaw_in_url(const std::string& url);
+
+  [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
+  Task<Scan> scan(const ScanRequest& request) override;
+  Task<Ending> commit(const Xid& xid) override;
+  Task<Ending> rollback(const Xid& xid) override;
+  Task<Ending> inquire(const Participant& participant) override;
+  Task<> make_durable() override;
+  [[nodiscard]] std::optional<Cause> diagnose(const std::exception_ptr& error) const override;
+
+ private:
+  std::unique_ptr<postgres::Server> server_;
+};
+
+}  // namespace troth

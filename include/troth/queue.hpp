@@ -1,0 +1,85 @@
+#pragma once
+
+// A durable message queue inside the process, which takes part in transactions. Link troth::queue.
+
+#include <troth/access.hpp>
+#include <troth/enlistment.hpp>
+#include <troth/resource.hpp>
+
+#include <cstddef>
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace troth {
+
+namespace queue {
+class Depot;
+}
+
+struct QueueOptions {
+  /// A message whose receive has rolled back this often moves to the topic "<its topic>.dead".
+  std::uint64_t max_deliveries = 10;
+  /// A longer body is refused by `send`.
+  std::size_t max_message_bytes = std::size_t{16} << 20U;
+  Access access = Access::create;
+};
+
+struct Message {
+  std::string body{};
+  std::uint64_t id = 0;          ///< Unique in its queue, and rising in the order of commits.
+  std::uint64_t deliveries = 1;  ///< One more than the number of times that its receive has rolled back.
+};
+
+/// Messages by topic, in the order in which their transactions committed. Each goes to one consumer.
+/// One process at a time can have a queue open.
+class Queue final : public Resource {
+ public:
+  /// In a scope with no transaction, each call takes effect by itself.
+  class Session {
+   public:
+    explicit Session(Enlistment enlistment) : enlistment_(std::move(enlistment)) {}
+
+    /// The message can be received once the transaction, and all of its databases, have committed.
+    /// A topic is 1 to 255 bytes. Both topic and body may hold any bytes.
+    void send(std::string topic, std::string body) const {
+      block_on(async_send(std::move(topic), std::move(body)));
+    }
+
+    /// Takes the oldest free message, and waits up to `patience` for one. It leaves the queue when the
+    /// transaction commits. If that rolls back, it returns to its place.
+    [[nodiscard]] std::optional<Message> receive(std::string topic, Duration patience = {}) const {
+      return block_on(async_receive(std::move(topic), patience));
+    }
+
+    Task<> async_send(std::string topic, std::string body) const;
+    Task<std::optional<Message>> async_receive(std::string topic, Duration patience = {}) const;
+
+   private:
+    Enlistment enlistment_;
+  };
+
+  /// For Manager::add. Throws ConfigError if the folder is locked, unwritable, damaged or no queue.
+  /// Unless the access is `create`, that error comes from each use instead, so that tools can report it.
+  Queue(ResourceContext context, const std::filesystem::path& path, const QueueOptions& options = {});
+  ~Queue() override;
+
+  /// The topics that hold a committed message.
+  [[nodiscard]] std::vector<std::string> topics() const;
+
+  [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
+  Task<Scan> scan(const ScanRequest& request) override;
+  Task<Ending> commit(const Xid& xid) override;
+  Task<Ending> rollback(const Xid& xid) override;
+
+ private:
+  [[nodiscard]] queue::Depot& depot() const;
+
+  std::unique_ptr<queue::Depot> depot_;
+  std::exception_ptr open_error_;
+};
+
+}  // namespace troth

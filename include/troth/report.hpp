@@ -1,0 +1,62 @@
+#pragma once
+
+// What Manager::status and Manager::recover found.
+
+#include <chrono>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace troth {
+
+enum class BranchState {
+  prepared,  ///< It holds its locks, and waits to be finished.
+  committed,
+  rolled_back,
+  unknown,  ///< Its resource did not answer, is not configured, or now reaches another server.
+};
+
+struct BranchReport {
+  std::string resource{};
+  std::string xid{};
+  BranchState state = BranchState::unknown;
+  std::string detail{};  ///< Why it is not finished, where the state alone does not say.
+};
+
+/// What is to become of a transaction.
+enum class Verdict {
+  commit,       ///< The journal has its decision.
+  roll_back,    ///< It is this journal's, and was never decided.
+  heuristic,    ///< A branch ended against the decision.
+  unknown_run,  ///< It is Troth's, but not this journal's. It is left alone.
+  uncertain,    ///< It has no decision, but the journal is a copy, or the server went back in time.
+  running,      ///< Its process is alive. It is left alone.
+  foreign,      ///< It is another program's. It is left alone.
+};
+
+struct TransactionReport {
+  std::string id{};
+  std::string name{};
+  Verdict verdict = Verdict::foreign;
+  std::optional<std::chrono::system_clock::time_point> since{};
+  std::vector<BranchReport> branches{};
+};
+
+struct ResourceReport {
+  std::string name{};
+  std::string error{};  ///< Empty if the resource gave a full answer.
+  std::vector<std::string> warnings{};
+};
+
+/// Each list of transactions is sorted oldest first. Those that this manager is still running are left out.
+struct Report {
+  std::vector<ResourceReport> resources{};
+  std::vector<TransactionReport> finished{};  ///< By this call.
+  std::vector<TransactionReport> unfinished{};
+  std::vector<TransactionReport> others{};  ///< Verdict::running and Verdict::foreign.
+
+  /// Whether nothing is unfinished, and every resource answered.
+  [[nodiscard]] bool clean() const;
+};
+
+}  // namespace troth

@@ -1,0 +1,179 @@
+#pragma once
+
+// What an adapter implements. The built-in adapters use nothing else.
+//
+// An adapter has three parts:
+//   - a Resource, which lives as long as the manager, and finishes prepared branches by their id;
+//   - a Branch, which is one transaction's work on it;
+//   - a class `Resource::Session`, built from an Enlistment, which is what the user calls.
+//
+// Every step is a Task, so that all branches of a phase run at once. Where the client library blocks,
+// write the step as `return troth::offload([this] { ... });`. The arguments of a step outlive its task.
+
+#include <troth/decision.hpp>
+#include <troth/errors.hpp>
+#include <troth/log.hpp>
+#include <troth/options.hpp>
+#include <troth/task.hpp>
+
+#include <chrono>
+#include <cstddef>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace troth {
+
+class Resource;
+
+/// What a manager hands to the constructor of a resource.
+struct ResourceContext {
+  std::string name;
+  std::function<RunId()> run;  ///< The manager's current run.
+  Log log;
+};
+
+/// What a transaction asks of a new branch.
+struct BranchContext {
+  Xid xid{};
+  Isolation isolation = Isolation::server_default;
+  bool read_only = false;
+  /// The scope has no transaction, so each call of the session must take effect by itself. The branch
+  /// is never prepared, and gets `rollback` when the scope ends.
+  bool autocommit = false;
+  /// Set when the transaction is aborted from outside. Pass it as Wait::interrupt to stop promptly.
+  Event aborted{};
+  /// The transactions that are suspended until this one ends.
+  std::vector<TransactionId> suspended{};
+};
+
+/// What a branch did, as known when its work has ended.
+struct Work {
+  bool wrote = true;       ///< If not, it is never prepared, and gets commit_one_phase after the decision.
+  bool one_phase = false;  ///< Whether it implements commit_one_phase.
+  std::string server{};    ///< The identity of its store, equal to Scan::server.
+  std::string history{};   ///< Equal to Scan::history.
+};
+
+/// One transaction's work on one resource. Troth makes one call at a time, from any thread.
+///
+/// It may be destroyed in any state. The destructor must not throw or wait: it drops unprepared work,
+/// and leaves prepared work to recovery.
+class Branch {
+ public:
+  Branch(Resource& resource, BranchContext context) : resource_(resource), context_(std::move(context)) {}
+  Branch(const Branch&) = delete;
+  Branch& operator=(const Branch&) = delete;
+  virtual ~Branch() = default;
+
+  [[nodiscard]] Resource& resource() const noexcept { return resource_; }
+  [[nodiscard]] const BranchContext& context() const noexcept { return context_; }
+
+  /// The error that keeps this branch from committing, even if the user swallowed it. Does no I/O.
+  [[nodiscard]] virtual std::exception_ptr failure() { return nullptr; }
+
+  /// Savepoints form a stack, and are named by their depth, from 1. By default they are refused.
+  virtual Task<> set_savepoint(std::size_t depth);
+  /// Undoes the work since that savepoint, which stays. Deeper ones go.
+  virtual Task<> rollback_to_savepoint(std::size_t depth);
+  /// Drops that savepoint and deeper ones. The work stays.
+  virtual Task<> release_savepoint(std::size_t depth);
+
+  /// The first step of a commit. To throw is to vote no.
+  virtual Task<Work> end_work();
+
+  /// Makes the work durable under context().xid without applying it, and promises to commit it on
+  /// request. Returns a receipt for Resource::inquire, which may be empty. To throw is to vote no.
+  virtual Task<std::string> prepare() = 0;
+
+  /// Commits durably with no prepare. Throws Refusal if it rolled back. Any other error means "unknown".
+  virtual Task<> commit_one_phase();
+
+  /// Undoes a branch that was not asked to prepare, or whose prepare threw.
+  virtual Task<> rollback() = 0;
+
+  /// The transaction was aborted from outside, and its own thread may be anywhere. Frees what it can at
+  /// once, by default with `rollback`. If it returns false, `rollback` follows on that thread.
+  virtual Task<bool> abort();
+
+  /// Finish a prepared branch. By default they call Resource::commit and Resource::rollback.
+  virtual Task<Ending> commit_prepared();
+  virtual Task<Ending> rollback_prepared();
+
+ private:
+  Resource& resource_;
+  BranchContext context_;
+};
+
+struct ScanRequest {
+  /// A prepare of these runs may still be on its way. See Scan::lingering_runs.
+  std::vector<RunId> dead_runs{};
+  /// Whether the scan may end the sessions of those runs. If not, it must change nothing.
+  bool end_sessions = false;
+};
+
+struct PreparedBranch {
+  std::string id{};  ///< An Xid as text, or whatever another program chose.
+  std::optional<std::chrono::system_clock::time_point> since{};
+};
+
+struct Scan {
+  /// The identity of the store. It must differ when the resource is pointed at another one.
+  std::string server{};
+  /// Changes when the store may have gone back in time, as by a restore. Empty if it cannot tell.
+  std::string history{};
+  std::vector<PreparedBranch> prepared{};
+  /// Dead runs that still had a session just before `prepared` was read.
+  std::vector<RunId> lingering_runs{};
+  /// Runs of any journal whose process is visibly connected.
+  std::vector<RunId> connected_runs{};
+  /// Settings that will make transactions fail, each with its fix.
+  std::vector<std::string> warnings{};
+};
+
+/// A database or queue that takes part in transactions. Owned by a Manager. All calls are thread-safe.
+/// A step that throws is tried again later.
+class Resource {
+ public:
+  explicit Resource(ResourceContext context, Stage stage = Stage::database)
+      : context_(std::move(context)), stage_(stage) {}
+  Resource(const Resource&) = delete;
+  Resource& operator=(const Resource&) = delete;
+  virtual ~Resource() = default;
+
+  [[nodiscard]] const std::string& name() const noexcept { return context_.name; }
+  [[nodiscard]] Stage stage() const noexcept { return stage_; }
+
+  /// Called on a transaction's first use of this resource. Should do no I/O.
+  [[nodiscard]] virtual std::unique_ptr<Branch> begin(BranchContext context) = 0;
+
+  /// Lists every prepared branch, whoever made it.
+  virtual Task<Scan> scan(const ScanRequest& request) = 0;
+
+  /// Finish a prepared branch durably, and say how it ended: Ending::unknown if there is no such branch.
+  /// They may be called again for a branch that has ended, and from two threads at once.
+  virtual Task<Ending> commit(const Xid& xid) = 0;
+  virtual Task<Ending> rollback(const Xid& xid) = 0;
+
+  /// Says, without changing anything, how a branch ended that is no longer prepared. Ending::unknown,
+  /// the default, is taken to mean that it followed the decision. Throw if it may not have ended, as
+  /// when the resource now reaches another store than `participant.server`.
+  virtual Task<Ending> inquire(const Participant& participant);
+
+  /// Ends when every ending that `inquire` has seen is durable. For stores that show one before that.
+  virtual Task<> make_durable();
+
+  /// If the error is one of this resource's, gives its code and whether a retry can help.
+  [[nodiscard]] virtual std::optional<Cause> diagnose(const std::exception_ptr& error) const;
+
+ protected:
+  [[nodiscard]] const ResourceContext& context() const noexcept { return context_; }
+
+ private:
+  ResourceContext context_;
+  Stage stage_;
+};
+
+}  // namespace troth

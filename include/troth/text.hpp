@@ -1,0 +1,20 @@
+#pragma once
+
+// For messages that hold text from users and servers.
+
+#include <exception>
+#include <string>
+#include <string_view>
+
+namespace troth {
+
+/// The text on one line and safe for a terminal: control characters and invalid UTF-8 are escaped.
+[[nodiscard]] std::string printable(std::string_view text);
+
+/// The printable text in double quotes.
+[[nodiscard]] std::string quote(std::string_view text);
+
+/// The exception's message, without white space at its end.
+[[nodiscard]] std::string describe(const std::exception_ptr& error);
+
+}  // namespace troth
