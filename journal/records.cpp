@@ -1,0 +1,64 @@
+#include "journal/records.hpp"
+
+#include "storage/codec.hpp"
+
+namespace troth::journal {
+
+using storage::Decoder;
+using storage::Encoder;
+
+std::string encode(const Run& run) {
+  Encoder out;
+  out.number(static_cast<std::uint64_t>(run.id)).number(run.sites.size());
+  for (const Site& site : run.sites)
+    out.text(site.resource).text(site.server).text(site.history).number(site.since);
+  return out.take();
+}
+
+Run decode_run(std::string_view bytes) {
+  Decoder in{bytes};
+  Run run{RunId{in.number()}};
+  for (std::uint64_t left = in.number(); left > 0; --left) {
+    Site& site = run.sites.emplace_back();
+    site.resource = in.text();
+    site.server = in.text();
+    site.history = in.text();
+    site.since = in.number();
+  }
+  in.finish();
+  return run;
+}
+
+std::string encode(const Decision& decision) {
+  const TransactionId& id = decision.transaction;
+  Encoder out;
+  out.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).text(id.label).text(decision.name);
+  out.number(static_cast<std::uint64_t>(decision.decided_at.time_since_epoch().count()));
+  out.number(decision.participants.size());
+  for (const Participant& participant : decision.participants) {
+    out.text(participant.resource).text(participant.server).text(participant.receipt);
+    out.number(static_cast<std::uint64_t>(participant.stage))
+        .number(static_cast<std::uint64_t>(participant.ending));
+  }
+  return out.take();
+}
+
+Decision decode_decision(std::string_view bytes) {
+  Decoder in{bytes};
+  Decision decision;
+  decision.transaction = {RunId{in.number()}, in.number(), in.text()};
+  decision.name = in.text();
+  decision.decided_at += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  for (std::uint64_t left = in.number(); left > 0; --left) {
+    Participant& participant = decision.participants.emplace_back();
+    participant.resource = in.text();
+    participant.server = in.text();
+    participant.receipt = in.text();
+    participant.stage = in.choice(Stage::queue);
+    participant.ending = in.choice(Ending::rolled_back);
+  }
+  in.finish();
+  return decision;
+}
+
+}  // namespace troth::journal

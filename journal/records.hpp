@@ -1,0 +1,19 @@
+#pragma once
+
+// How journals store runs and decisions. docs/formats.md describes it.
+
+#include <troth/decision.hpp>
+
+#include <string>
+#include <string_view>
+
+namespace troth::journal {
+
+[[nodiscard]] std::string encode(const Run& run);
+[[nodiscard]] std::string encode(const Decision& decision);
+
+/// Throw ResourceError if the bytes are no such record.
+[[nodiscard]] Run decode_run(std::string_view bytes);
+[[nodiscard]] Decision decode_decision(std::string_view bytes);
+
+}  // namespace troth::journal

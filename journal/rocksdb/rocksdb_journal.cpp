@@ -1,0 +1,81 @@
+#include <troth/journal.hpp>
+
+#include "journal/records.hpp"
+#include "storage/codec.hpp"
+#include "storage/store.hpp"
+
+namespace troth {
+namespace {
+
+using storage::Encoder;
+
+constexpr int format_version = 1;
+constexpr std::string_view run_prefix = "r";
+constexpr std::string_view decision_prefix = "d";
+
+std::string key_of(RunId run) { return Encoder{run_prefix}.number(static_cast<std::uint64_t>(run)).take(); }
+
+std::string key_of(const TransactionId& id) {
+  return Encoder{decision_prefix}.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).take();
+}
+
+/// One process at a time holds the folder's lock, so every other run that began in this folder is dead.
+class RocksJournal final : public Journal {
+ public:
+  RocksJournal(const std::filesystem::path& path, Access access)
+      : store_(path, {"journal", format_version}, access), home_(store_.folder().fingerprint()) {}
+
+  [[nodiscard]] bool read_only() const noexcept override { return store_.read_only(); }
+  void check_writable() const override { store_.check_writable(); }
+
+  Task<> record(const Run& run) override {
+    return put(key_of(run.id), Encoder{}.text(home_).text(journal::encode(run)).take());
+  }
+  Task<> record(const Decision& decision) override {
+    return put(key_of(decision.transaction), journal::encode(decision));
+  }
+
+  void forget(RunId run) override { store_.write_lazily({key_of(run)}); }
+  void forget(const TransactionId& transaction) override { store_.write_lazily({key_of(transaction)}); }
+
+  Task<std::vector<Run>> runs() override {
+    co_await store_.flush();
+    std::vector<Run> runs;
+    store_.scan(run_prefix, [&](std::string_view /*key*/, std::string_view value) {
+      storage::Decoder in{value};
+      const bool began_here = in.text() == home_;
+      runs.push_back(journal::decode_run(in.text()));
+      runs.back().state = began_here ? RunState::dead : RunState::inherited;
+      return true;
+    });
+    co_return runs;
+  }
+
+  Task<std::vector<Decision>> decisions() override {
+    co_await store_.flush();
+    std::vector<Decision> decisions;
+    store_.scan(decision_prefix, [&](std::string_view /*key*/, std::string_view value) {
+      decisions.push_back(journal::decode_decision(value));
+      return true;
+    });
+    co_return decisions;
+  }
+
+ private:
+  Task<> put(std::string key, std::string value) {
+    storage::Batch batch;
+    batch.push_back({std::move(key), std::move(value)});
+    return store_.write(std::move(batch));
+  }
+
+  storage::Store store_;
+  std::string home_;
+};
+
+}  // namespace
+
+std::unique_ptr<Journal> rocksdb_journal(const std::filesystem::path& path, Access access) {
+  return std::make_unique<RocksJournal>(path, access);
+}
+
+}  // namespace troth

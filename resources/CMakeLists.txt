@@ -1,0 +1,2 @@
+add_subdirectory(postgres)
+add_subdirectory(queue)

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <troth/task.hpp>
+
+#include <memory>
+#include <optional>
+#include <thread>
+
+namespace troth::resources {
+
+/// Runs a blocking call that cannot be interrupted, on a thread that nobody has to wait for. Gives nothing
+/// if the wait ends first. The call must own all that it uses, and must not throw.
+template <class Call>
+Task<std::optional<std::invoke_result_t<Call&>>> detached(Call call, Deadline deadline,
+                                                          const Event* interrupt) {
+  struct Shared {
+    Event done;
+    std::optional<std::invoke_result_t<Call&>> result;
+  };
+  const auto shared = std::make_shared<Shared>();
+  std::thread{[shared, work = std::move(call)]() mutable {
+    shared->result.emplace(work());
+    shared->done.set();
+  }}.detach();
+  const Woken woken = co_await wait({.event = &shared->done, .interrupt = interrupt, .deadline = deadline});
+  if (woken != Woken::ready) co_return std::nullopt;
+  co_return std::move(shared->result);
+}
+
+}  // namespace troth::resources

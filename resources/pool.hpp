@@ -1,0 +1,134 @@
+#pragma once
+
+#include <troth/resource.hpp>
+#include <troth/semaphore.hpp>
+
+#include <algorithm>
+#include <functional>
+#include <list>
+#include <memory>
+#include <mutex>
+#include <vector>
+
+namespace troth::resources {
+
+/// A bounded set of connections, opened on demand. Thread-safe. It must outlive its leases.
+/// A Connection has `bool is_reusable() const`.
+template <class Connection>
+class Pool {
+  /// A branch that has a connection, or waits for one.
+  struct User {
+    const BranchContext* branch;
+    bool waits = true;
+  };
+
+ public:
+  using Connect = std::function<Task<std::unique_ptr<Connection>>(const Event* interrupt)>;
+
+  /// Returns its connection to the pool when it is destroyed, if that is reusable.
+  class Lease {
+   public:
+    Lease(Pool& pool, const BranchContext* branch) : pool_(pool) {
+      const std::lock_guard lock{pool_.mutex_};
+      user_ = pool_.users_.insert(pool_.users_.end(), User{branch});
+    }
+    Lease(const Lease&) = delete;
+    Lease& operator=(const Lease&) = delete;
+    ~Lease() {
+      const bool keep = connection_ && connection_->is_reusable();
+      const std::lock_guard lock{pool_.mutex_};
+      pool_.users_.erase(user_);
+      if (keep) pool_.idle_.push_back(std::move(connection_));
+    }
+
+    [[nodiscard]] Connection& connection() const { return *connection_; }
+    /// Whether the connection had been idle, and so may have died unnoticed.
+    [[nodiscard]] bool was_idle() const { return was_idle_; }
+
+    /// For a connection that died while idle. The other idle ones are dropped too: they shared its fate.
+    Task<> replace(const Event* interrupt) {
+      pool_.trim(0);
+      was_idle_ = false;
+      connection_ = co_await pool_.connect_(interrupt);
+    }
+
+   private:
+    friend class Pool;
+
+    Pool& pool_;
+    typename std::list<User>::iterator user_;
+    Semaphore::Permit permit_;
+    std::unique_ptr<Connection> connection_;
+    bool was_idle_ = false;
+  };
+
+  Pool(std::string resource, std::size_t size, Duration patience, Connect connect)
+      : resource_(std::move(resource)),
+        size_(size),
+        patience_(patience),
+        connect_(std::move(connect)),
+        permits_(size) {}
+
+  /// `branch` is null for the resource's own work, and otherwise outlives the lease.
+  Task<std::unique_ptr<Lease>> lease(const BranchContext* branch) {
+    const Event* interrupt = branch != nullptr ? &branch->aborted : nullptr;
+    auto lease = std::make_unique<Lease>(*this, branch);
+    if (branch != nullptr && !branch->suspended.empty()) check_that_a_holder_can_finish(*branch);
+    lease->permit_ = co_await permits_.acquire(after(patience_), interrupt);
+    if (!lease->permit_) {
+      throw ResourceError{"resource " + quote(resource_) + " had none of its " + std::to_string(size_) +
+                          " connections free for " + std::to_string(patience_.count()) +
+                          " ms\nhint: raise pool or pool_wait, or make transactions shorter"};
+    }
+    {
+      const std::lock_guard lock{mutex_};
+      lease->user_->waits = false;
+      lease->was_idle_ = !idle_.empty();
+      if (lease->was_idle_) {
+        lease->connection_ = std::move(idle_.back());
+        idle_.pop_back();
+      }
+    }
+    if (!lease->connection_) lease->connection_ = co_await connect_(interrupt);
+    co_return lease;
+  }
+
+  /// Closes all but that many of the idle connections.
+  void trim(std::size_t keep) {
+    std::vector<std::unique_ptr<Connection>> closed;
+    const std::lock_guard lock{mutex_};
+    for (; idle_.size() > keep; idle_.pop_back()) closed.push_back(std::move(idle_.back()));
+  }
+
+ private:
+  /// No connection will ever come free if every holder is suspended behind a transaction that waits here.
+  void check_that_a_holder_can_finish(const BranchContext& branch) {
+    const std::lock_guard lock{mutex_};
+    if (users_.size() <= size_) return;
+    const auto is_stuck = [&](const User& holder) {
+      return !holder.waits && holder.branch != nullptr &&
+             std::ranges::any_of(users_, [&](const User& waiter) {
+               return waiter.waits && waiter.branch != nullptr &&
+                      std::ranges::count(waiter.branch->suspended, holder.branch->xid.transaction) > 0;
+             });
+    };
+    if (static_cast<std::size_t>(std::ranges::count_if(users_, is_stuck)) < size_) return;
+    const std::string id = to_string(branch.xid.transaction);
+    throw Deadlock{
+        "transaction " + id + " needs a connection of resource " + quote(resource_) + ", and all " +
+            std::to_string(size_) + " are held by suspended transactions that wait for inner ones" +
+            "\nhint: make pool larger than the number of threads that use requires_new or not_supported",
+        id, Cause{.resource = resource_, .retryable = true}};
+  }
+
+  std::string resource_;
+  std::size_t size_;
+  Duration patience_;
+  Connect connect_;
+  Semaphore permits_;
+  std::mutex mutex_;
+  std::list<User> users_;
+  std::vector<std::unique_ptr<Connection>> idle_;
+};
+
+}  // namespace troth::resources

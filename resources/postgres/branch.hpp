@@ -1,0 +1,71 @@
+#pragma once
+
+#include "resources/postgres/loan.hpp"
+#include "resources/postgres/server.hpp"
+
+namespace troth::postgres {
+
+/// One transaction's work on one connection, which it takes at its first statement and never replaces.
+/// BEGIN and savepoints wait, and travel with the next statement.
+class PostgresBranch final : public Branch {
+ public:
+  PostgresBranch(Resource& resource, BranchContext context, Server& server)
+      : Branch(resource, std::move(context)), server_(server) {}
+  ~PostgresBranch() override;
+
+  Task<pqxx::result> exec(Statement statement);
+  Task<pqxx::transaction_base*> lend();
+
+  [[nodiscard]] std::exception_ptr failure() override;
+  Task<> set_savepoint(std::size_t depth) override;
+  Task<> rollback_to_savepoint(std::size_t depth) override;
+  Task<> release_savepoint(std::size_t depth) override;
+
+  Task<Work> end_work() override;
+  Task<std::string> prepare() override;
+  Task<> commit_one_phase() override;
+  Task<> rollback() override;
+  Task<bool> abort() override;
+  Task<Ending> commit_prepared() override { return finish(Ending::committed); }
+  Task<Ending> rollback_prepared() override { return finish(Ending::rolled_back); }
+
+ private:
+  static constexpr const char* start_time_column = "extract(epoch FROM pg_catalog.transaction_timestamp())";
+
+  struct Pending {
+    Request request;
+    std::size_t sets_savepoint = 0;
+  };
+
+  // branch_work.cpp
+  [[nodiscard]] Connection& connection() const { return lease_->connection(); }
+  [[nodiscard]] Limits statement_limits() const { return {no_deadline, &context().aborted}; }
+  [[nodiscard]] std::string begin_command() const;
+  Task<> take_connection();
+  /// Sends what is pending and then these, and gives their replies. Fails the branch at the first error.
+  Task<std::vector<Reply>> send(std::vector<Request> requests, Limits limits);
+  Task<Reply> run_alone(Statement statement);
+  Task<> flush_if_lent();
+  void fail(const std::exception_ptr& error, bool is_final);
+  void throw_if_failed();
+
+  // branch_end.cpp
+  Task<> settle_loan();
+  Task<Ending> finish(Ending ending);
+  Task<> give_back_connection();
+  [[nodiscard]] std::exception_ptr rolled_back_instead() const;
+
+  Server& server_;
+  std::unique_ptr<Pool::Lease> lease_;
+  std::unique_ptr<Loan> loan_;
+  std::vector<Pending> pending_;
+  bool begun_ = false;
+  bool wrote_ = false;
+  bool changed_session_ = false;  // Something on the connection may outlast the transaction.
+  std::string transaction_id_;    // The server's own. Empty until it has assigned one.
+  std::string start_time_;        // Of a lent transaction. It tells whether that is still the same one.
+  std::exception_ptr failure_;
+  bool failure_is_final_ = false;
+};
+
+}  // namespace troth::postgres

@@ -1,0 +1,136 @@
+// How a branch ends.
+
+#include "resources/postgres/branch.hpp"
+
+namespace troth::postgres {
+
+Task<> PostgresBranch::settle_loan() {
+  loan_.reset();
+  std::vector<Request> requests;
+  requests.emplace_back(std::string{"SELECT pg_catalog.pg_current_xact_id_if_assigned(), "} +
+                        start_time_column);
+  const bool was_ended = !connection().is_broken() && !connection().is_in_transaction();
+  if (was_ended) std::rethrow_exception(ended_by_hand(server_.name()));
+  const std::vector<Reply> replies =
+      co_await send(std::move(requests), server_.reply_limits(&context().aborted));
+  if (replies.front().text(1) != start_time_) std::rethrow_exception(ended_by_hand(server_.name()));
+  transaction_id_ = replies.front().text(0);
+}
+
+Task<Work> PostgresBranch::end_work() {
+  if (!begun_) co_return Work{.wrote = false, .one_phase = true};
+  if (loan_) co_await settle_loan();
+  wrote_ |= !transaction_id_.empty();
+  // A reader is not asked to prepare, and what it read may no longer hold if its locks are gone.
+  if (!wrote_) connection().check_for_goodbye();
+  if (connection().is_broken()) std::rethrow_exception(connection().error_of(Reply{}, ""));
+  co_return Work{wrote_, true, connection().identity().server, connection().identity().history};
+}
+
+Task<std::string> PostgresBranch::prepare() {
+  std::vector<Request> batch;
+  // Recovery must be able to find this session for as long as its PREPARE may be running.
+  const std::string label = server_.label_of(context().xid.transaction.run);
+  const char* current = PQparameterStatus(connection().handle(), "application_name");
+  if (current == nullptr || current != label) {
+    changed_session_ = true;
+    batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
+  }
+  batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
+
+  const std::vector<Reply> replies =
+      co_await connection().exchange(batch, server_.reply_limits(&context().aborted));
+  for (const Reply& reply : replies) {
+    if (reply.ok()) continue;
+    const std::exception_ptr error =
+        connection().error_of(reply, batch.back().statement.sql, server_.prepare_hint(reply));
+    if (reply.refused()) throw Refusal{error};
+    std::rethrow_exception(error);
+  }
+  // For a transaction that had failed, the server rolls back, and reports no error.
+  if (replies.back().tag() != "PREPARE TRANSACTION") throw Refusal{rolled_back_instead()};
+  if (connection().skipped_standby()) co_await server_.make_durable();
+  co_return transaction_id_;
+}
+
+std::exception_ptr PostgresBranch::rolled_back_instead() const {
+  return failure_ ? failure_
+                  : std::make_exception_ptr(ResourceError{"the server rolled back, after an earlier error"});
+}
+
+Task<> PostgresBranch::commit_one_phase() {
+  if (!begun_) co_return;
+  Statement commit{"COMMIT"};
+  const Reply reply = co_await connection().ask(std::move(commit), server_.reply_limits());
+  if (reply.refused()) throw Refusal{connection().error_of(reply, "COMMIT")};
+  if (reply.ok() && reply.tag() != "COMMIT") throw Refusal{rolled_back_instead()};
+  if (reply.ok()) {
+    if (connection().skipped_standby()) co_await server_.make_durable();
+    co_return co_await give_back_connection();
+  }
+
+  const std::exception_ptr lost = connection().error_of(reply, "COMMIT");
+  Identity before = connection().identity();
+  lease_.reset();
+  if (!wrote_) throw Refusal{lost};
+  if (transaction_id_.empty()) std::rethrow_exception(lost);
+  Ending fate = Ending::unknown;
+  try {
+    fate = co_await server_.learn_fate(std::move(before), transaction_id_);
+  } catch (...) {
+    throw ResourceError{describe(lost) + "; " + describe(std::current_exception())};
+  }
+  if (fate == Ending::rolled_back) throw Refusal{lost};
+}
+
+Task<Ending> PostgresBranch::finish(Ending ending) {
+  Statement statement = finishing_statement(context().xid, ending);
+  const Limits limits = server_.reply_limits();
+  const Reply reply = co_await connection().ask(std::move(statement), limits);
+  const bool skipped_standby = connection().skipped_standby();
+  const std::exception_ptr error = reply.ok() ? nullptr : connection().error_of(reply, "");
+  co_await give_back_connection();
+  // A server that let the time run out is left to recovery. After any other error, try once more now.
+  if (Deadline::clock::now() > limits.deadline && (error || skipped_standby)) {
+    throw ResourceError{error ? describe(error) : "the synchronous standby has not confirmed it"};
+  }
+  if (error) co_return co_await server_.finish(context().xid, ending);
+  if (skipped_standby) co_await server_.make_durable();
+  co_return ending;
+}
+
+Task<> PostgresBranch::rollback() {
+  loan_.reset();
+  if (!lease_) co_return;
+  // To close a connection rolls it back too, so there is nothing here that can fail.
+  if (!connection().is_broken() && connection().is_in_transaction()) {
+    Statement rollback{"ROLLBACK"};
+    co_await connection().ask(std::move(rollback), server_.reply_limits());
+  }
+  co_await give_back_connection();
+}
+
+Task<bool> PostgresBranch::abort() {
+  if (!loan_) co_return co_await Branch::abort();
+  // The borrower may be inside libpq at this moment, so the connection object must stay as it is.
+  connection().spoil();
+  co_await loan_->cut();
+  co_return false;
+}
+
+Task<> PostgresBranch::give_back_connection() {
+  if (changed_session_ && connection().is_reusable()) {
+    Statement reset{"DISCARD ALL"};
+    const Reply reply = co_await connection().ask(std::move(reset), server_.reply_limits());
+    changed_session_ = !reply.ok();
+  }
+  if (changed_session_) connection().spoil();
+  lease_.reset();
+}
+
+PostgresBranch::~PostgresBranch() {
+  loan_.reset();
+  if (lease_ && changed_session_) connection().spoil();
+}
+
+}  // namespace troth::postgres

@@ -1,0 +1,228 @@
+// A branch's statements and savepoints.
+
+#include "resources/postgres/branch.hpp"
+#include "resources/postgres/sql_text.hpp"
+
+#include <pqxx/result>
+
+#include <algorithm>
+
+namespace troth::postgres {
+namespace {
+
+const char* const ask_transaction_id = "SELECT pg_catalog.pg_current_xact_id_if_assigned()";
+
+std::string savepoint_name(std::size_t depth) { return "troth_" + std::to_string(depth); }
+
+const char* sql_of(Isolation isolation) {
+  switch (isolation) {
+    case Isolation::read_uncommitted: return "READ UNCOMMITTED";
+    case Isolation::read_committed: return "READ COMMITTED";
+    case Isolation::repeatable_read: return "REPEATABLE READ";
+    default: return "SERIALIZABLE";
+  }
+}
+
+/// What libpq would cut short in silence, or could not carry.
+std::exception_ptr flaw_of(const Statement& statement, const Reading& reading) {
+  const auto flaw = [](const std::string& message) { return std::make_exception_ptr(IllegalState{message}); };
+  constexpr std::size_t most_parameters = 65535;
+  constexpr std::size_t longest_value = std::size_t{1} << 30U;
+  if (statement.sql.find('\0') != std::string::npos) return flaw("the SQL holds a NUL byte");
+  if (statement.parameters.size() > most_parameters)
+    return flaw("a statement can have at most 65535 parameters");
+  if (reading.copies_with_client)
+    return flaw("exec cannot COPY to or from the client\nhint: use lend, and a pqxx stream");
+  for (std::size_t i = 0; i < statement.parameters.size(); ++i) {
+    const Parameter& parameter = statement.parameters[i];
+    if (parameter.data().size() >= longest_value)
+      return flaw("parameter $" + std::to_string(i + 1) + " is 1 GiB or more");
+    if (parameter.kind() != Parameter::Kind::bytes && parameter.data().find('\0') != std::string::npos) {
+      return flaw("parameter $" + std::to_string(i + 1) +
+                  " holds a NUL byte, which PostgreSQL text cannot\nhint: bind it as std::byte, to a bytea");
+    }
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+std::string PostgresBranch::begin_command() const {
+  std::string command = "BEGIN";
+  if (context().isolation != Isolation::server_default)
+    command.append(" ISOLATION LEVEL ").append(sql_of(context().isolation));
+  return context().read_only ? command + " READ ONLY" : command;
+}
+
+void PostgresBranch::fail(const std::exception_ptr& error, bool is_final) {
+  if (context().autocommit || failure_is_final_) return;
+  if (!failure_ || is_final) failure_ = error;
+  failure_is_final_ = is_final;
+}
+
+std::exception_ptr PostgresBranch::failure() {
+  if (loan_) {
+    const Loan::Notes notes = loan_->take_notes();
+    wrote_ |= notes.wrote;
+    if (notes.returned && !failure_is_final_) failure_ = nullptr;
+    if (notes.failure) fail(notes.failure, notes.is_final);
+  }
+  return failure_;
+}
+
+void PostgresBranch::throw_if_failed() {
+  if (failure() && (failure_is_final_ || !begun_)) std::rethrow_exception(failure_);
+}
+
+Task<> PostgresBranch::take_connection() {
+  try {
+    lease_ = co_await server_.pool().lease(&context());
+  } catch (...) {
+    fail(std::current_exception(), false);
+    throw;
+  }
+}
+
+Task<std::vector<Reply>> PostgresBranch::send(std::vector<Request> requests, Limits limits) {
+  if (!lease_) co_await take_connection();
+  const std::size_t wanted = requests.size();
+  std::vector<Request> batch;
+  const bool begins = !std::exchange(begun_, true);
+  if (begins) batch.emplace_back(begin_command());
+  for (Pending& pending : std::exchange(pending_, {})) batch.push_back(std::move(pending.request));
+  std::ranges::move(requests, std::back_inserter(batch));
+
+  std::vector<Reply> replies = co_await connection().exchange(batch, limits);
+  if (begins && lease_->was_idle() && replies.front().get() == nullptr && !context().aborted.is_set()) {
+    // The connection died in the pool. Not even BEGIN was answered, so nothing is lost.
+    try {
+      co_await lease_->replace(&context().aborted);
+    } catch (...) {
+      fail(std::current_exception(), true);
+      throw;
+    }
+    replies = co_await connection().exchange(batch, limits);
+  }
+
+  const std::size_t preamble = batch.size() - wanted;
+  for (std::size_t i = 0; i < batch.size(); ++i) {
+    if (replies[i].ok()) continue;
+    const std::exception_ptr error = connection().error_of(replies[i], batch[i].statement.sql);
+    // "The transaction is aborted" is only an echo of the first error.
+    if (!failure_ || !replies[i].refused()) fail(error, i < preamble || !replies[i].refused());
+    std::rethrow_exception(error);
+  }
+  if (!connection().is_broken() && !connection().is_in_transaction()) {
+    fail(ended_by_hand(server_.name()), true);
+    std::rethrow_exception(failure_);
+  }
+  replies.erase(replies.begin(), replies.begin() + static_cast<std::ptrdiff_t>(preamble));
+  co_return replies;
+}
+
+Task<Reply> PostgresBranch::run_alone(Statement statement) {
+  if (lease_ && !loan_ && connection().is_broken()) lease_.reset();
+  if (!lease_) {
+    co_await take_connection();
+    connection().check_for_goodbye();
+    if (connection().is_broken()) co_await lease_->replace(&context().aborted);
+  }
+
+  const bool in_block = begin_command() != "BEGIN";
+  std::vector<Request> batch;
+  if (in_block) batch.emplace_back(begin_command());
+  batch.emplace_back(std::move(statement)).commits_implicitly = !in_block;
+  if (in_block) batch.emplace_back("COMMIT", true);
+  std::vector<Reply> replies = co_await connection().exchange(batch, statement_limits());
+  for (std::size_t i = 0; i < batch.size(); ++i) {
+    if (!replies[i].ok()) std::rethrow_exception(connection().error_of(replies[i], batch[i].statement.sql));
+  }
+  co_return std::move(replies[in_block ? 1 : 0]);
+}
+
+Task<pqxx::result> PostgresBranch::exec(Statement statement) {
+  throw_if_failed();
+  const Reading reading = read_sql(statement.sql);
+  if (!reading.transaction_control.empty()) {
+    const std::exception_ptr refusal = refusal_of(reading.transaction_control, server_.name());
+    fail(refusal, true);
+    std::rethrow_exception(refusal);
+  }
+  if (const std::exception_ptr flaw = flaw_of(statement, reading)) {
+    fail(flaw, false);
+    std::rethrow_exception(flaw);
+  }
+
+  const std::string sql = statement.sql;
+  changed_session_ |= reading.changes_session;
+  Reply reply;
+  if (context().autocommit) {
+    reply = co_await run_alone(std::move(statement));
+  } else {
+    std::vector<Request> requests;
+    requests.emplace_back(std::move(statement));
+    if (transaction_id_.empty() && !reading.precedes_snapshot) requests.emplace_back(ask_transaction_id);
+    std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
+    if (replies.size() > 1) transaction_id_ = replies.back().text();
+    reply = std::move(replies.front());
+    wrote_ |= is_write_tag(reply.tag());
+    // The user's own savepoint. The server has forgiven the error, and so does Troth.
+    if (reply.tag() == "ROLLBACK") failure_ = nullptr;
+  }
+  co_return to_pqxx(reply.release(), sql, connection().handle());
+}
+
+Task<pqxx::transaction_base*> PostgresBranch::lend() {
+  throw_if_failed();
+  if (loan_) co_return &loan_->transaction();
+
+  changed_session_ = true;
+  if (context().autocommit) {
+    std::string modes = begin_command().substr(std::string_view{"BEGIN"}.size());
+    Statement settings{modes.empty() ? "" : "SET SESSION CHARACTERISTICS AS TRANSACTION" + modes};
+    co_await run_alone(std::move(settings));
+  } else {
+    std::vector<Request> requests;
+    requests.emplace_back(std::string{"SELECT "} + start_time_column);
+    const std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
+    start_time_ = replies.front().text();
+  }
+  loan_ = std::make_unique<Loan>(connection(), server_.name(), context().autocommit);
+  co_return &loan_->transaction();
+}
+
+/// The borrower's statements go straight to the server, so nothing can wait to travel with them.
+Task<> PostgresBranch::flush_if_lent() {
+  if (!loan_ || pending_.empty()) co_return;
+  std::vector<Request> none;
+  co_await send(std::move(none), server_.reply_limits(&context().aborted));
+}
+
+Task<> PostgresBranch::set_savepoint(std::size_t depth) {
+  pending_.push_back({Request{"SAVEPOINT " + savepoint_name(depth)}, depth});
+  return flush_if_lent();
+}
+
+Task<> PostgresBranch::release_savepoint(std::size_t depth) {
+  const bool unsent = std::ranges::count(pending_, depth, &Pending::sets_savepoint) > 0;
+  std::erase_if(pending_, [&](const Pending& pending) { return pending.sets_savepoint >= depth; });
+  if (!unsent) pending_.push_back({Request{"RELEASE SAVEPOINT " + savepoint_name(depth)}});
+  return flush_if_lent();
+}
+
+Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
+  if (failure() && failure_is_final_) std::rethrow_exception(failure_);
+  failure_ = nullptr;
+  const auto unsent = std::ranges::find(pending_, depth, &Pending::sets_savepoint);
+  if (unsent != pending_.end()) {
+    pending_.erase(unsent + 1, pending_.end());
+    co_return;
+  }
+  // Sent now, because it frees locks.
+  pending_.clear();
+  std::vector<Request> requests;
+  requests.emplace_back("ROLLBACK TO SAVEPOINT " + savepoint_name(depth));
+  co_await send(std::move(requests), server_.reply_limits(&context().aborted));
+}
+
+}  // namespace troth::postgres

@@ -1,0 +1,253 @@
+#include "resources/postgres/connection.hpp"
+
+#include "resources/detached.hpp"
+
+#include <array>
+
+namespace troth::postgres {
+namespace {
+
+using Handle = std::unique_ptr<PGconn, void (*)(PGconn*)>;
+
+/// A cancel that arrives just before its statement is ignored, so it is repeated.
+constexpr Duration cancel_interval{200};
+constexpr Duration cancel_patience{2000};
+constexpr Duration first_reply_patience{5000};
+
+Handle connect_blocking(const Url::Settings& settings) {
+  std::vector<const char*> keys;
+  std::vector<const char*> values;
+  for (const auto& [key, value] : settings) {
+    keys.push_back(key.c_str());
+    values.push_back(value.c_str());
+  }
+  keys.push_back(nullptr);
+  values.push_back(nullptr);
+  return {PQconnectdbParams(keys.data(), values.data(), 0), PQfinish};
+}
+
+std::string message_of(const PGconn* handle) {
+  std::string message = PQerrorMessage(handle);
+  return message.substr(0, message.find('\n'));
+}
+
+bool send_statement(PGconn* handle, const Statement& statement) {
+  std::vector<const char*> values;
+  std::vector<int> lengths;
+  std::vector<int> formats;
+  for (const Parameter& parameter : statement.parameters) {
+    values.push_back(parameter.kind() == Parameter::Kind::null ? nullptr : parameter.data().c_str());
+    lengths.push_back(static_cast<int>(parameter.data().size()));
+    formats.push_back(parameter.kind() == Parameter::Kind::bytes ? 1 : 0);
+  }
+  return PQsendQueryParams(handle, statement.sql.c_str(), static_cast<int>(values.size()), nullptr,
+                           values.data(), lengths.data(), formats.data(), 0) == 1;
+}
+
+}  // namespace
+
+// The background writer's statistics are reset when the server recovers from any crash.
+const char* const identity_columns =
+    "(SELECT system_identifier FROM pg_catalog.pg_control_system())::text || '/' ||"
+    " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text,"
+    " CASE WHEN NOT pg_catalog.pg_is_in_recovery()"
+    " THEN left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8) END,"
+    " concat(extract(epoch FROM pg_catalog.pg_postmaster_start_time()), '/',"
+    " extract(epoch FROM pg_catalog.pg_stat_get_bgwriter_stat_reset_time()))";
+
+struct Connection::Progress {
+  std::size_t requests = 0;
+  std::vector<Reply> replies{};
+  int syncs_due = 0;
+  bool in_result = false;  // libpq ends the results of each statement with a null.
+};
+
+Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string label, Limits limits) {
+  // libpq's own non-blocking connect blocks on DNS, and gives up on no silent host of a list.
+  Url::Settings settings = url.settings();
+  settings["application_name"] = label;
+  auto connect = [settings = std::move(settings)] { return connect_blocking(settings); };
+  std::optional<Handle> handle =
+      co_await resources::detached(std::move(connect), limits.deadline, limits.interrupt);
+  const auto fail = [&](const std::string& why) {
+    std::rethrow_exception(broken_connection("cannot connect to " + url.address() + ": " + why));
+  };
+  if (!handle) fail("the attempt was cut short");
+  if (PQstatus(handle->get()) != CONNECTION_OK) {
+    fail(message_of(handle->get()) + "\nhint: check that the server runs, and the resource's url");
+  }
+  if (PQserverVersion(handle->get()) < 130000) fail("the server is older than PostgreSQL 13");
+
+  auto connection = std::make_unique<Connection>(handle->release(), url.address(), std::move(label));
+  Statement question{std::string{"SELECT "} + identity_columns};
+  limits.deadline = std::min(limits.deadline, after(first_reply_patience));
+  const Reply reply = co_await connection->ask(std::move(question), limits);
+  if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
+  if (reply.text(1).empty()) fail("the server is a standby\nhint: point the url at the primary");
+  connection->identity_ = {reply.text(0), reply.text(1), reply.text(2)};
+  co_return connection;
+}
+
+Connection::Connection(PGconn* handle, std::string address, std::string label)
+    : address_(std::move(address)), label_(std::move(label)), handle_(handle, PQfinish) {
+  PQsetNoticeReceiver(handle, on_notice, this);
+}
+
+void Connection::on_notice(void* self, const PGresult* notice) {
+  // The warning's text is translated, and its SQLSTATE is the generic one.
+  const char* source = PQresultErrorField(notice, PG_DIAG_SOURCE_FUNCTION);
+  if (source != nullptr && std::string_view{source} == "SyncRepWaitForLSN") {
+    static_cast<Connection*>(self)->skipped_standby_ = true;
+  }
+}
+
+Task<Reply> Connection::ask(Statement statement, Limits limits) {
+  std::vector<Request> requests;
+  requests.emplace_back(std::move(statement));
+  std::vector<Reply> replies = co_await exchange(requests, limits);
+  co_return std::move(replies.front());
+}
+
+Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& requests, Limits limits) {
+  Progress progress{requests.size()};
+  if (!is_broken()) {
+    busy_ = true;  // Stays so if the task is abandoned.
+    skipped_standby_ = false;
+    if (send(requests, progress)) {
+      const Woken woken = co_await receive(progress, limits);
+      if (woken != Woken::ready) co_await cancel(progress);
+      if (woken != Woken::ready && progress.syncs_due > 0) broken_ = "the server did not answer in time";
+      // Without the end of the exchange, the last statement's implicit commit is not known.
+      if (progress.syncs_due > 0 && progress.replies.size() == requests.size() &&
+          requests.back().commits_implicitly) {
+        progress.replies.pop_back();
+      }
+    }
+    if (watcher_ && broken_.empty() &&
+        (PQexitPipelineMode(handle()) != 1 || PQsetnonblocking(handle(), 0) != 0))
+      note_break();
+    busy_ = false;
+  }
+  progress.replies.resize(requests.size());
+  co_return std::move(progress.replies);
+}
+
+bool Connection::send(const std::vector<Request>& requests, Progress& progress) {
+  const auto sync = [&] {
+    ++progress.syncs_due;
+    return PQpipelineSync(handle()) == 1;
+  };
+  bool sent = PQsetnonblocking(handle(), 1) == 0 && PQenterPipelineMode(handle()) == 1;
+  for (const Request& request : requests) {
+    if (request.stands_alone && &request != requests.data()) sent = sent && sync();
+    sent = sent && send_statement(handle(), request.statement);
+  }
+  sent = sent && sync();
+  if (!sent) note_break();
+  return sent;
+}
+
+Task<Woken> Connection::receive(Progress& progress, Limits limits) {
+  for (;;) {
+    const int unsent = PQflush(handle());
+    if (unsent >= 0 && take_results(progress)) co_return Woken::ready;
+    if (unsent < 0 || PQstatus(handle()) != CONNECTION_OK) break;
+    const Woken woken = co_await wait({.descriptor = PQsocket(handle()),
+                                       .or_writable = unsent > 0,
+                                       .interrupt = limits.interrupt,
+                                       .deadline = limits.deadline});
+    if (woken != Woken::ready) co_return woken;
+    if (PQconsumeInput(handle()) != 1) break;
+  }
+  note_break();
+  take_results(progress);  // The server's last words may say why.
+  co_return Woken::ready;
+}
+
+/// Returns whether all have come.
+bool Connection::take_results(Progress& progress) {
+  while (progress.syncs_due > 0 && PQisBusy(handle()) == 0) {
+    Reply reply{PQgetResult(handle())};
+    if (reply.get() == nullptr) {
+      if (!std::exchange(progress.in_result, false)) break;
+      continue;
+    }
+    const ExecStatusType status = PQresultStatus(reply.get());
+    if (status == PGRES_PIPELINE_SYNC) {
+      --progress.syncs_due;
+    } else if (status == PGRES_COPY_IN || status == PGRES_COPY_OUT || status == PGRES_COPY_BOTH) {
+      broken_ = "a COPY with the client needs a lent transaction";
+      return true;
+    } else if (!reply.ok() && !reply.refused() && status != PGRES_PIPELINE_ABORTED) {
+      if (broken_.empty() || !reply.sqlstate().empty()) broken_ = describe(sql_error(reply.get(), ""));
+      return true;
+    } else {
+      note_reply(progress, std::move(reply));
+    }
+  }
+  return progress.syncs_due == 0;
+}
+
+void Connection::note_reply(Progress& progress, Reply reply) {
+  const bool skipped = PQresultStatus(reply.get()) == PGRES_PIPELINE_ABORTED;
+  // Outside a transaction block, the commit at the end of the exchange can still fail the last statement.
+  const bool overrules = progress.replies.size() == progress.requests;
+  if (overrules) progress.replies.pop_back();
+  progress.replies.push_back(skipped ? Reply{} : std::move(reply));
+  progress.in_result = true;
+}
+
+Task<> Connection::cancel(Progress& progress) {
+  spoiled_ = true;  // A late cancel must not hit the next borrower.
+  const Deadline deadline = after(cancel_patience);
+  while (progress.syncs_due > 0 && broken_.empty() && Deadline::clock::now() < deadline) {
+    std::function<bool()> request = canceller();
+    co_await resources::detached(std::move(request), deadline, nullptr);
+    co_await receive(progress, {after(cancel_interval)});
+  }
+}
+
+std::function<bool()> Connection::canceller() const {
+  return [key = std::shared_ptr<PGcancel>{PQgetCancel(handle()), PQfreeCancel}] {
+    std::array<char, 256> error{};
+    return key && PQcancel(key.get(), error.data(), static_cast<int>(error.size())) == 1;
+  };
+}
+
+void Connection::note_break() {
+  if (broken_.empty()) broken_ = message_of(handle());
+  if (broken_.empty()) broken_ = "it was closed";
+}
+
+void Connection::check_for_goodbye() {
+  // The first read may bring the server's reason, and only the second the end of the stream.
+  if (!is_broken() && (PQconsumeInput(handle()) != 1 || PQconsumeInput(handle()) != 1)) note_break();
+}
+
+std::exception_ptr Connection::error_of(const Reply& reply, const std::string& sql,
+                                        const std::string& hint) const {
+  if (reply.refused()) return sql_error(reply.get(), sql, hint);
+  return broken_connection("the connection to " + address_ +
+                           " was lost: " + (broken_.empty() ? message_of(handle()) : broken_));
+}
+
+int Connection::on_event(PGEventId event, void* information, void* self) {
+  if (event != PGEVT_RESULTCREATE) return 1;  // Results, and so their events, outlive the connection.
+  const auto* connection = static_cast<const Connection*>(self);
+  if (connection->watcher_ && !connection->busy_)
+    connection->watcher_(static_cast<PGEventResultCreate*>(information)->result);
+  return 1;
+}
+
+void Connection::start_loan(std::function<void(PGresult*)> watcher) {
+  watcher_ = std::move(watcher);
+  has_events_ = has_events_ || PQregisterEventProc(handle(), on_event, "troth", this) == 1;
+  if (!has_events_ || PQexitPipelineMode(handle()) != 1 || PQsetnonblocking(handle(), 0) != 0) note_break();
+}
+
+void Connection::end_loan(std::unique_ptr<Facade> facade) {
+  watcher_ = nullptr;
+  last_loan_ = std::move(facade);
+}
+
+}  // namespace troth::postgres

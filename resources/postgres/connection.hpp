@@ -1,0 +1,113 @@
+#pragma once
+
+#include "resources/postgres/pqxx_bridge.hpp"
+#include "resources/postgres/reply.hpp"
+#include "resources/postgres/url.hpp"
+
+#include <troth/sql.hpp>
+#include <troth/task.hpp>
+
+#include <libpq-events.h>
+
+#include <functional>
+#include <memory>
+#include <string>
+#include <vector>
+
+namespace troth::postgres {
+
+/// Which server a connection reached.
+struct Identity {
+  std::string server;       ///< The cluster and the database. A physical standby has the same.
+  std::string history;      ///< The timeline.
+  std::string incarnation;  ///< Changes at every restart, also at one after the crash of a backend.
+};
+
+/// Gives the columns of an Identity, for a server that is no standby.
+extern const char* const identity_columns;
+
+struct Request {
+  explicit Request(Statement what, bool alone = false) : statement(std::move(what)), stands_alone(alone) {}
+  explicit Request(std::string sql, bool alone = false) : statement(std::move(sql)), stands_alone(alone) {}
+
+  Statement statement;
+  bool stands_alone;                ///< It runs even if one before it failed.
+  bool commits_implicitly = false;  ///< It is a user's, outside a transaction block.
+};
+
+/// When to stop waiting for the server.
+struct Limits {
+  Deadline deadline = no_deadline;
+  const Event* interrupt = nullptr;
+};
+
+/// One libpq connection, which never reconnects. One task at a time may use it.
+class Connection {
+ public:
+  /// `label` becomes the session's application_name.
+  static Task<std::unique_ptr<Connection>> open(const Url& url, std::string label, Limits limits);
+
+  Connection(PGconn* handle, std::string address, std::string label);
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+
+  /// Sends the requests together, and gives one reply for each. Past a limit it cancels, and gives what
+  /// came. If the connection breaks, the replies that did not come are empty. Does not throw.
+  Task<std::vector<Reply>> exchange(const std::vector<Request>& requests, Limits limits);
+  Task<Reply> ask(Statement statement, Limits limits);
+
+  /// The exception for a reply that is not ok.
+  [[nodiscard]] std::exception_ptr error_of(const Reply& reply, const std::string& sql,
+                                            const std::string& hint = "") const;
+
+  [[nodiscard]] PGconn* handle() const { return handle_.get(); }
+  [[nodiscard]] const Identity& identity() const { return identity_; }
+  [[nodiscard]] const std::string& label() const { return label_; }
+  [[nodiscard]] bool is_broken() const {
+    return busy_ || !broken_.empty() || PQstatus(handle()) != CONNECTION_OK;
+  }
+  [[nodiscard]] bool is_in_transaction() const { return PQtransactionStatus(handle()) != PQTRANS_IDLE; }
+  [[nodiscard]] bool is_reusable() const { return !is_broken() && !spoiled_ && !is_in_transaction(); }
+
+  /// Looks, without waiting, whether the server has closed the connection.
+  void check_for_goodbye();
+  void spoil() { spoiled_ = true; }
+
+  /// Whether the last exchange committed without the synchronous standby's confirmation.
+  [[nodiscard]] bool skipped_standby() const { return skipped_standby_; }
+
+  /// A call that asks the server to cancel the running statement. It blocks, and may outlive this object.
+  [[nodiscard]] std::function<bool()> canceller() const;
+
+  /// Hands libpq's blocking interface to others, and shows `watcher` each result. `exchange` still works.
+  void start_loan(std::function<void(PGresult*)> watcher);
+  /// Keeps the revoked facade for a while, so that a late use of it is an error and not a crash.
+  void end_loan(std::unique_ptr<Facade> facade);
+
+ private:
+  struct Progress;
+
+  static int on_event(PGEventId event, void* information, void* self);
+  static void on_notice(void* self, const PGresult* notice);
+
+  bool send(const std::vector<Request>& requests, Progress& progress);
+  Task<Woken> receive(Progress& progress, Limits limits);
+  bool take_results(Progress& progress);
+  static void note_reply(Progress& progress, Reply reply);
+  Task<> cancel(Progress& progress);
+  void note_break();
+
+  std::string address_;
+  std::string label_;
+  Identity identity_;
+  std::string broken_;
+  bool busy_ = false;
+  bool spoiled_ = false;
+  bool skipped_standby_ = false;
+  bool has_events_ = false;
+  std::function<void(PGresult*)> watcher_;
+  std::unique_ptr<Facade> last_loan_;
+  std::unique_ptr<PGconn, void (*)(PGconn*)> handle_;
+};
+
+}  // namespace troth::postgres

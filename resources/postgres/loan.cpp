@@ -1,0 +1,106 @@
+#include "resources/postgres/loan.hpp"
+
+#include "resources/detached.hpp"
+#include "resources/postgres/sql_text.hpp"
+
+#include <fcntl.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+namespace troth::postgres {
+
+std::exception_ptr refusal_of(const std::string& command, const std::string& resource) {
+  return std::make_exception_ptr(IllegalState{
+      command + " on resource " + quote(resource) +
+      " was refused and had no effect, because the scope begins and ends the transaction. That can now only "
+      "roll back\nhint: remove it. For a part that may fail or commit alone, use a nested or requires_new "
+      "scope"});
+}
+
+std::exception_ptr ended_by_hand(const std::string& resource) {
+  return std::make_exception_ptr(IllegalState{
+      "SQL ended the transaction on resource " + quote(resource) +
+      " behind Troth's back. Its work there up to then may have been committed. All the rest rolls back"
+      "\nhint: remove COMMIT, ROLLBACK, BEGIN and PREPARE TRANSACTION from the SQL, and check the data"});
+}
+
+Loan::Loan(Connection& connection, std::string resource, bool autocommit)
+    : connection_(connection),
+      resource_(std::move(resource)),
+      autocommit_(autocommit),
+      socket_(::fcntl(PQsocket(connection.handle()), F_DUPFD_CLOEXEC, 0)),
+      cancel_(connection.canceller()) {
+  try {
+    connection_.start_loan([this](PGresult* result) { watch(result); });
+    if (socket_ < 0 || connection_.is_broken()) std::rethrow_exception(connection_.error_of(Reply{}, ""));
+    facade_ = std::make_unique<Facade>(connection_.handle(), static_cast<Guard&>(*this));
+  } catch (...) {
+    connection_.end_loan(nullptr);
+    ::close(socket_);
+    throw;
+  }
+}
+
+Loan::~Loan() {
+  facade_->revoke();
+  connection_.end_loan(std::move(facade_));
+  ::close(socket_);
+}
+
+Loan::Notes Loan::take_notes() {
+  const std::lock_guard lock{mutex_};
+  return std::exchange(notes_, {});
+}
+
+void Loan::fail(const std::exception_ptr& error, bool is_final) {
+  const std::lock_guard lock{mutex_};
+  if (final_failure_ || autocommit_) return;
+  if (is_final || !notes_.failure) notes_.failure = error;
+  notes_.is_final = is_final;
+  if (is_final) final_failure_ = error;
+}
+
+void Loan::before_statement(const std::string& sql) {
+  if (const std::string command = read_sql(sql).transaction_control; !command.empty()) refuse(command);
+  const std::lock_guard lock{mutex_};
+  if (final_failure_) std::rethrow_exception(final_failure_);
+}
+
+void Loan::refuse(const std::string& command) {
+  const std::exception_ptr error = refusal_of(command, resource_);
+  fail(error, true);
+  std::rethrow_exception(error);
+}
+
+void Loan::watch(PGresult* result) {
+  if (PQresultStatus(result) == PGRES_FATAL_ERROR) return fail(sql_error(result, ""), false);
+
+  const std::string_view tag = PQcmdStatus(result);
+  has_own_savepoint_ |= tag == "SAVEPOINT";
+  // A return to a savepoint has the tag of a rollback. The branch checks at its end which it was.
+  const bool returned = tag == "ROLLBACK" && has_own_savepoint_;
+  if (!returned && !autocommit_ &&
+      (tag == "COMMIT" || tag == "ROLLBACK" || tag == "PREPARE TRANSACTION" || tag == "BEGIN" ||
+       tag == "START TRANSACTION")) {
+    fail(ended_by_hand(resource_), true);
+    hang_up();  // Or the next statement would commit by itself.
+  }
+  const std::lock_guard lock{mutex_};
+  notes_.wrote |= is_write_tag(tag) || (tag.starts_with("COPY") && std::exchange(copying_in_, false));
+  copying_in_ |= PQresultStatus(result) == PGRES_COPY_IN;
+  notes_.returned |= returned;
+  if (returned && !final_failure_) notes_.failure = nullptr;
+}
+
+void Loan::hang_up() const { ::shutdown(socket_, SHUT_RDWR); }
+
+Task<> Loan::cut() {
+  constexpr Duration patience{1000};
+  // A pooler passes on a cancel only while its client is connected. The second is for a statement that
+  // started in between, and waits for a lock without noticing that its client is gone.
+  co_await resources::detached(cancel_, after(patience), nullptr);
+  hang_up();
+  co_await resources::detached(cancel_, after(patience), nullptr);
+}
+
+}  // namespace troth::postgres

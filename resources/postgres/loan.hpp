@@ -1,0 +1,60 @@
+#pragma once
+
+#include "resources/postgres/connection.hpp"
+
+#include <troth/resource.hpp>
+
+#include <mutex>
+
+namespace troth::postgres {
+
+/// The error for a command that would begin or end a transaction.
+[[nodiscard]] std::exception_ptr refusal_of(const std::string& command, const std::string& resource);
+/// The error for a transaction that was ended behind Troth's back.
+[[nodiscard]] std::exception_ptr ended_by_hand(const std::string& resource);
+
+/// A branch's connection in the hands of libpqxx code. That code takes no turns, and most of its
+/// statements cannot be stopped before they are sent, so the loan watches their results.
+class Loan final : private Facade::Guard {
+ public:
+  struct Notes {
+    bool wrote = false;
+    bool returned = false;  ///< To a savepoint of its own, which undoes an earlier failure.
+    std::exception_ptr failure;
+    bool is_final = false;  ///< No savepoint undoes the failure.
+  };
+
+  Loan(Connection& connection, std::string resource, bool autocommit);
+  Loan(const Loan&) = delete;
+  Loan& operator=(const Loan&) = delete;
+  ~Loan();
+
+  [[nodiscard]] pqxx::transaction_base& transaction() { return facade_->transaction(); }
+
+  /// What has happened since the last call.
+  [[nodiscard]] Notes take_notes();
+
+  /// Stops the running statement and ends the connection, whatever the borrower's thread is doing.
+  Task<> cut();
+
+ private:
+  void before_statement(const std::string& sql) override;
+  [[noreturn]] void refuse(const std::string& command) override;
+  void watch(PGresult* result);
+  void fail(const std::exception_ptr& error, bool is_final);
+  void hang_up() const;
+
+  Connection& connection_;
+  std::string resource_;
+  bool autocommit_;
+  int socket_;  // A duplicate, which libpq cannot close.
+  std::function<bool()> cancel_;
+  std::unique_ptr<Facade> facade_;
+  bool has_own_savepoint_ = false;
+  bool copying_in_ = false;
+  std::mutex mutex_;
+  Notes notes_;
+  std::exception_ptr final_failure_;
+};
+
+}  // namespace troth::postgres

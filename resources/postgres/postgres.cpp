@@ -1,0 +1,49 @@
+#include <troth/postgres.hpp>
+
+#include "resources/postgres/branch.hpp"
+
+namespace troth {
+
+using postgres::PostgresBranch;
+
+Task<pqxx::result> Postgres::Session::async_exec(Statement statement) const {
+  return enlistment_.start<PostgresBranch>(
+      [statement = std::move(statement)](PostgresBranch& branch) mutable {
+        return branch.exec(std::move(statement));
+      });
+}
+
+pqxx::transaction_base& Postgres::Session::lend() const {
+  return *block_on(enlistment_.start<PostgresBranch>([](PostgresBranch& branch) { return branch.lend(); }));
+}
+
+Postgres::Postgres(ResourceContext context, const std::string& url, const PoolOptions& options)
+    : Resource(std::move(context)),
+      server_(std::make_unique<postgres::Server>(this->context(), url, options)) {}
+
+Postgres::~Postgres() = default;
+
+std::optional<std::string> Postgres::flaw_in_url(const std::string& url) {
+  try {
+    const postgres::Url parsed{"", url};
+    return std::nullopt;
+  } catch (const ConfigError& error) {
+    return error.what();
+  }
+}
+
+std::unique_ptr<Branch> Postgres::begin(BranchContext context) {
+  return std::make_unique<PostgresBranch>(*this, std::move(context), *server_);
+}
+
+Task<Scan> Postgres::scan(const ScanRequest& request) { return server_->scan(request); }
+Task<Ending> Postgres::commit(const Xid& xid) { return server_->finish(xid, Ending::committed); }
+Task<Ending> Postgres::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
+Task<Ending> Postgres::inquire(const Participant& participant) { return server_->inquire(participant); }
+Task<> Postgres::make_durable() { return server_->make_durable(); }
+
+std::optional<Cause> Postgres::diagnose(const std::exception_ptr& error) const {
+  return postgres::diagnose_pqxx(error);
+}
+
+}  // namespace troth

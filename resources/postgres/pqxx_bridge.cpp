@@ -1,0 +1,224 @@
+#include "resources/postgres/pqxx_bridge.hpp"
+
+#include <pqxx/basic_connection>
+#include <pqxx/connectionpolicy>
+#include <pqxx/dbtransaction>
+#include <pqxx/except>
+#include <pqxx/pipeline>
+#include <pqxx/result>
+
+#include <pqxx/internal/gates/result-creation.hxx>
+
+#include <algorithm>
+#include <array>
+#include <cstdlib>
+
+namespace troth::postgres {
+namespace {
+
+using Encoding = pqxx::internal::encoding_group;
+
+// libpqxx has no public way to wrap a PGresult. An explicit instantiation may name a private member.
+using MakeResult = pqxx::result (*)(PGresult*, const std::string&, Encoding);
+MakeResult result_maker();
+
+template <MakeResult Make>
+struct ResultMaker {
+  friend MakeResult result_maker() { return Make; }
+};
+template struct ResultMaker<&pqxx::internal::gate::result_creation::create>;
+
+/// Matters only to libpqxx's array parser, and only where a later byte of a character can look like ASCII.
+Encoding encoding_of(const PGconn* connection) {
+  const char* setting = PQparameterStatus(connection, "client_encoding");
+  const std::string_view name = setting != nullptr ? setting : "";
+  if (name == "UTF8") return Encoding::UTF8;
+  if (name == "BIG5") return Encoding::BIG5;
+  if (name == "GB18030") return Encoding::GB18030;
+  if (name == "GBK") return Encoding::GBK;
+  if (name == "JOHAB") return Encoding::JOHAB;
+  if (name == "SJIS" || name == "SHIFT_JIS_2004") return Encoding::SJIS;
+  if (name == "UHC") return Encoding::UHC;
+  return Encoding::MONOBYTE;
+}
+
+struct Complaint {
+  std::string message;
+  const std::string& sql;
+  const char* sqlstate;
+  int position;
+};
+
+template <class Exception>
+std::exception_ptr make(const Complaint& complaint) {
+  if constexpr (std::is_base_of_v<pqxx::syntax_error, Exception>) {
+    return std::make_exception_ptr(
+        Exception{complaint.message, complaint.sql, complaint.sqlstate, complaint.position});
+  } else if constexpr (std::is_base_of_v<pqxx::sql_error, Exception>) {
+    return std::make_exception_ptr(Exception{complaint.message, complaint.sql, complaint.sqlstate});
+  } else {
+    return std::make_exception_ptr(Exception{complaint.message});
+  }
+}
+
+template <class Exception>
+std::exception_ptr make_plain(const Complaint& complaint) {
+  return std::make_exception_ptr(Exception{complaint.message, complaint.sql, complaint.sqlstate});
+}
+
+struct ErrorKind {
+  std::string_view sqlstate_prefix;
+  std::exception_ptr (*make)(const Complaint&);
+};
+
+/// The first that matches applies.
+constexpr auto error_kinds = std::to_array<ErrorKind>({
+    {"08P01", make<pqxx::sql_error>},  // Also the wrong number of parameters, which breaks nothing.
+    {"08", make<pqxx::broken_connection>},
+    {"0A", make<pqxx::feature_not_supported>},
+    {"22", make<pqxx::data_exception>},
+    {"23001", make<pqxx::restrict_violation>},
+    {"23502", make<pqxx::not_null_violation>},
+    {"23503", make<pqxx::foreign_key_violation>},
+    {"23505", make<pqxx::unique_violation>},
+    {"23514", make<pqxx::check_violation>},
+    {"23", make<pqxx::integrity_constraint_violation>},
+    {"24", make<pqxx::invalid_cursor_state>},
+    {"26", make<pqxx::invalid_sql_statement_name>},
+    {"34", make<pqxx::invalid_cursor_name>},
+    {"40000", make<pqxx::transaction_rollback>},
+    {"40001", make<pqxx::serialization_failure>},
+    {"40003", make<pqxx::statement_completion_unknown>},
+    {"40P01", make<pqxx::deadlock_detected>},
+    {"42501", make<pqxx::insufficient_privilege>},
+    {"42601", make<pqxx::syntax_error>},
+    {"42703", make_plain<pqxx::undefined_column>},
+    {"42883", make_plain<pqxx::undefined_function>},
+    {"42P01", make_plain<pqxx::undefined_table>},
+    {"53100", make<pqxx::disk_full>},
+    {"53200", make<pqxx::out_of_memory>},
+    {"53300", make<pqxx::too_many_connections>},
+    {"53", make<pqxx::insufficient_resources>},
+    {"P0001", make<pqxx::plpgsql_raise>},
+    {"P0002", make<pqxx::plpgsql_no_data_found>},
+    {"P0003", make<pqxx::plpgsql_too_many_rows>},
+    {"P0", make<pqxx::plpgsql_error>},
+    {"", make<pqxx::sql_error>},
+});
+
+/// Hands libpqxx the connection once, and never lets it close or reopen that.
+class Borrowing final : public pqxx::connectionpolicy {
+ public:
+  explicit Borrowing(PGconn* connection) : connectionpolicy(""), connection_(connection) {}
+
+  handle do_startconnect(handle /*current*/) override { return connection_; }
+  handle do_dropconnect(handle /*current*/) noexcept override { return connection_ = nullptr; }
+  handle do_disconnect(handle /*current*/) noexcept override { return connection_ = nullptr; }
+
+ private:
+  PGconn* connection_;
+};
+
+class BorrowedConnection final : public pqxx::connection_base {
+ public:
+  explicit BorrowedConnection(Borrowing& policy) : connection_base(policy) { init(); }
+  BorrowedConnection(const BorrowedConnection&) = delete;
+  BorrowedConnection& operator=(const BorrowedConnection&) = delete;
+  ~BorrowedConnection() { close(); }
+};
+
+class LentTransaction final : public pqxx::dbtransaction {
+ public:
+  LentTransaction(pqxx::connection_base& connection, Facade::Guard& guard)
+      : namedclass("transaction", "lent by troth"), dbtransaction(connection), guard_(&guard) {
+    Begin();
+  }
+  LentTransaction(const LentTransaction&) = delete;
+  LentTransaction& operator=(const LentTransaction&) = delete;
+  ~LentTransaction() noexcept override {
+    revoke();
+    End();
+  }
+
+  void revoke() { guard_ = nullptr; }
+
+ private:
+  [[nodiscard]] Facade::Guard& guard() const {
+    if (guard_ != nullptr) return *guard_;
+    throw IllegalState{
+        "a lent pqxx transaction was used after its transaction ended\nhint: call lend in each scope"};
+  }
+
+  void do_begin() override {}
+  void do_commit() override { guard().refuse("commit()"); }
+  void do_abort() override { guard().refuse("abort()"); }
+  pqxx::result do_exec(const char* sql) override {
+    guard().before_statement(sql);
+    return direct_exec(sql);
+  }
+
+  Facade::Guard* guard_;
+};
+
+}  // namespace
+
+pqxx::result to_pqxx(PGresult* result, const std::string& sql, const PGconn* connection) {
+  return result_maker()(result, sql, encoding_of(connection));
+}
+
+std::exception_ptr sql_error(const PGresult* error, const std::string& sql, const std::string& hint) {
+  const char* sqlstate = PQresultErrorField(error, PG_DIAG_SQLSTATE);
+  const char* position = PQresultErrorField(error, PG_DIAG_STATEMENT_POSITION);
+  std::string message = PQresultErrorMessage(error);
+  if (!hint.empty()) message += "hint: " + hint;
+  if (sqlstate == nullptr) return broken_connection(message);
+
+  const auto* kind = std::ranges::find_if(error_kinds, [&](const ErrorKind& each) {
+    return std::string_view{sqlstate}.starts_with(each.sqlstate_prefix);
+  });
+  return kind->make({message, sql, sqlstate, position != nullptr ? std::atoi(position) : -1});
+}
+
+std::exception_ptr broken_connection(const std::string& message) {
+  return std::make_exception_ptr(pqxx::broken_connection{message});
+}
+
+std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const pqxx::serialization_failure&) {
+    return Cause{error, "", "40001", true};
+  } catch (const pqxx::deadlock_detected&) {
+    return Cause{error, "", "40P01", true};
+  } catch (const pqxx::sql_error& failure) {
+    const std::string sqlstate = failure.sqlstate();
+    return Cause{error, "", sqlstate, sqlstate == "40001" || sqlstate == "40P01"};
+  } catch (const pqxx::broken_connection&) {
+    return Cause{error, "", "08006"};
+  } catch (const pqxx::failure&) {
+    return Cause{error};
+  } catch (...) {
+    return std::nullopt;
+  }
+}
+
+class Facade::Parts {
+ public:
+  Parts(PGconn* handle, Guard& guard) : policy(handle), connection(policy), transaction(connection, guard) {}
+
+  Borrowing policy;
+  BorrowedConnection connection;
+  LentTransaction transaction;
+};
+
+Facade::Facade(PGconn* connection, Guard& guard) : parts_(std::make_unique<Parts>(connection, guard)) {}
+Facade::~Facade() = default;
+
+pqxx::transaction_base& Facade::transaction() { return parts_->transaction; }
+
+void Facade::revoke() {
+  parts_->transaction.revoke();
+  parts_->connection.disconnect();
+}
+
+}  // namespace troth::postgres

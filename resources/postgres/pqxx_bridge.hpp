@@ -1,0 +1,61 @@
+#pragma once
+
+// Troth talks to the server through libpq, because libpqxx can neither pipeline bound statements nor wait
+// without blocking. This gives users libpqxx's types all the same. It is the one place that knows how
+// libpqxx 6.4 and 7 differ.
+
+#include <troth/errors.hpp>
+
+#include <libpq-fe.h>
+
+#include <exception>
+#include <memory>
+#include <optional>
+#include <string>
+
+namespace pqxx {
+class result;
+class transaction_base;
+}  // namespace pqxx
+
+namespace troth::postgres {
+
+/// Takes the result over.
+[[nodiscard]] pqxx::result to_pqxx(PGresult* result, const std::string& sql, const PGconn* connection);
+
+/// The exception that libpqxx has for this error.
+[[nodiscard]] std::exception_ptr sql_error(const PGresult* error, const std::string& sql,
+                                           const std::string& hint = "");
+[[nodiscard]] std::exception_ptr broken_connection(const std::string& message);
+
+/// Nothing unless it is one of libpqxx's errors.
+[[nodiscard]] std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error);
+
+/// A pqxx transaction on a connection that libpqxx does not own, and can never reopen.
+class Facade {
+ public:
+  class Guard {
+   public:
+    /// Throws if the SQL must not run.
+    virtual void before_statement(const std::string& sql) = 0;
+    /// Dooms the transaction, and throws.
+    [[noreturn]] virtual void refuse(const std::string& command) = 0;
+
+   protected:
+    ~Guard() = default;
+  };
+
+  Facade(PGconn* connection, Guard& guard);
+  ~Facade();
+
+  [[nodiscard]] pqxx::transaction_base& transaction();
+
+  /// From now on, every use throws, and neither the connection nor the guard is touched.
+  void revoke();
+
+ private:
+  class Parts;
+  std::unique_ptr<Parts> parts_;
+};
+
+}  // namespace troth::postgres

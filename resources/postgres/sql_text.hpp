@@ -1,0 +1,26 @@
+#pragma once
+
+// What the text or the command tag of a statement says about it.
+
+#include <string>
+#include <string_view>
+
+namespace troth::postgres {
+
+struct Reading {
+  /// The first words of a statement that begins or ends a transaction. Empty if there is none.
+  std::string transaction_control;
+  /// Whether it may leave something on the connection that outlasts the transaction.
+  bool changes_session = false;
+  /// Whether a query after it would take the transaction's snapshot before the user means to.
+  bool precedes_snapshot = false;
+  bool copies_with_client = false;
+};
+
+/// The text may hold several statements.
+[[nodiscard]] Reading read_sql(std::string_view sql);
+
+/// Some writes assign no transaction id: NOTIFY, and one through a foreign table.
+[[nodiscard]] bool is_write_tag(std::string_view tag);
+
+}  // namespace troth::postgres

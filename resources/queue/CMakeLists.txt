@@ -1,0 +1,2 @@
+troth_library(queue depot.cpp dispatcher.cpp queue.cpp records.cpp)
+target_link_libraries(troth_queue PUBLIC troth::troth PRIVATE troth::storage)

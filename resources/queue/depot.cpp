@@ -1,0 +1,214 @@
+#include "resources/queue/depot.hpp"
+
+#include "storage/codec.hpp"
+
+#include <random>
+
+namespace troth::queue {
+namespace {
+
+using storage::Batch;
+
+constexpr std::string_view dead_suffix = ".dead";
+
+std::string encode_number(std::uint64_t number) { return storage::Encoder{}.number(number).take(); }
+std::uint64_t decode_number(std::string_view bytes) { return storage::Decoder{bytes}.number(); }
+
+void erase_message(Batch& batch, const Place& place) {
+  batch.push_back({message_key(place)});
+  batch.push_back({returns_key(place)});
+}
+
+}  // namespace
+
+/// Messages that a write is about to settle. Unless it is known to have succeeded, they are in doubt.
+class Depot::Custody {
+ public:
+  Custody(Depot& depot, std::string xid, std::vector<Place> places)
+      : depot_(depot), xid_(std::move(xid)), places_(std::move(places)) {}
+  Custody(const Custody&) = delete;
+  Custody& operator=(const Custody&) = delete;
+  ~Custody() {
+    if (settled_) return;
+    const std::lock_guard lock{depot_.mutex_};
+    depot_.doubts_.emplace(std::move(xid_), std::move(places_));
+  }
+
+  [[nodiscard]] const std::vector<Place>& places() const { return places_; }
+  void settled() { settled_ = true; }
+
+ private:
+  Depot& depot_;
+  std::string xid_;
+  std::vector<Place> places_;
+  bool settled_ = false;
+};
+
+/// The right to finish one prepared branch.
+class Depot::Claim {
+ public:
+  Claim(Depot& depot, const std::string& xid) : depot_(depot), xid_(xid) {}
+  Claim(const Claim&) = delete;
+  Claim& operator=(const Claim&) = delete;
+  ~Claim() {
+    if (!held_) return;
+    const std::lock_guard lock{depot_.mutex_};
+    depot_.finishing_.extract(xid_).mapped().set();
+  }
+
+  Task<> acquire() {
+    for (;;) {
+      std::unique_lock lock{depot_.mutex_};
+      const auto [entry, is_mine] = depot_.finishing_.try_emplace(xid_);
+      held_ = is_mine;
+      if (held_) co_return;
+      const Event released = entry->second;
+      lock.unlock();
+      co_await wait({.event = &released});
+    }
+  }
+
+ private:
+  Depot& depot_;
+  const std::string& xid_;
+  bool held_ = false;
+};
+
+Depot::Depot(const std::filesystem::path& path, const QueueOptions& options, Log log)
+    : options_(options), log_(std::move(log)), store_(path, {"queue", format_version}, options.access) {
+  identity_ = store_.get(identity_key).value_or("");
+  if (identity_.empty() && !store_.read_only()) {
+    std::random_device entropy;
+    identity_ = "queue/" + to_string(RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)});
+    block_on(store_.write({{std::string{identity_key}, identity_}}));
+  }
+  if (const auto next_id = store_.get(next_id_key)) next_id_ = decode_number(*next_id);
+  store_.scan(prepared_prefix, [&](std::string_view /*key*/, std::string_view value) {
+    for (const Place& place : decode_prepared(value).effects.receives) dispatcher_.hold(place);
+    return true;
+  });
+}
+
+std::vector<std::string> Depot::topics() const {
+  std::vector<std::string> topics;
+  for (std::string from;;) {
+    const std::size_t known = topics.size();
+    const auto take_first = [&](std::string_view key, std::string_view /*body*/) {
+      topics.push_back(place_of(key).topic);
+      return false;
+    };
+    store_.scan(message_prefix, take_first, from);
+    if (topics.size() == known) return topics;
+    from = message_key({topics.back(), UINT64_MAX});
+  }
+}
+
+Task<> Depot::write(Batch batch, std::vector<Outgoing> sends) {
+  storage::Store::Ticket ticket;
+  {
+    // Ids are given in the order of the writes, so no message appears behind a consumer's cursor.
+    const std::lock_guard lock{mutex_};
+    for (Outgoing& send : sends)
+      batch.push_back({message_key({send.topic, next_id_++}), std::move(send.body)});
+    if (!sends.empty()) batch.push_back({std::string{next_id_key}, encode_number(next_id_)});
+    ticket = store_.submit(std::move(batch));
+  }
+  co_await store_.durable(ticket);
+  for (const Outgoing& send : sends) dispatcher_.announce(send.topic);
+}
+
+Task<> Depot::commit(Effects effects) { return commit_with(std::move(effects), "", {}); }
+
+Task<> Depot::commit_with(Effects effects, std::string xid, Batch batch) {
+  Custody custody{*this, std::move(xid), std::move(effects.receives)};
+  for (const Place& place : custody.places()) erase_message(batch, place);
+  co_await write(std::move(batch), std::move(effects.sends));
+  custody.settled();
+}
+
+Task<> Depot::give_back(std::vector<Place> receives) { return give_back_with(std::move(receives), "", {}); }
+
+Task<> Depot::give_back_with(std::vector<Place> receives, std::string xid, Batch batch) {
+  if (receives.empty() && batch.empty()) co_return;
+  Custody custody{*this, std::move(xid), std::move(receives)};
+  std::vector<Outgoing> dead;
+  for (const Place& place : custody.places()) {
+    const std::optional<std::string> counted = store_.get(returns_key(place));
+    const std::uint64_t returns = counted ? decode_number(*counted) + 1 : 1;
+    if (returns < options_.max_deliveries || place.topic.ends_with(dead_suffix)) {
+      batch.push_back({returns_key(place), encode_number(returns)});
+      continue;
+    }
+    dead.push_back({place.topic + std::string{dead_suffix}, store_.get(message_key(place)).value()});
+    erase_message(batch, place);
+    log_.warn("message " + std::to_string(place.id) + " of " + store_.folder().title() + " was delivered " +
+              std::to_string(returns) + " times, and moves to topic " + quote(dead.back().topic));
+  }
+  co_await write(std::move(batch), std::move(dead));
+  custody.settled();
+  dispatcher_.put_back(custody.places());
+}
+
+Task<> Depot::prepare(std::string xid, Effects effects) {
+  Batch batch;
+  batch.push_back({prepared_key(xid), encode_prepared(effects)});
+  Custody custody{*this, std::move(xid), std::move(effects.receives)};
+  co_await store_.write(std::move(batch));
+  custody.settled();
+}
+
+Task<Ending> Depot::finish(std::string xid, Ending ending) {
+  Claim claim{*this, xid};
+  co_await claim.acquire();
+  co_await settle_doubt(xid);
+  const std::optional<std::string> record = store_.get(prepared_key(xid));
+  if (!record) co_return Ending::unknown;
+
+  Effects effects = decode_prepared(*record).effects;
+  Batch batch;
+  batch.push_back({prepared_key(xid)});
+  if (ending == Ending::committed) {
+    co_await commit_with(std::move(effects), xid, std::move(batch));
+  } else {
+    co_await give_back_with(std::move(effects.receives), xid, std::move(batch));
+  }
+  co_return ending;
+}
+
+Task<std::vector<PreparedBranch>> Depot::list_prepared() {
+  std::vector<std::string> doubted;
+  {
+    const std::lock_guard lock{mutex_};
+    for (const auto& doubt : doubts_) doubted.push_back(doubt.first);
+  }
+  for (const std::string& xid : doubted) {
+    Claim claim{*this, xid};
+    co_await claim.acquire();
+    co_await settle_doubt(xid);
+  }
+
+  co_await store_.flush();
+  std::vector<PreparedBranch> prepared;
+  store_.scan(prepared_prefix, [&](std::string_view key, std::string_view value) {
+    prepared.push_back({std::string{key.substr(prepared_prefix.size())}, decode_prepared(value).since});
+    return true;
+  });
+  co_return prepared;
+}
+
+/// Needs the claim. Frees the messages of a failed write, unless a prepared branch turns out to hold them.
+Task<> Depot::settle_doubt(const std::string& xid) {
+  for (;;) {
+    std::unique_lock lock{mutex_};
+    auto doubt = doubts_.extract(xid);
+    lock.unlock();
+    if (!doubt) co_return;
+    Custody custody{*this, xid, std::move(doubt.mapped())};
+    co_await store_.flush();
+    if (!store_.get(prepared_key(xid))) dispatcher_.put_back(custody.places());
+    custody.settled();
+    dispatcher_.announce_all();
+  }
+}
+
+}  // namespace troth::queue

@@ -1,0 +1,56 @@
+#pragma once
+
+#include "resources/queue/dispatcher.hpp"
+#include "resources/queue/records.hpp"
+#include "storage/store.hpp"
+
+#include <troth/queue.hpp>
+
+#include <map>
+#include <mutex>
+
+namespace troth::queue {
+
+/// The durable steps of a queue. Each is one atomic write. Thread-safe.
+///
+/// A step that is given received messages takes them over, also if it throws or is abandoned.
+class Depot {
+ public:
+  Depot(const std::filesystem::path& path, const QueueOptions& options, Log log);
+
+  [[nodiscard]] const QueueOptions& options() const { return options_; }
+  [[nodiscard]] const std::string& identity() const { return identity_; }
+  [[nodiscard]] Dispatcher& dispatcher() { return dispatcher_; }
+  [[nodiscard]] std::vector<std::string> topics() const;
+
+  Task<> commit(Effects effects);
+  /// Counts a failed delivery of each.
+  Task<> give_back(std::vector<Place> receives);
+
+  Task<> prepare(std::string xid, Effects effects);
+  Task<Ending> finish(std::string xid, Ending ending);
+  Task<std::vector<PreparedBranch>> list_prepared();
+
+ private:
+  class Custody;
+  class Claim;
+
+  Task<> commit_with(Effects effects, std::string xid, storage::Batch batch);
+  Task<> give_back_with(std::vector<Place> receives, std::string xid, storage::Batch batch);
+  Task<> write(storage::Batch batch, std::vector<Outgoing> sends);
+  Task<> settle_doubt(const std::string& xid);
+
+  QueueOptions options_;
+  Log log_;
+  storage::Store store_;
+  Dispatcher dispatcher_{store_};
+  std::string identity_;
+
+  std::mutex mutex_;
+  std::uint64_t next_id_ = 1;
+  std::map<std::string, Event> finishing_;
+  /// Messages of a write that failed, by the branch that may hold them still.
+  std::multimap<std::string, std::vector<Place>> doubts_;
+};
+
+}  // namespace troth::queue

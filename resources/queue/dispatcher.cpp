@@ -1,0 +1,79 @@
+#include "resources/queue/dispatcher.hpp"
+
+#include "storage/codec.hpp"
+
+namespace troth::queue {
+
+void Dispatcher::hold(const Place& place) {
+  const std::lock_guard lock{mutex_};
+  topics_[place.topic].held_ahead.insert(place.id);
+}
+
+Task<std::optional<Message>> Dispatcher::take(const std::string& topic, Deadline deadline,
+                                              const Event& interrupt) {
+  for (;;) {
+    std::unique_lock lock{mutex_};
+    Topic& state = topics_[topic];
+    std::optional<Message> message = take_locked(topic, state);
+    if (message || deadline <= Deadline::clock::now()) co_return message;
+    const Event arrival = state.arrival;
+    lock.unlock();
+    const Woken woken = co_await wait({.event = &arrival, .interrupt = &interrupt, .deadline = deadline});
+    if (woken == Woken::interrupted) co_return std::nullopt;
+  }
+}
+
+std::optional<Message> Dispatcher::take_locked(const std::string& name, Topic& topic) {
+  std::optional<Message> message;
+  while (!message && !topic.returned.empty()) {
+    const Place place{name, *topic.returned.begin()};
+    if (std::optional<std::string> body = store_.get(message_key(place)))
+      message = deliver(place, std::move(*body));
+    topic.returned.erase(place.id);
+  }
+  if (message) return message;
+
+  std::optional<Place> found;
+  std::string body;
+  const auto visit = [&](std::string_view key, std::string_view value) {
+    Place place = place_of(key);
+    if (topic.held_ahead.contains(place.id)) return true;
+    found = std::move(place);
+    body = value;
+    return false;
+  };
+  store_.scan(topic_prefix(name), visit, message_key({name, topic.cursor}));
+  if (!found) return std::nullopt;
+  message = deliver(*found, std::move(body));
+  topic.cursor = found->id + 1;
+  topic.held_ahead.erase(topic.held_ahead.begin(), topic.held_ahead.lower_bound(topic.cursor));
+  return message;
+}
+
+Message Dispatcher::deliver(const Place& place, std::string body) const {
+  const std::optional<std::string> returns = store_.get(returns_key(place));
+  return {std::move(body), place.id, returns ? storage::Decoder{*returns}.number() + 1 : 1};
+}
+
+void Dispatcher::put_back(const std::vector<Place>& places) {
+  const std::lock_guard lock{mutex_};
+  for (const Place& place : places) {
+    Topic& topic = topics_[place.topic];
+    topic.held_ahead.erase(place.id);
+    if (place.id < topic.cursor) topic.returned.insert(place.id);
+    std::exchange(topic.arrival, Event{}).set();
+  }
+}
+
+void Dispatcher::announce(const std::string& topic) {
+  const std::lock_guard lock{mutex_};
+  if (const auto known = topics_.find(topic); known != topics_.end())
+    std::exchange(known->second.arrival, Event{}).set();
+}
+
+void Dispatcher::announce_all() {
+  const std::lock_guard lock{mutex_};
+  for (auto& entry : topics_) std::exchange(entry.second.arrival, Event{}).set();
+}
+
+}  // namespace troth::queue

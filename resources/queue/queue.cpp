@@ -1,0 +1,153 @@
+#include <troth/queue.hpp>
+
+#include "resources/queue/depot.hpp"
+
+namespace troth {
+namespace {
+
+using queue::Depot;
+
+constexpr std::size_t max_topic_bytes = 255;
+
+void check_topic(std::string_view topic) {
+  if (topic.ends_with(".dead") && topic.size() > max_topic_bytes) topic.remove_suffix(5);
+  if (topic.empty() || topic.size() > max_topic_bytes) {
+    throw IllegalState{"a topic has " + std::to_string(topic.size()) + " bytes\nhint: it must have 1 to 255"};
+  }
+}
+
+/// Keeps its sends in memory, and its received messages out of others' reach, until it prepares or commits.
+class QueueBranch final : public Branch {
+ public:
+  QueueBranch(Resource& resource, BranchContext context, Depot& depot)
+      : Branch(resource, std::move(context)), depot_(depot) {}
+  ~QueueBranch() override { depot_.dispatcher().put_back(effects_.receives); }
+
+  Task<> send(std::string topic, std::string body) {
+    check_may_write(topic);
+    if (body.size() > depot_.options().max_message_bytes) {
+      throw IllegalState{"a message of " + std::to_string(body.size()) +
+                         " bytes is over the limit of queue " + quote(resource().name()) + ", which is " +
+                         std::to_string(depot_.options().max_message_bytes) +
+                         "\nhint: send a reference to the data, or raise max_message_bytes"};
+    }
+    effects_.sends.push_back({std::move(topic), std::move(body)});
+    if (context().autocommit) co_await commit_one_phase();
+  }
+
+  Task<std::optional<Message>> receive(std::string topic, Deadline deadline) {
+    check_may_write(topic);
+    std::optional<Message> message = co_await depot_.dispatcher().take(topic, deadline, context().aborted);
+    if (message) effects_.receives.push_back({std::move(topic), message->id});
+    if (context().aborted.is_set()) throw ResourceError{"the receive was interrupted"};
+    if (context().autocommit) co_await commit_one_phase();
+    co_return message;
+  }
+
+  Task<> set_savepoint(std::size_t /*depth*/) override {
+    savepoints_.push_back({effects_.sends.size(), effects_.receives.size()});
+    co_return;
+  }
+
+  Task<> rollback_to_savepoint(std::size_t depth) override {
+    savepoints_.resize(depth);
+    return undo_since(savepoints_.back());
+  }
+
+  Task<> release_savepoint(std::size_t depth) override {
+    savepoints_.resize(depth - 1);
+    co_return;
+  }
+
+  Task<Work> end_work() override { co_return Work{!effects_.empty(), true, depot_.identity()}; }
+
+  Task<std::string> prepare() override {
+    co_await depot_.prepare(to_string(context().xid), take_effects());
+    co_return "";
+  }
+
+  Task<> commit_one_phase() override {
+    if (!effects_.empty()) co_await depot_.commit(take_effects());
+  }
+
+  Task<> rollback() override { return undo_since({}); }
+
+ private:
+  struct Counts {
+    std::size_t sends = 0;
+    std::size_t receives = 0;
+  };
+
+  void check_may_write(std::string_view topic) const {
+    check_topic(topic);
+    if (context().read_only) {
+      throw IllegalState{"a send or receive changes queue " + quote(resource().name()) +
+                         ", and the scope is read-only\nhint: use a scope that is not"};
+    }
+  }
+
+  queue::Effects take_effects() { return std::exchange(effects_, {}); }
+
+  Task<> undo_since(Counts counts) {
+    effects_.sends.resize(counts.sends);
+    std::vector<queue::Place> undone{effects_.receives.begin() + static_cast<std::ptrdiff_t>(counts.receives),
+                                     effects_.receives.end()};
+    effects_.receives.resize(counts.receives);
+    return depot_.give_back(std::move(undone));
+  }
+
+  Depot& depot_;
+  queue::Effects effects_;
+  std::vector<Counts> savepoints_;
+};
+
+}  // namespace
+
+Task<> Queue::Session::async_send(std::string topic, std::string body) const {
+  return enlistment_.start<QueueBranch>(
+      [topic = std::move(topic), body = std::move(body)](QueueBranch& branch) mutable {
+        return branch.send(std::move(topic), std::move(body));
+      });
+}
+
+Task<std::optional<Message>> Queue::Session::async_receive(std::string topic, Duration patience) const {
+  return enlistment_.start<QueueBranch>([topic = std::move(topic), patience](QueueBranch& branch) mutable {
+    return branch.receive(std::move(topic), after(patience));
+  });
+}
+
+Queue::Queue(ResourceContext context, const std::filesystem::path& path, const QueueOptions& options)
+    : Resource(std::move(context), Stage::queue) {
+  if (options.max_deliveries == 0)
+    throw ConfigError{"max_deliveries of queue " + quote(name()) + " must be at least 1"};
+  try {
+    depot_ = std::make_unique<Depot>(path, options, this->context().log);
+  } catch (const ConfigError&) {
+    if (options.access == Access::create) throw;
+    open_error_ = std::current_exception();
+  }
+}
+
+Queue::~Queue() = default;
+
+Depot& Queue::depot() const {
+  if (!depot_) std::rethrow_exception(open_error_);
+  return *depot_;
+}
+
+std::vector<std::string> Queue::topics() const { return depot().topics(); }
+
+std::unique_ptr<Branch> Queue::begin(BranchContext context) {
+  return std::make_unique<QueueBranch>(*this, std::move(context), depot());
+}
+
+Task<Scan> Queue::scan(const ScanRequest& /*request*/) {
+  Scan scan{.server = depot().identity()};
+  scan.prepared = co_await depot().list_prepared();
+  co_return scan;
+}
+
+Task<Ending> Queue::commit(const Xid& xid) { return depot().finish(to_string(xid), Ending::committed); }
+Task<Ending> Queue::rollback(const Xid& xid) { return depot().finish(to_string(xid), Ending::rolled_back); }
+
+}  // namespace troth

@@ -1,0 +1,53 @@
+#include "resources/queue/records.hpp"
+
+#include "storage/codec.hpp"
+
+namespace troth::queue {
+
+using storage::Decoder;
+using storage::Encoder;
+
+std::string topic_prefix(std::string_view topic) { return Encoder{message_prefix}.text(topic).take(); }
+std::string message_key(const Place& place) {
+  return Encoder{topic_prefix(place.topic)}.number(place.id).take();
+}
+std::string returns_key(const Place& place) { return Encoder{"c"}.number(place.id).take(); }
+std::string prepared_key(std::string_view xid) { return std::string{prepared_prefix}.append(xid); }
+
+Place place_of(std::string_view message_key) {
+  Decoder in{message_key.substr(message_prefix.size())};
+  Place place;
+  place.topic = in.text();
+  place.id = in.number();
+  return place;
+}
+
+std::string encode_prepared(const Effects& effects) {
+  const auto now = std::chrono::floor<std::chrono::milliseconds>(std::chrono::system_clock::now());
+  Encoder out;
+  out.number(static_cast<std::uint64_t>(now.time_since_epoch().count())).number(effects.sends.size());
+  for (const Outgoing& send : effects.sends) out.text(send.topic).text(send.body);
+  out.number(effects.receives.size());
+  for (const Place& place : effects.receives) out.text(place.topic).number(place.id);
+  return out.take();
+}
+
+Prepared decode_prepared(std::string_view bytes) {
+  Decoder in{bytes};
+  Prepared prepared{};
+  prepared.since += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  for (std::uint64_t left = in.number(); left > 0; --left) {
+    Outgoing& send = prepared.effects.sends.emplace_back();
+    send.topic = in.text();
+    send.body = in.text();
+  }
+  for (std::uint64_t left = in.number(); left > 0; --left) {
+    Place& place = prepared.effects.receives.emplace_back();
+    place.topic = in.text();
+    place.id = in.number();
+  }
+  in.finish();
+  return prepared;
+}
+
+}  // namespace troth::queue

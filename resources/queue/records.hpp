@@ -1,0 +1,54 @@
+#pragma once
+
+// How a queue stores its messages and prepared branches. docs/formats.md describes it.
+
+#include <chrono>
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace troth::queue {
+
+inline constexpr int format_version = 1;
+
+inline constexpr std::string_view identity_key = "i";
+inline constexpr std::string_view next_id_key = "n";
+inline constexpr std::string_view message_prefix = "m";
+inline constexpr std::string_view prepared_prefix = "p";
+
+/// Names a stored message.
+struct Place {
+  std::string topic;
+  std::uint64_t id = 0;
+};
+
+struct Outgoing {
+  std::string topic;
+  std::string body;
+};
+
+/// What a branch does to the queue when it commits.
+struct Effects {
+  std::vector<Outgoing> sends;
+  std::vector<Place> receives;
+
+  [[nodiscard]] bool empty() const { return sends.empty() && receives.empty(); }
+};
+
+struct Prepared {
+  std::chrono::sys_time<std::chrono::milliseconds> since;
+  Effects effects;
+};
+
+[[nodiscard]] std::string topic_prefix(std::string_view topic);
+[[nodiscard]] std::string message_key(const Place& place);
+[[nodiscard]] Place place_of(std::string_view message_key);
+/// Holds how often the message's receive has rolled back, if ever.
+[[nodiscard]] std::string returns_key(const Place& place);
+[[nodiscard]] std::string prepared_key(std::string_view xid);
+
+[[nodiscard]] std::string encode_prepared(const Effects& effects);
+[[nodiscard]] Prepared decode_prepared(std::string_view bytes);
+
+}  // namespace troth::queue

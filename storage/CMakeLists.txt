@@ -1,0 +1,3 @@
+pkg_check_modules(ROCKSDB REQUIRED IMPORTED_TARGET GLOBAL rocksdb)
+troth_library(storage database.cpp folder.cpp log_check.cpp store.cpp)
+target_link_libraries(troth_storage PUBLIC troth::core PRIVATE PkgConfig::ROCKSDB Boost::headers)

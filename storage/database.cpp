@@ -1,0 +1,136 @@
+#include "storage/database.hpp"
+
+#include "storage/log_check.hpp"
+
+#include <troth/text.hpp>
+
+#include <rocksdb/db.h>
+#include <rocksdb/env.h>
+#include <rocksdb/utilities/table_properties_collectors.h>
+
+namespace troth::storage {
+namespace {
+
+constexpr std::size_t mebibyte = std::size_t{1} << 20U;
+constexpr const char* damage_hint = "\nhint: keep the folder as it is. Troth does not guess what it held";
+
+/// RocksDB's own diary would grow with every flush. Its errors reach Troth as statuses.
+class Silence final : public rocksdb::Logger {
+ public:
+  Silence() : Logger(rocksdb::HEADER_LEVEL) {}
+  using Logger::Logv;
+  void Logv(const char* /*format*/, va_list /*arguments*/) override {}
+};
+
+rocksdb::Options options_for(const Folder& folder, rocksdb::Env* env) {
+  rocksdb::Options options;
+  options.env = env;
+  options.create_if_missing = folder.is_new();
+  options.info_log = std::make_shared<Silence>();
+  options.stats_dump_period_sec = 0;
+  options.stats_persist_period_sec = 0;
+  options.max_file_opening_threads = 1;
+
+  // check_logs has refused all but a torn tail, which this mode drops. A recycled log would hold valid
+  // records after its end, so there is no recycling.
+  options.wal_recovery_mode = rocksdb::WALRecoveryMode::kPointInTimeRecovery;
+  options.recycle_log_file_num = 0;
+  options.track_and_verify_wals_in_manifest = true;
+  // Opening writes what it replayed to a new, synced table. So what it finds after a failed sync is durable.
+  options.avoid_flush_during_recovery = false;
+  options.max_bgerror_resume_count = 0;
+
+  // Nearly every record is deleted soon. Keep the files small, and compact the deletions away.
+  options.write_buffer_size = 2 * mebibyte;
+  options.max_write_buffer_number = 3;
+  options.max_manifest_file_size = mebibyte / 4;
+  options.manifest_preallocation_size = 0;
+  options.compression = rocksdb::kNoCompression;
+  options.table_properties_collector_factories.push_back(
+      rocksdb::NewCompactOnDeletionCollectorFactory(1024, 512, 0.5));
+  return options;
+}
+
+void check(const rocksdb::Status& status, const char* action, const std::string& title) {
+  if (status.ok()) return;
+  if (status.IsCorruption())
+    throw ResourceError{title + " is damaged: " + printable(status.ToString()) + damage_hint};
+  throw ResourceError{std::string{"cannot "} + action + " " + title + ": " + printable(status.ToString()) +
+                      "\nhint: check the disk, its free space, and the folder's permissions"};
+}
+
+void check_logs(const Folder& folder, rocksdb::Env* env) {
+  std::vector<std::string> names;
+  check(env->GetChildren(folder.path(), &names), "read", folder.title());
+  std::erase_if(names, [](const std::string& name) { return !name.ends_with(".log"); });
+  if (names.empty() && !folder.is_new()) {
+    throw ResourceError{folder.title() + " is damaged: its write-ahead log (*.log) is missing" + damage_hint};
+  }
+  for (const std::string& name : names) {
+    std::string log;
+    check(rocksdb::ReadFileToString(env, folder.path() / name, &log), "read", folder.title());
+    if (const auto offset = find_damage(log)) {
+      throw ResourceError{folder.title() + " is damaged at byte " + std::to_string(*offset) + " of " +
+                          printable(name) + damage_hint};
+    }
+  }
+}
+
+/// The first key after all that start with the prefix, which starts with a letter.
+std::string successor(std::string_view prefix) {
+  std::string key{prefix.substr(0, prefix.find_last_not_of('\xff') + 1)};
+  key.back() = static_cast<char>(static_cast<unsigned char>(key.back()) + 1);
+  return key;
+}
+
+}  // namespace
+
+rocksdb::Env*& environment() {
+  thread_local rocksdb::Env* env = nullptr;
+  return env;
+}
+
+Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : title_(folder.title()) {
+  const rocksdb::Options options = options_for(folder, env != nullptr ? env : rocksdb::Env::Default());
+  check_logs(folder, options.env);
+  rocksdb::DB* db = nullptr;
+  check(read_only ? rocksdb::DB::OpenForReadOnly(options, folder.path(), &db)
+                  : rocksdb::DB::Open(options, folder.path(), &db),
+        "open", title_);
+  db_.reset(db);
+}
+
+Database::~Database() = default;
+
+void Database::write(const Batch& batch, bool sync) {
+  rocksdb::WriteBatch changes;
+  for (const Change& change : batch) {
+    check(change.value ? changes.Put(change.key, *change.value) : changes.Delete(change.key), "write",
+          title_);
+  }
+  rocksdb::WriteOptions options;
+  options.sync = sync;
+  check(db_->Write(options, &changes), "write", title_);
+}
+
+std::optional<std::string> Database::get(std::string_view key) const {
+  std::string value;
+  const rocksdb::Status status = db_->Get(rocksdb::ReadOptions{}, key, &value);
+  if (status.IsNotFound()) return std::nullopt;
+  check(status, "read", title_);
+  return value;
+}
+
+void Database::scan(std::string_view prefix, std::string_view from, const Visitor& visit) const {
+  const std::string end = successor(prefix);
+  const rocksdb::Slice bound{end};
+  rocksdb::ReadOptions options;
+  options.iterate_upper_bound = &bound;
+  const std::unique_ptr<rocksdb::Iterator> cursor{db_->NewIterator(options)};
+  for (cursor->Seek(std::max(prefix, from)); cursor->Valid(); cursor->Next()) {
+    if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) return;
+  }
+  check(cursor->status(), "read", title_);
+}
+
+}  // namespace troth::storage

@@ -1,0 +1,165 @@
+#include "storage/folder.hpp"
+
+#include <troth/task.hpp>
+#include <troth/text.hpp>
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <fstream>
+
+namespace troth::storage {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr const char* format_file = "TROTH";
+constexpr const char* lock_file = "TROTH.lock";
+
+/// A killed process holds its lock until the kernel has torn it down.
+constexpr Duration lock_patience{1500};
+constexpr Duration lock_poll{10};
+
+bool sync_folder(const fs::path& path) {
+  const Descriptor folder{::open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC)};
+  return folder && ::fsync(folder.get()) == 0;
+}
+
+bool write_all(const Descriptor& file, const std::string& text) {
+  return ::ftruncate(file.get(), 0) == 0 &&
+         ::pwrite(file.get(), text.data(), text.size(), 0) == std::ssize(text);
+}
+
+bool is_there(const fs::path& path) { return ::access(path.c_str(), F_OK) == 0; }
+
+/// The root of a fresh volume counts as empty.
+bool holds_other_files(const fs::path& path) {
+  std::error_code error;
+  for (const fs::directory_entry& entry : fs::directory_iterator{path, error}) {
+    const std::string name = entry.path().filename();
+    if (name != "lost+found" && !name.starts_with('.')) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+Descriptor::~Descriptor() {
+  if (descriptor_ >= 0) ::close(descriptor_);
+}
+
+Folder::Folder(const fs::path& path, Format format, Access access) : format_(std::move(format)) {
+  if (path.empty() || path.native().find('\0') != std::string::npos) {
+    throw ConfigError{"the path of a " + format_.kind +
+                      " is empty or holds a NUL\nhint: name a folder for it"};
+  }
+  path_ = fs::absolute(path).lexically_normal();
+  if (!path_.has_filename()) path_ = path_.parent_path();
+
+  if (!is_there(path_ / format_file)) {
+    if (errno != ENOENT) fail("open");
+    if (access != Access::create) {
+      throw ConfigError{"there is no " + title() + "\nhint: check the path. Only the application creates a " +
+                        format_.kind};
+    }
+    create();
+  }
+  lock(access);
+  is_new_ = !is_there(path_ / format_file);
+  if (!is_new_) check_format();
+}
+
+std::string Folder::title() const { return format_.kind + " " + quote(path_.native()); }
+
+void Folder::fail(const char* action) const {
+  const std::string reason = std::generic_category().message(errno);
+  throw ConfigError{std::string{"cannot "} + action + " " + title() + ": " + reason +
+                    "\nhint: it must be a folder on a local disk, which this user may write"};
+}
+
+void Folder::create() const {
+  if (holds_other_files(path_) && !is_there(path_ / lock_file)) {
+    throw ConfigError{"cannot create " + title() +
+                      ": the folder holds other files\nhint: give it a folder of its own"};
+  }
+  fs::path made;
+  for (const fs::path& part : path_) {
+    made /= part;
+    if (is_there(made)) continue;
+    if (::mkdir(made.c_str(), made == path_ ? 0700 : 0777) != 0 && errno != EEXIST) fail("create");
+    if (!sync_folder(made.parent_path())) fail("create");
+  }
+}
+
+void Folder::lock(Access access) {
+  const fs::path file = path_ / lock_file;
+  const bool shared = access == Access::read_only;
+  lock_ = Descriptor{::open(file.c_str(), (shared ? O_RDONLY : O_RDWR | O_CREAT) | O_CLOEXEC, 0600)};
+  if (!lock_ && shared && errno == ENOENT) return;
+  if (!lock_) fail(shared ? "read" : "write");
+
+  const Deadline deadline = after(lock_patience);
+  while (::flock(lock_.get(), (shared ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
+    if (errno != EWOULDBLOCK && errno != EINTR) fail("lock");
+    if (Deadline::clock::now() > deadline) {
+      long process = 0;
+      std::ifstream{file} >> process;
+      throw Locked{title() + " is locked by " +
+                   (process > 0 ? "process " + std::to_string(process) : "another process") +
+                   "\nhint: stop that process, or give each process a " + format_.kind + " of its own"};
+    }
+    block_on(sleep_for(lock_poll));
+  }
+  if (!shared) write_all(lock_, std::to_string(::getpid()) + "\n");
+}
+
+void Folder::check_format() const {
+  std::ifstream file{path_ / format_file};
+  if (!file) fail("read");
+  std::string product;
+  std::string kind;
+  int version = 0;
+  file >> product >> kind >> version;
+  if (product != "troth" || version < 1) {
+    throw ConfigError{title() + " is damaged: its file " + format_file + " does not give a format"};
+  }
+  if (kind != format_.kind) {
+    throw ConfigError{"cannot open " + title() + ": it is a " + printable(kind) +
+                      "\nhint: give each a folder of its own"};
+  }
+  if (version > format_.version) {
+    throw ConfigError{title() + " has format version " + std::to_string(version) +
+                      ", and this release reads up to " + std::to_string(format_.version) +
+                      "\nhint: use the later release of Troth that wrote it"};
+  }
+}
+
+void Folder::finish_creating() {
+  if (!is_new_) return;
+  const fs::path draft = path_ / "TROTH.new";
+  const Descriptor file{::open(draft.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC, 0644)};
+  const bool written =
+      file && write_all(file, "troth " + format_.kind + " " + std::to_string(format_.version) + "\n") &&
+      ::fsync(file.get()) == 0;
+  if (!written || ::rename(draft.c_str(), (path_ / format_file).c_str()) != 0 || !sync_folder(path_))
+    fail("create");
+  is_new_ = false;
+}
+
+std::string Folder::fingerprint() const {
+  // No tool can copy a file's inode number and time of birth. The device number changes at a reboot.
+  struct statx status {};
+  if (::statx(AT_FDCWD, (path_ / format_file).c_str(), 0, STATX_INO | STATX_BTIME, &status) != 0)
+    fail("read");
+  std::string fingerprint = std::to_string(status.stx_ino);
+  if ((status.stx_mask & STATX_BTIME) != 0) {
+    fingerprint +=
+        "@" + std::to_string(status.stx_btime.tv_sec) + "." + std::to_string(status.stx_btime.tv_nsec);
+  }
+  return fingerprint;
+}
+
+}  // namespace troth::storage

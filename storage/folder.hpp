@@ -1,0 +1,63 @@
+#pragma once
+
+#include <troth/access.hpp>
+#include <troth/errors.hpp>
+
+#include <filesystem>
+#include <string>
+
+namespace troth::storage {
+
+/// What a folder holds, and the newest version of that which this release can read.
+struct Format {
+  std::string kind;
+  int version;
+};
+
+class Descriptor {
+ public:
+  explicit Descriptor(int descriptor = -1) : descriptor_(descriptor) {}
+  Descriptor(Descriptor&& other) noexcept : descriptor_(std::exchange(other.descriptor_, -1)) {}
+  Descriptor& operator=(Descriptor&& other) noexcept {
+    std::swap(descriptor_, other.descriptor_);
+    return *this;
+  }
+  ~Descriptor();
+
+  [[nodiscard]] int get() const { return descriptor_; }
+  explicit operator bool() const { return descriptor_ >= 0; }
+
+ private:
+  int descriptor_;
+};
+
+/// The folder of a journal or queue: checked, created if need be, and locked until this is destroyed.
+/// Throws ConfigError.
+class Folder {
+ public:
+  Folder(const std::filesystem::path& path, Format format, Access access);
+
+  [[nodiscard]] const std::filesystem::path& path() const { return path_; }
+  /// Such as `journal "/var/lib/shop/journal"`.
+  [[nodiscard]] std::string title() const;
+
+  /// True until `finish_creating`, also after a crash.
+  [[nodiscard]] bool is_new() const { return is_new_; }
+  void finish_creating();
+
+  /// Stays the same across a rename or a reboot, and differs in a copy.
+  [[nodiscard]] std::string fingerprint() const;
+
+ private:
+  void create() const;
+  void lock(Access access);
+  void check_format() const;
+  [[noreturn]] void fail(const char* action) const;
+
+  std::filesystem::path path_;
+  Format format_;
+  Descriptor lock_;
+  bool is_new_ = false;
+};
+
+}  // namespace troth::storage
