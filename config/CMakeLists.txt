@@ -1,0 +1,6 @@
+find_package(tomlplusplus REQUIRED)
+troth_library(config open.cpp patterns.cpp plan.cpp resource_types.cpp table.cpp text_file.cpp values.cpp)
+# Header-only, so that its limit on nesting can be set.
+target_include_directories(troth_config SYSTEM PRIVATE
+  $<TARGET_PROPERTY:tomlplusplus::tomlplusplus,INTERFACE_INCLUDE_DIRECTORIES>)
+target_link_libraries(troth_config PUBLIC troth::troth troth::postgres troth::queue)

@@ -1,0 +1,79 @@
+#include "config/plan.hpp"
+
+#include "config/patterns.hpp"
+#include "config/resource_types.hpp"
+#include "config/table.hpp"
+
+#include <algorithm>
+
+namespace troth::config {
+namespace {
+
+namespace fs = std::filesystem;
+
+void read_manager(Table& file, ManagerOptions& options) {
+  constexpr std::uint64_t most = 1'000'000;
+  options.name = file.text("name").value_or(options.name);
+  options.recovery_interval = file.duration("recovery_interval").value_or(options.recovery_interval);
+  options.max_nesting = file.count("max_nesting", 1, most).value_or(options.max_nesting);
+}
+
+Plan::Resource read_resource(const std::string& name, Table& table,
+                             const std::map<std::string, ResourceType>& types) {
+  if (name.empty()) table.refuse_whole("a resource's name is empty");
+  const std::string type = table.required(&Settings::text, "type");
+  auto known = types.find(type);
+  if (known == types.end()) known = types.find(as_keyword(type));
+  if (known != types.end()) {
+    Plan::Resource resource{name, known->second(table)};
+    table.refuse_unknown_keys();
+    return resource;
+  }
+
+  std::vector<std::string> names;
+  names.reserve(types.size());
+  for (const auto& entry : types) names.push_back(entry.first);
+  try {
+    table.refuse("type",
+                 "is " + quote(type) + ", which this program does not know\n" + hint_from(type, names));
+  } catch (const ConfigError&) {
+    if (nearest(type, names)) throw;
+    return {name, nullptr, std::current_exception()};
+  }
+}
+
+/// Each folder has a lock, so a second use of one would be taken for another process.
+void claim_folder(Table& table, const fs::path& path, std::vector<fs::path>& claimed) {
+  if (std::ranges::count(claimed, path / "") > 0)
+    table.refuse("path", "is already in use\nhint: give each a folder of its own");
+  claimed.push_back(path / "");
+}
+
+}  // namespace
+
+Plan read_plan(const fs::path& file, const OpenOptions& options) {
+  Table top{file};
+  Plan plan;
+  plan.manager.logger = options.logger;
+  read_manager(top, plan.manager);
+  std::optional<Table> journal = top.table("journal");
+  auto resources = top.tables("resources");
+  static_cast<void>(read_patterns(top));
+  top.refuse_unknown_keys();
+
+  if (!journal) top.refuse_whole("there is no [journal] table\nhint: add one, with path = \"journal\"");
+  plan.journal = journal->required(&Settings::path, "path");
+  journal->refuse_unknown_keys();
+
+  std::map<std::string, ResourceType> types = options.types;
+  types.merge(built_in_types());
+  std::vector<fs::path> folders{plan.journal / ""};
+  for (auto& [name, table] : resources) {
+    plan.resources.push_back(read_resource(name, table, types));
+    if (as_keyword(table.text("type").value()) == "queue")
+      claim_folder(table, table.path("path").value(), folders);
+  }
+  return plan;
+}
+
+}  // namespace troth::config

@@ -1,0 +1,48 @@
+#include "config/resource_types.hpp"
+
+#include <troth/postgres.hpp>
+#include <troth/queue.hpp>
+
+namespace troth::config {
+namespace {
+
+PoolOptions read_pool_options(Settings& settings) {
+  constexpr std::uint64_t largest_pool = 10'000;
+  PoolOptions options;
+  options.pool = settings.count("pool", 1, largest_pool).value_or(options.pool);
+  options.pool_wait = settings.duration("pool_wait").value_or(options.pool_wait);
+  options.reply_timeout = settings.duration("reply_timeout").value_or(options.reply_timeout);
+  return options;
+}
+
+template <class Database>
+ResourceBuilder read_database(Settings& settings) {
+  const std::string url = settings.required(&Settings::text, "url");
+  if (const std::optional<std::string> flaw = Database::flaw_in_url(url)) settings.refuse("url", *flaw);
+  return [url, options = read_pool_options(settings)](Manager& manager, const std::string& name,
+                                                      Access /*access*/) {
+    manager.add<Database>(name, url, options);
+  };
+}
+
+ResourceBuilder read_queue(Settings& settings) {
+  constexpr std::uint64_t largest_message = std::uint64_t{1} << 30U;
+  const std::filesystem::path path = settings.required(&Settings::path, "path");
+  QueueOptions options;
+  options.max_deliveries = settings.count("max_deliveries", 1, UINT32_MAX).value_or(options.max_deliveries);
+  options.max_message_bytes =
+      settings.count("max_message_bytes", 1, largest_message).value_or(options.max_message_bytes);
+  return [path, options](Manager& manager, const std::string& name, Access access) mutable {
+    options.access = access;
+    manager.add<Queue>(name, path, options);
+  };
+}
+
+}  // namespace
+
+std::map<std::string, ResourceType> built_in_types() {
+  return {
+      {"postgres", read_database<Postgres>}, {"postgresql", read_database<Postgres>}, {"queue", read_queue}};
+}
+
+}  // namespace troth::config

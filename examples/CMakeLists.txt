@@ -1,0 +1,7 @@
+find_package(CLI11 REQUIRED)
+
+troth_program(hello hello.cpp)
+target_link_libraries(hello_program PRIVATE troth::queue)
+
+troth_program(bank bank.cpp)
+target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)

@@ -1,0 +1,131 @@
+// Writes one fresh id to every database and queue of a config file, in one transaction, over and over.
+// Kill it at any moment: after recovery, each id is everywhere or nowhere.
+
+#include <troth/postgres.hpp>
+#include <troth/queue.hpp>
+#include <troth/troth.hpp>
+
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+
+#include <atomic>
+#include <iostream>
+#include <mutex>
+#include <thread>
+
+namespace {
+
+using namespace std::chrono_literals;
+
+void print(std::ostream& stream, const std::string& line) {
+  static std::mutex mutex;
+  const std::lock_guard lock{mutex};
+  stream << line + '\n' << std::flush;
+}
+
+class Bank {
+ public:
+  explicit Bank(troth::Manager& manager)
+      : manager_(manager),
+        databases_(manager.resources<troth::Postgres>()),
+        queues_(manager.resources<troth::Queue>()) {}
+
+  void serve_until(troth::Deadline deadline) {
+    while (troth::Deadline::clock::now() < deadline) {
+      try {
+        if (!has_tables_) create_tables();
+        print(std::cout, "committed " + manager_.run({.name = "transfer"},
+                                                     [&](troth::Scope& tx) { return transfer(tx); }));
+      } catch (const std::exception& error) {
+        print(std::cerr, "failed: " + troth::printable(error.what()));
+        has_tables_ = false;
+        std::this_thread::sleep_for(50ms);
+      }
+    }
+  }
+
+  void drain() {
+    for (troth::Queue* queue : queues_) {
+      for (const std::string& topic : queue->topics()) {
+        for (bool more = true; more;) {
+          const auto ids = manager_.run([&](troth::Scope& tx) { return receive_some(tx.on(*queue), topic); });
+          for (const std::string& id : ids) print(std::cout, "received " + troth::printable(id));
+          more = !ids.empty();
+        }
+      }
+    }
+  }
+
+  void create_tables() {
+    const std::lock_guard lock{creating_};
+    if (has_tables_) return;
+    for (troth::Postgres* database : databases_) {
+      manager_.run({.timeout = 10s}, [&](troth::Scope& tx) {
+        if (!tx.on(*database).exec("SELECT to_regclass('transfers')")[0][0].is_null()) return;
+        tx.on(*database).exec("CREATE TABLE IF NOT EXISTS transfers (id varchar(80) PRIMARY KEY)");
+      });
+    }
+    has_tables_ = true;
+  }
+
+ private:
+  std::string transfer(troth::Scope& tx) {
+    std::string id = tx.id();
+    for (troth::Postgres* database : databases_)
+      tx.on(*database).exec("INSERT INTO transfers (id) VALUES ($1)", id);
+    for (troth::Queue* queue : queues_) tx.on(*queue).send("transfers", id);
+    return id;
+  }
+
+  static std::vector<std::string> receive_some(const troth::Queue::Session& queue, const std::string& topic) {
+    std::vector<std::string> bodies;
+    while (bodies.size() < 500) {
+      std::optional<troth::Message> message = queue.receive(topic);
+      if (!message) break;
+      bodies.push_back(std::move(message->body));
+    }
+    return bodies;
+  }
+
+  troth::Manager& manager_;
+  std::vector<troth::Postgres*> databases_;
+  std::vector<troth::Queue*> queues_;
+  std::mutex creating_;
+  std::atomic<bool> has_tables_ = false;
+};
+
+}  // namespace
+
+int main(int argc, char** argv) try {
+  std::string config;
+  int clients = 1;
+  double seconds = 1;
+  bool drain = false;
+  CLI::App app{"Commits transfers across every resource of a config file.", "bank"};
+  app.add_option("--config", config, "The config file")->required();
+  app.add_option("--clients", clients, "Threads that commit. With 0, it only recovers")
+      ->check(CLI::Range(0, 10'000));
+  app.add_option("--seconds", seconds, "How long to run")->check(CLI::Range(0.0, 1e9));
+  app.add_flag("--drain", drain, "Receive and print every message instead");
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::ParseError& error) {
+    return app.exit(error) == 0 ? 0 : 2;
+  }
+
+  troth::Manager manager = troth::open(config);
+  Bank bank{manager};
+  if (!drain) {
+    const troth::Deadline deadline = troth::after(troth::Duration{static_cast<long>(seconds * 1000)});
+    std::vector<std::jthread> threads;
+    for (int i = 0; i < clients; ++i) threads.emplace_back([&] { bank.serve_until(deadline); });
+    std::this_thread::sleep_until(deadline);
+  }
+  manager.recover();  // The background would too, but this program is about to end.
+  if (drain) bank.drain();
+  return 0;
+} catch (const std::exception& error) {
+  std::cerr << "bank: " << error.what() << '\n';
+  return 2;
+}

@@ -1,0 +1,63 @@
+#include "tests/support/catch.hpp"
+#include "tests/support/world.hpp"
+
+#include <random>
+
+using test::Process;
+using test::program;
+using test::World;
+
+TEST_CASE_METHOD(World, "bank is killed 50 times, and no transfer is lost, split or doubled", "[kills]") {
+  const std::string file = config();
+  std::mt19937 random{20260101};
+  Strings printed;
+  int decided = 0;
+  int undecided = 0;
+  for (int round = 0; round < 50; ++round) {
+    CAPTURE(round);
+    Process bank{{program("bank"), "--config", file, "--clients", "8", "--seconds", "600"}};
+    const std::size_t commits = std::uniform_int_distribution<std::size_t>{1, 60}(random);
+    REQUIRE(eventually(
+        [&] { return test::lines_after("committed ", bank.out()).size() >= commits || !bank.is_running(); }));
+    REQUIRE(bank.kill() == 137);
+    for (const std::string& id : test::lines_after("committed ", bank.out())) printed.push_back(id);
+
+    const test::Finished status = command({"status", "--json"});
+    REQUIRE(status.status < 2);
+    decided += Contains(R"("decision": "commit")").match(status.out) ? 1 : 0;
+    undecided += Contains(R"("decision": "rollback")").match(status.out) ? 1 : 0;
+
+    const test::Finished recovery =
+        round % 2 == 0 ? command({"recover"})
+                       : test::run({program("bank"), "--config", file, "--clients", "0", "--seconds", "0"});
+    INFO(recovery.out << recovery.err);
+    REQUIRE(recovery.status == 0);
+    REQUIRE(prepared() == 0);
+  }
+  CHECK(command({"status"}).status == 0);
+  audit_bank(printed);
+  CHECK(decided > 0);
+  CHECK(undecided > 0);
+}
+
+TEST_CASE_METHOD(World, "a prepare that outlives its killed client is not missed", "[crash][P4]") {
+  db_b.sql(
+      "CREATE TABLE transfers (id varchar(80) PRIMARY KEY);"
+      "CREATE FUNCTION stall() RETURNS trigger AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END' "
+      "LANGUAGE plpgsql;"
+      "CREATE CONSTRAINT TRIGGER stall AFTER INSERT ON transfers INITIALLY DEFERRED FOR EACH ROW EXECUTE "
+      "FUNCTION stall();"
+      "SELECT pg_advisory_lock(1)");
+  Process bank{{program("bank"), "--config", config(), "--clients", "1", "--seconds", "600"}};
+  REQUIRE(eventually([&] { return db_b.waiting_for("Lock") == 1; }));
+  bank.kill();
+
+  CHECK_THAT(command({"status"}).out, Contains("still has a session"));
+  CHECK(command({"recover"}).status == 0);
+  db_b.sql("SELECT pg_advisory_unlock(1)");
+  REQUIRE(eventually([&] {
+    return db_b.sql.count(
+               "pg_stat_activity WHERE datname = current_database() AND application_name ~ 'troth'") == 0;
+  }));
+  audit_bank({});
+}

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <troth/journal.hpp>
+
+#include <atomic>
+#include <functional>
+
+namespace test {
+
+/// The real journal, with hooks around a decision. One that throws leaves things as a crash there would.
+class HookedJournal final : public troth::Journal {
+ public:
+  explicit HookedJournal(std::unique_ptr<troth::Journal> real) : real_(std::move(real)) {}
+
+  std::function<void(const troth::Decision&)> before_decision;
+  std::function<void(const troth::Decision&)> after_decision;
+  std::function<void()> before_reading;
+  std::atomic<int> decisions_recorded = 0;
+
+  void check_writable() const override { real_->check_writable(); }
+  troth::Task<> record(const troth::Run& run) override { return real_->record(run); }
+  troth::Task<> record(const troth::Decision& decision) override {
+    if (before_decision) before_decision(decision);
+    co_await real_->record(decision);
+    ++decisions_recorded;
+    if (after_decision) after_decision(decision);
+  }
+  void forget(troth::RunId run) override { real_->forget(run); }
+  void forget(const troth::TransactionId& transaction) override { real_->forget(transaction); }
+  troth::Task<std::vector<troth::Run>> runs() override { return real_->runs(); }
+  troth::Task<std::vector<troth::Decision>> decisions() override {
+    if (before_reading) before_reading();
+    return real_->decisions();
+  }
+
+ private:
+  std::unique_ptr<troth::Journal> real_;
+};
+
+}  // namespace test

@@ -1,0 +1,46 @@
+# shellcheck shell=bash
+# Sourced by the scripts in tools/. Names the Debian packages of each job, and installs those missing.
+
+# shellcheck disable=SC2034
+build_packages=(
+  g++ cmake ninja-build ccache pkg-config
+  libboost1.81-dev librocksdb-dev libpqxx-dev libpq-dev libspdlog-dev
+  libcli11-dev libtomlplusplus-dev nlohmann-json3-dev
+)
+# shellcheck disable=SC2034
+server_packages=(postgresql)
+# shellcheck disable=SC2034
+check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck git)
+
+install_packages() {
+  if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then
+    echo "This system has no apt. Make sure that it has the equivalents of these Debian packages:" >&2
+    echo "  $*" >&2
+    return 0
+  fi
+
+  local package missing=()
+  for package in "$@"; do
+    [[ $(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]} > 0)) || return 0
+
+  local as_root=()
+  if ((EUID != 0)); then
+    if ! command -v sudo >/dev/null; then
+      echo "Packages are missing, and there is no sudo. As root, run: apt-get install ${missing[*]}" >&2
+      return 1
+    fi
+    as_root=(sudo)
+  fi
+  echo "Installing ${missing[*]}" >&2
+  local apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+  "${apt[@]}" update >&2 || echo "The package lists could not be updated. Trying with those at hand." >&2
+  "${apt[@]}" install --yes --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Configures a CMake preset, with ccache if there is one.
+configure() {
+  CMAKE_CXX_COMPILER_LAUNCHER=$(command -v ccache || true) cmake --preset "$1" --log-level=WARNING >/dev/null
+}
