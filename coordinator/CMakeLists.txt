@@ -33,3 +33,6 @@ troth_library(core
   tasks/task.cpp
 )
 target_link_libraries(troth_core PUBLIC Threads::Threads PRIVATE Boost::headers spdlog::spdlog fmt::fmt)
+
+troth_library(asio coroutines/async_run.cpp)
+target_link_libraries(troth_asio PUBLIC troth::core Boost::headers)

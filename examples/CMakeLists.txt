@@ -5,3 +5,6 @@ target_link_libraries(hello_program PRIVATE troth::queue)
 
 troth_program(bank bank.cpp)
 target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)
+
+troth_program(tour tour.cpp)
+target_link_libraries(tour_program PRIVATE troth::queue troth::asio)

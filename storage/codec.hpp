@@ -51,10 +51,13 @@ class Decoder {
 
   void finish() const { require(rest_.empty()); }
 
+  [[noreturn]] static void refuse() {
+    throw ResourceError{"a stored record is malformed\nhint: the folder is damaged, or was edited"};
+  }
+
  private:
   static void require(bool holds) {
-    if (!holds)
-      throw ResourceError{"a stored record is malformed\nhint: the folder is damaged, or was edited"};
+    if (!holds) refuse();
   }
 
   std::string_view take(std::size_t size) {

@@ -56,15 +56,17 @@ void Commit::note(Command command, Reply reply) {
       if (failed) fail(command, reply == Reply::refused ? Outcome::rolled_back : Outcome::in_doubt);
       break;
     case Verb::commit_prepared:
-      // The commit point is passed. An error changes who finishes the branch, never the outcome.
+    case Verb::rollback_prepared:
+      // The outcome is settled. An error changes who finishes the branch, and nothing else.
       needs_recovery_ |= failed;
-      if (reply == Reply::done) branch.ending = Ending::committed;
-      if (reply == Reply::found_rolled_back) {
-        branch.ending = Ending::rolled_back;
-        fail(command, Outcome::heuristic);
+      if (failed) break;
+      branch.ending = (command.verb == Verb::commit_prepared) == (reply == Reply::done) ? Ending::committed
+                                                                                        : Ending::rolled_back;
+      if (reply == Reply::ended_the_other_way) {
+        culprit_ = command;
+        outcome_ = Outcome::heuristic;
       }
       break;
-    case Verb::rollback_prepared:
     case Verb::record_heuristic: needs_recovery_ |= failed; break;
     case Verb::release:
     case Verb::rollback:
@@ -113,6 +115,9 @@ std::vector<Command> Commit::next_phase() {
     case Phase::committing_queues: return conclude();
 
     case Phase::undoing:
+      if (outcome_ == Outcome::heuristic) return conclude();
+      break;
+
     case Phase::recording_heuristic:
     case Phase::closing: break;
   }

@@ -40,8 +40,8 @@ enum class Reply {
   // To end_work, in place of `done`, which means that the branch wrote and must be prepared.
   only_read,
   wrote_and_can_commit_alone,
-  // To commit_prepared.
-  found_rolled_back,
+  // To commit_prepared and rollback_prepared.
+  ended_the_other_way,
 };
 
 /// The commit of one transaction: two-phase, with presumed abort. Replies go in and commands come out.

@@ -59,7 +59,7 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
     } else if (is_run_by_another(evidence, xid->transaction.run)) {
       steps.push_back({Action::leave_running, branch, xid});
     } else if (const auto decided = decisions.find(xid->transaction); decided != decisions.end()) {
-      steps.push_back(commit_step(evidence, {Action::commit, branch, xid, decided->second}));
+      steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decided->second}));
     } else {
       steps.push_back({without_decision(evidence, xid->transaction), branch, xid});
     }
@@ -92,11 +92,13 @@ Action Recovery::without_decision(const Evidence& evidence, const TransactionId&
   return has_same_history(*run, evidence.scan, transaction) ? Action::roll_back : Action::leave_other_history;
 }
 
-Step Recovery::commit_step(const Evidence& evidence, Step step) const {
+Step Recovery::decided_step(const Evidence& evidence, Step step) const {
+  if (step.decision->intent == Ending::rolled_back) step.action = Action::roll_back;
   for (const Participant& participant : step.decision->participants) {
     if (xid_of(*step.decision, participant) != step.xid) continue;
     if (participant.server == evidence.scan.server) step.participant = &participant;
-    if (participant.stage == Stage::queue && !databases_ended(*step.decision)) {
+    if (step.action == Action::commit && participant.stage == Stage::queue &&
+        !databases_ended(*step.decision)) {
       step.action = Action::wait_for_databases;
     }
   }
@@ -105,11 +107,13 @@ Step Recovery::commit_step(const Evidence& evidence, Step step) const {
 
 Sequel Recovery::confirm(const Decision& decision, const Participant& participant, Ending ending) {
   undecided_.erase(decision.transaction);
-  note(decision, participant, ending == Ending::unknown ? Ending::committed : ending);
+  note(decision, participant, ending == Ending::unknown ? decision.intent : ending);
   const Decision now = progress_of(decision);
   const auto any = [&](auto matches) { return std::ranges::any_of(now.participants, matches); };
   const bool unfinished = any([](const Participant& each) { return each.ending == Ending::unknown; });
-  const bool heuristic = any([](const Participant& each) { return each.ending == Ending::rolled_back; });
+  const bool heuristic = any([&](const Participant& each) {
+    return each.ending != Ending::unknown && each.ending != decision.intent;
+  });
 
   Sequel sequel;
   sequel.forget = !unfinished && !heuristic;
@@ -163,10 +167,12 @@ std::vector<RunId> Recovery::end_pass(const Evidence& evidence, const std::set<R
   std::vector<RunId> spent;
   for (const RunId id : dead_runs(evidence)) {
     if (std::ranges::count(evidence.scan.lingering_runs, id) > 0 || remaining.contains(id)) continue;
-    std::set<std::string>& cleared = cleared_[id];
-    cleared.insert(evidence.scan.server);
-    const bool everywhere = std::ranges::all_of(
-        find_run(evidence.runs, id)->sites, [&](const Site& site) { return cleared.contains(site.server); });
+    Cleared& cleared = cleared_[id];
+    cleared.servers.insert(evidence.scan.server);
+    cleared.resources.insert(evidence.resource);
+    const auto is_clear = [&](const Site& site) { return cleared.servers.contains(site.server); };
+    const bool everywhere =
+        cleared.resources == resources_ && std::ranges::all_of(find_run(evidence.runs, id)->sites, is_clear);
     if (everywhere && !decided.contains(id)) spent.push_back(id);
   }
   return spent;

@@ -94,6 +94,9 @@ class Recovery {
   /// The decision, with every ending that is known.
   [[nodiscard]] Decision progress_of(Decision decision) const;
 
+  /// A run is kept until every resource has seen nothing of it: it may have left a session on any.
+  void add_resource(const std::string& name) { resources_.insert(name); }
+
   /// Takes the runs that still have a branch on the scanned resource. Returns the runs to forget.
   [[nodiscard]] std::vector<RunId> end_pass(const Evidence& evidence, const std::set<RunId>& remaining);
 
@@ -103,16 +106,23 @@ class Recovery {
     std::uint64_t noted_at = 0;
   };
 
+  /// Where nothing of a run is left.
+  struct Cleared {
+    std::set<std::string> servers;
+    std::set<std::string> resources;
+  };
+
   [[nodiscard]] Ending ending_of(const Decision& decision, const Participant& participant) const;
   [[nodiscard]] bool databases_ended(const Decision& decision) const;
-  [[nodiscard]] Step commit_step(const Evidence& evidence, Step step) const;
+  [[nodiscard]] Step decided_step(const Evidence& evidence, Step step) const;
   [[nodiscard]] Action without_decision(const Evidence& evidence, const TransactionId& transaction) const;
   void note(const Decision& decision, const Participant& participant, Ending ending);
 
   std::uint64_t passes_ = 0;
   std::map<TransactionId, Progress> progress_;
   std::set<TransactionId> undecided_;
-  std::map<RunId, std::set<std::string>> cleared_;  // The servers that hold nothing of a run.
+  std::set<std::string> resources_;
+  std::map<RunId, Cleared> cleared_;
 };
 
 }  // namespace troth::protocol

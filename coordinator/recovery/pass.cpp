@@ -18,6 +18,14 @@ bool has_ended(const Finding& finding) {
 
 }  // namespace
 
+std::string heuristic_message(Ending intent, const std::string& resource) {
+  const bool commit = intent == Ending::committed;
+  return std::string{" was to "} + (commit ? "commit" : "roll back") + ", but its branch on resource " +
+         quote(resource) + " was " + (commit ? "rolled back" : "committed") +
+         " from outside\nhint: `troth status` shows what each branch did. Repair the data, and then use "
+         "`troth forget`";
+}
+
 Task<> Pass::run() {
   try {
     co_await gather();
@@ -28,10 +36,10 @@ Task<> Pass::run() {
     co_await confirm_endings();
     if (mode_ == Mode::act) forget_spent_runs();
     if (!evidence_.scan.lingering_runs.empty()) {
-      error_ =
-          "run " + to_string(evidence_.scan.lingering_runs.front()) +
-          " is dead, but still has a session that may prepare a branch\nhint: " +
-          (mode_ == Mode::act ? "end it on the server, or wait for it to end" : "`troth recover` ends it");
+      error_ = "run " + to_string(evidence_.scan.lingering_runs.front()) +
+               " is dead, but still has a session that may prepare a branch\nhint: " +
+               (mode_ != Mode::inspect ? "end it on the server, or wait for it to end"
+                                       : "`troth recover` ends it");
     }
   } catch (...) {
     error_ = describe(std::current_exception());
@@ -51,7 +59,7 @@ Task<> Pass::gather() {
     evidence_.began_at = knowledge_.recovery.begin_pass();
   }
   evidence_.runs = co_await journal_.runs();
-  const ScanRequest request{protocol::dead_runs(evidence_), mode_ == Mode::act};
+  const ScanRequest request{protocol::dead_runs(evidence_), mode_ != Mode::inspect};
   evidence_.scan = co_await resource_.scan(request);
   evidence_.decisions = co_await journal_.decisions();
   scanned_ = true;
@@ -68,7 +76,7 @@ Task<> Pass::take_steps() {
     Finding& finding = findings_[next_step_++];
     const Action action = finding.step.action;
     const bool finishes = action == Action::commit || action == Action::roll_back;
-    if (action != Action::inquire && !(finishes && mode_ == Mode::act)) continue;
+    if (action != Action::inquire && !(finishes && mode_ != Mode::inspect)) continue;
     finding.error = stalled_;
     if (!stalled_.empty()) continue;
 
@@ -96,7 +104,7 @@ Task<> Pass::take(Finding& finding) {
     ending = co_await resource_.inquire(*step.participant);
   }
   if (ending == Ending::unknown)
-    ending = step.action == Action::roll_back ? Ending::rolled_back : Ending::committed;
+    ending = step.decision != nullptr ? step.decision->intent : Ending::rolled_back;
   finding.state = ending == Ending::committed ? BranchState::committed : BranchState::rolled_back;
   if (finding.acted) {
     log_.info("transaction " + to_string(xid.transaction) + ": recovery " +
@@ -106,7 +114,7 @@ Task<> Pass::take(Finding& finding) {
 }
 
 Task<> Pass::confirm_endings() {
-  if (inquired_ && mode_ == Mode::act) co_await resource_.make_durable();
+  if (inquired_ && mode_ != Mode::inspect) co_await resource_.make_durable();
 
   for (const Finding& finding : findings_) {
     const protocol::Step& step = finding.step;
@@ -119,10 +127,9 @@ Task<> Pass::confirm_endings() {
     unblocked_a_queue_ |= sequel.queues_may_commit;
     if (mode_ == Mode::inspect) continue;
     if (sequel.forget) journal_.forget(step.decision->transaction);
-    if (ending == Ending::rolled_back) {
+    if (ending != step.decision->intent) {
       log_.error("transaction " + to_string(step.decision->transaction) +
-                 " was decided to commit, but its branch on resource " + quote(resource_.name()) +
-                 " was rolled back from outside\nhint: `troth status` shows what each branch did");
+                 heuristic_message(step.decision->intent, resource_.name()));
     }
     if (sequel.heuristic) co_await journal_.record(*sequel.heuristic);
   }

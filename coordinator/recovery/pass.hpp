@@ -19,6 +19,9 @@ struct Knowledge {
   protocol::Recovery recovery;
 };
 
+/// What follows a transaction's title when a branch has ended against the decision.
+[[nodiscard]] std::string heuristic_message(Ending intent, const std::string& resource);
+
 /// What became of one step.
 struct Finding {
   protocol::Step step;
@@ -30,7 +33,8 @@ struct Finding {
 /// One look at one resource: gathers the evidence, and carries out the steps of protocol::Recovery.
 class Pass {
  public:
-  enum class Mode { inspect, act };
+  /// While the application may still be adding resources, no run is forgotten.
+  enum class Mode { inspect, act_at_start, act };
 
   Pass(Resource& resource, Journal& journal, const LiveSet& live, Knowledge& knowledge, const Log& log,
        Mode mode)

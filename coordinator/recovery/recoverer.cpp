@@ -15,7 +15,8 @@ constexpr Duration longest_backoff{1000};
 }  // namespace
 
 Recoverer::Lane& Recoverer::add(Resource& resource) {
-  const std::lock_guard lock{mutex_};
+  const std::scoped_lock lock{mutex_, knowledge_.mutex};
+  knowledge_.recovery.add_resource(resource.name());
   return lanes_.emplace_back(resource);
 }
 
@@ -34,7 +35,8 @@ Task<> Recoverer::watch(Lane& lane, Duration interval) {
 }
 
 Task<> Recoverer::keep_watch(Lane& lane, Duration interval) {
-  for (Duration backoff = first_backoff;;) {
+  Pass::Mode mode = Pass::Mode::act_at_start;
+  for (Duration backoff = first_backoff;; mode = Pass::Mode::act) {
     const Event woken;
     {
       const std::lock_guard lock{mutex_};
@@ -43,7 +45,7 @@ Task<> Recoverer::keep_watch(Lane& lane, Duration interval) {
     }
     bool failed = false;
     {
-      Pass pass{lane.resource, journal_, live_, knowledge_, log_, Pass::Mode::act};
+      Pass pass{lane.resource, journal_, live_, knowledge_, log_, mode};
       co_await take_turn(lane, pass);
       complain(lane, pass);
       failed = pass.failed();

@@ -81,7 +81,9 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
     if (live_.contains(decision.transaction) || alive.contains(decision.transaction.run)) continue;
     decisions_.emplace(decision.transaction, decision);
     Entry& entry = entries_[to_string(decision.transaction)];
-    entry.report = {to_string(decision.transaction), decision.name, Verdict::commit, decision.decided_at};
+    entry.report = {to_string(decision.transaction), decision.name,
+                    decision.intent == Ending::committed ? Verdict::commit : Verdict::roll_back,
+                    decision.decided_at};
     for (const Participant& participant : decision.participants) {
       entry.report.branches.push_back(
           {participant.resource, to_string(protocol::xid_of(decision, participant)),
@@ -117,7 +119,7 @@ void ReportBuilder::add_unlisted_participants(const Pass& pass, const protocol::
       if (participant.resource != pass.evidence().resource) continue;
       BranchReport& branch = entries_[to_string(transaction)].branch(
           to_string(protocol::xid_of(now, participant)), participant.resource);
-      branch.state = forgotten ? BranchState::committed : state_of(participant.ending);
+      branch.state = state_of(forgotten ? decision.intent : participant.ending);
       branch.detail = branch.state == BranchState::unknown ? "the resource did not answer" : "";
     }
   }
@@ -129,7 +131,8 @@ void ReportBuilder::add_finding(const std::string& resource, const Finding& find
   const std::string id = step.xid ? to_string(step.xid->transaction) : step.branch.id;
   // Foreign ids are unique only within one server.
   Entry& entry = entries_[step.xid ? id : id + '\0' + resource];
-  if (entry.report.branches.empty() || entry.report.verdict == Verdict::roll_back) {
+  if (entry.report.branches.empty() ||
+      (entry.report.verdict == Verdict::roll_back && step.decision == nullptr)) {
     entry.report.id = id;
     entry.report.verdict = verdict_of(step.action);
   }
@@ -154,9 +157,10 @@ Report ReportBuilder::build() {
   for (auto& [key, entry] : entries_) {
     TransactionReport& transaction = entry.report;
     Verdict& verdict = transaction.verdict;
-    const bool against =
-        std::ranges::count(transaction.branches, BranchState::rolled_back, &BranchReport::state) > 0;
-    if (verdict == Verdict::commit && against) verdict = Verdict::heuristic;
+    const BranchState against =
+        verdict == Verdict::commit ? BranchState::rolled_back : BranchState::committed;
+    if (std::ranges::count(transaction.branches, against, &BranchReport::state) > 0)
+      verdict = Verdict::heuristic;
     const bool not_ours_alone = verdict == Verdict::unknown_run || verdict == Verdict::uncertain;
     if (not_ours_alone && entry.run && entry.run != live_.run && connected_.contains(*entry.run)) {
       verdict = Verdict::running;

@@ -115,7 +115,9 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
       co_await branch.commit_one_phase();
       break;
 
-    case Verb::commit_prepared: co_return co_await commit_prepared(member);
+    case Verb::commit_prepared: co_return co_await finish(member, Ending::committed);
+
+    case Verb::rollback_prepared: co_return co_await finish(member, Ending::rolled_back);
 
     case Verb::release: co_await branch.commit_one_phase(); break;
 
@@ -123,20 +125,22 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
       if (!member.enlisted->undone) co_await branch.rollback();
       break;
 
-    default: co_await branch.rollback_prepared(); break;
+    default: break;
   }
   co_return Reply::done;
 }
 
-Task<Reply> Committer::commit_prepared(Member& member) {
-  Ending ending = co_await member.enlisted->branch->commit_prepared();
+Task<Reply> Committer::finish(Member& member, Ending intent) {
+  Branch& branch = *member.enlisted->branch;
+  Task<Ending> step = intent == Ending::committed ? branch.commit_prepared() : branch.rollback_prepared();
+  Ending ending = co_await std::move(step);
   if (ending == Ending::unknown) {
-    // It is gone. Either an earlier try of this commit got through, or someone finished it by hand.
+    // It is gone. Either an earlier try got through, or someone finished it by hand.
     const Participant participant = participant_of(member);
     ending = co_await member.enlisted->resource.inquire(participant);
     co_await member.enlisted->resource.make_durable();
   }
-  co_return ending == Ending::rolled_back ? Reply::found_rolled_back : Reply::done;
+  co_return ending == intent || ending == Ending::unknown ? Reply::done : Reply::ended_the_other_way;
 }
 
 Task<Reply> Committer::tell_journal(Verb verb) {
@@ -153,13 +157,14 @@ Task<Reply> Committer::tell_journal(Verb verb) {
     case Verb::record_decision: {
       if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
       decided_at_ = std::chrono::floor<Duration>(std::chrono::system_clock::now());
-      const Decision record = decision();
+      const Decision record = decision(Ending::committed);
       co_await runtime_.journal().record(record);
       decided_ = true;
       break;
     }
     case Verb::record_heuristic: {
-      const Decision record = decision();
+      if (!decided_) decided_at_ = std::chrono::floor<Duration>(std::chrono::system_clock::now());
+      const Decision record = decision(decided_ ? Ending::committed : Ending::rolled_back);
       co_await runtime_.journal().record(record);
       break;
     }
@@ -186,7 +191,7 @@ void Committer::note_error(Command command, const std::exception_ptr& error) {
 void Committer::hand_over() {
   needs_recovery_ = true;
   if (decided_) {
-    runtime_.recoverer().adopt(decision());
+    runtime_.recoverer().adopt(decision(Ending::committed));
   } else {
     runtime_.recoverer().adopt_undecided(transaction_.id());
   }
@@ -197,8 +202,8 @@ Participant Committer::participant_of(const Member& member) {
   return {resource.name(), member.work.server, member.receipt.value_or(""), resource.stage()};
 }
 
-Decision Committer::decision() {
-  Decision decision{transaction_.id(), transaction_.name(), decided_at_};
+Decision Committer::decision(Ending intent) {
+  Decision decision{transaction_.id(), transaction_.name(), decided_at_, {}, intent};
   for (std::size_t i = 0; i < members_.size(); ++i) {
     if (!members_[i].receipt) continue;
     decision.participants.push_back(participant_of(members_[i]));
@@ -214,11 +219,9 @@ std::exception_ptr Committer::explain() {
   const std::string id = to_string(transaction_.id());
 
   if (protocol_.outcome() == Outcome::heuristic) {
-    return std::make_exception_ptr(Heuristic{
-        transaction_.title() + " was decided to commit, but its branch on resource " + quote(resource) +
-            " was rolled back from outside\nhint: `troth status` shows what each branch did. Repair the data "
-            "by hand",
-        id, Cause{.resource = resource}});
+    const Ending intent = decided_ ? Ending::committed : Ending::rolled_back;
+    return std::make_exception_ptr(Heuristic{transaction_.title() + heuristic_message(intent, resource), id,
+                                             Cause{.resource = resource}});
   }
 
   const bool by_branch = is_for_a_branch(culprit.verb);

@@ -34,12 +34,12 @@ class Committer {
   Task<> carry_out(protocol::Command command, protocol::Reply& reply);
   Task<protocol::Reply> tell_branch(protocol::Verb verb, Member& member);
   Task<protocol::Reply> tell_journal(protocol::Verb verb);
-  Task<protocol::Reply> commit_prepared(Member& member);
+  Task<protocol::Reply> finish(Member& member, Ending intent);
   void note_error(protocol::Command command, const std::exception_ptr& error);
   void hand_over();
 
   [[nodiscard]] static Participant participant_of(const Member& member);
-  [[nodiscard]] Decision decision();
+  [[nodiscard]] Decision decision(Ending intent);
   [[nodiscard]] std::exception_ptr explain();
 
   Runtime& runtime_;

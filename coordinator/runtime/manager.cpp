@@ -56,10 +56,6 @@ Scope Manager::open_for_run(const Options& options, SourceLine where) {
 }
 
 Scope Manager::begin(const Options& options, SourceLine where) {
-  if (options.retry.attempts > 1 || !options.rules.empty()) {
-    throw ConfigError{
-        "retry and rules need a body to watch\nhint: use Manager::run in place of Manager::begin"};
-  }
   return Frame::open_on_this_thread(detail::ManagerAccess::runtime(*this), options, where,
                                     Frame::Ender::caller);
 }

@@ -27,6 +27,23 @@ Scope* Frame::current_scope(const Runtime& runtime) {
   return frame != nullptr && frame->is_open() ? frame->scope_ : nullptr;
 }
 
+void Frame::check_may_suspend() {
+  const Frame* frame = innermost_of_thread().get();
+  if (frame == nullptr || frame->is_coroutine_ || frame->ender_ != Ender::caller || !frame->is_open()) return;
+  throw IllegalState{frame->title() +
+                     " belongs to the thread, so other coroutines would join it while this one waits" +
+                     "\nhint: in a coroutine, use troth::async_run or troth::async_begin"};
+}
+
+void Frame::cancel_this_coroutine() {
+  const std::shared_ptr<Frame>& frame = innermost_of_thread();
+  if (frame && frame->is_coroutine_ && frame->state_ != State::ended) frame->cancel();
+}
+
+void Frame::cancel() {
+  transaction_->abort(transaction_->rolled_back<Cancelled>(title() + " was cancelled", {}));
+}
+
 std::string Frame::title() const {
   const std::string_view path{where_.file};
   const std::string_view file = path.substr(path.rfind('/') + 1);

@@ -29,6 +29,10 @@ class Frame : public std::enable_shared_from_this<Frame> {
                                            SourceLine where, Ender ender, std::shared_ptr<Frame> previous);
   static Scope open_on_this_thread(const std::shared_ptr<Runtime>& runtime, const Options& options,
                                    SourceLine where, Ender ender);
+  /// Must run on the coroutine's executor, which then has set this thread's innermost frame.
+  static Task<std::shared_ptr<Frame>> open_for_coroutine(const std::shared_ptr<Runtime>& runtime,
+                                                         const Options& options, SourceLine where,
+                                                         Ender ender);
   [[nodiscard]] std::shared_ptr<Frame> open_for_worker(SourceLine where);
 
   // frame_close.cpp
@@ -46,6 +50,10 @@ class Frame : public std::enable_shared_from_this<Frame> {
 
   // frame.cpp
   [[nodiscard]] static Scope* current_scope(const Runtime& runtime);
+  static void check_may_suspend();
+  /// Aborts the transaction of the coroutine that is running on this thread.
+  static void cancel_this_coroutine();
+  void cancel();
   void set_scope(Scope* scope) { scope_ = scope; }
 
   /// Throws IllegalState unless the caller may use this scope. Returns the caller's innermost frame.
@@ -110,6 +118,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
   bool owns_transaction_ = false;
   bool suspends_parent_ = false;
   bool on_worker_ = false;
+  bool is_coroutine_ = false;
   const Frame* nested_scope_ = nullptr;  // The nearest at or above this one, in the same transaction.
   Savepoint savepoint_{};
   Duration timeout_{};

@@ -121,7 +121,8 @@ Task<> Frame::undo(std::exception_ptr error) {
     co_await undo_transaction(error, true);
   } else if (role_ == Role::joined) {
     const std::string what = error ? " failed: " + describe(error) : " asked for a rollback";
-    transaction_->set_mark({title() + what, transaction_->diagnose(error)});
+    transaction_->set_mark(
+        {title() + what, transaction_->diagnose(error), transaction_->nested_scope() != nested_scope_});
   } else if (role_ == Role::savepoint && !transaction_->abort_reason()) {
     const std::size_t callbacks = co_await transaction_->rollback_to(savepoint_);
     co_await transaction_->release(savepoint_);

@@ -16,6 +16,10 @@ Frame::Frame(Runtime& runtime, const Options& options, SourceLine where, Ender e
 Task<std::shared_ptr<Frame>> Frame::open(const std::shared_ptr<Runtime>& runtime, const Options& options,
                                          SourceLine where, Ender ender, std::shared_ptr<Frame> previous) {
   validate(options);
+  if (ender == Ender::caller && (options.retry.attempts > 1 || !options.rules.empty())) {
+    throw ConfigError{
+        "retry and rules are for a scope that ends with its body\nhint: use `run` in place of `begin`"};
+  }
   auto frame = std::make_shared<Frame>(*runtime, options, where, ender, std::move(previous));
   frame->keep_runtime_ = runtime;
   // Undoes all of the below if it throws, or is abandoned.
@@ -63,8 +67,22 @@ Scope Frame::open_on_this_thread(const std::shared_ptr<Runtime>& runtime, const 
   return ScopeAccess::make(std::move(frame));
 }
 
+Task<std::shared_ptr<Frame>> Frame::open_for_coroutine(const std::shared_ptr<Runtime>& runtime,
+                                                       const Options& options, SourceLine where,
+                                                       Ender ender) {
+  // A scope of the thread itself is one inside which the event loop runs. Its coroutines are not in it.
+  std::shared_ptr<Frame> previous = innermost_of_thread();
+  if (previous && !previous->is_coroutine_) previous = nullptr;
+  std::shared_ptr<Frame> frame = co_await open(runtime, options, where, ender, std::move(previous));
+  frame->is_coroutine_ = true;
+  co_return frame;
+}
+
 std::shared_ptr<Frame> Frame::open_for_worker(SourceLine where) {
-  check_transaction("be handed to a worker");
+  if (!check_transaction("be handed to a worker").settle_threads(ScopedTransaction::Threads::several)) {
+    throw IllegalState{title() + " cannot be handed to a worker, because a branch is tied to this thread" +
+                       "\nhint: do not lend a connection in a transaction that has workers"};
+  }
   std::shared_ptr<Frame> frame =
       block_on(open(keep_runtime_, Options{}, where, Ender::run, innermost_of_thread()));
   frame->on_worker_ = true;

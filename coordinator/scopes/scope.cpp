@@ -26,14 +26,14 @@ Frame& Scope::frame() const {
 
 Enlistment Scope::enlist(Resource& resource) { return frame().enlist(resource); }
 
-void Scope::commit() {
+Task<> Scope::async_commit() {
   frame().check_caller_may_end();
-  block_on(frame_->commit());
+  co_await frame_->commit();
 }
 
-void Scope::rollback() {
+Task<> Scope::async_rollback() {
   frame().check_caller_may_end();
-  block_on(frame_->rollback(nullptr));
+  co_await frame_->rollback(nullptr);
 }
 
 void Scope::set_rollback_only() { frame().set_rollback_only(); }
@@ -49,9 +49,9 @@ bool Scope::has_savepoint() const { return frame().role() == Frame::Role::savepo
 bool Scope::is_rollback_only() const { return frame().is_rollback_only(); }
 bool Scope::is_completed() const { return !frame().is_open(); }
 
-Savepoint Scope::create_savepoint() { return block_on(frame().create_savepoint()); }
-void Scope::rollback_to(Savepoint savepoint) { block_on(frame().rollback_to(savepoint)); }
-void Scope::release(Savepoint savepoint) { block_on(frame().release(savepoint)); }
+Task<Savepoint> Scope::async_create_savepoint() { co_return co_await frame().create_savepoint(); }
+Task<> Scope::async_rollback_to(Savepoint savepoint) { return frame().rollback_to(savepoint); }
+Task<> Scope::async_release(Savepoint savepoint) { return frame().release(savepoint); }
 
 std::any& Scope::bind_any(std::string key, std::any value) {
   return frame().check_transaction("keep a value").bind(std::move(key), std::move(value));
@@ -76,6 +76,12 @@ Scope Handoff::take() {
 
 Enlistment Enlistment::for_caller() const { return {frame_->check_use().shared_from_this(), *enlisted_}; }
 Task<Semaphore::Permit> Enlistment::take_turn() const { return frame_->take_turn(*enlisted_); }
+void Enlistment::keep_on_this_thread() const {
+  if (frame_->check_use().transaction().settle_threads(detail::ScopedTransaction::Threads::one)) return;
+  throw IllegalState{"resource " + quote(enlisted_->resource.name()) +
+                     " must stay on one thread for this, and " + frame_->title() +
+                     " has workers\nhint: use the session's own calls, which take turns"};
+}
 Branch& Enlistment::branch() const { return *enlisted_->branch; }
 void Enlistment::throw_if_aborted() const { frame_->transaction().throw_if_aborted(); }
 

@@ -6,7 +6,7 @@ namespace troth::detail {
 
 void ScopedTransaction::set_mark(Mark mark) {
   const std::lock_guard lock{state_mutex_};
-  if (!mark_) mark_ = std::move(mark);
+  if (!mark_ || (mark.is_final && !mark_->is_final)) mark_ = std::move(mark);
 }
 
 std::optional<ScopedTransaction::Mark> ScopedTransaction::mark() const {
@@ -53,7 +53,7 @@ Task<std::size_t> ScopedTransaction::rollback_to(Savepoint savepoint) {
   const std::size_t depth = depth_locked(savepoint);
   const std::size_t callbacks = levels_.at(depth - 1).callbacks;
   levels_.resize(depth);
-  mark_.reset();
+  if (mark_ && !mark_->is_final) mark_.reset();
   lock.unlock();
   co_await rollback_to_savepoint(depth);
   co_return callbacks;

@@ -17,6 +17,7 @@ class ScopedTransaction : public Transaction {
   struct Mark {
     std::string why;
     Cause cause;
+    bool is_final = false;  ///< It came from outside the open nested scope, whose rollback must keep it.
   };
 
   ScopedTransaction(std::shared_ptr<Runtime> runtime, const Options& options, bool autocommit,
@@ -37,6 +38,13 @@ class ScopedTransaction : public Transaction {
   [[nodiscard]] const Frame* nested_scope() const { return nested_scope_; }
   [[nodiscard]] bool replace_nested_scope(const Frame* expected, const Frame* next) {
     return nested_scope_.compare_exchange_strong(expected, next);
+  }
+
+  /// A transaction either stays on one thread or has workers. Returns false if it already does the other.
+  enum class Threads { undecided, one, several };
+  [[nodiscard]] bool settle_threads(Threads wanted) {
+    Threads was = Threads::undecided;
+    return threads_.compare_exchange_strong(was, wanted) || was == wanted;
   }
 
   /// Refused if the transaction is doomed, so a return to any savepoint clears the mark.
@@ -62,6 +70,7 @@ class ScopedTransaction : public Transaction {
   std::vector<std::string> labels_;
   CallbackList callbacks_;
   std::atomic<const Frame*> nested_scope_ = nullptr;
+  std::atomic<Threads> threads_ = Threads::undecided;
   mutable std::mutex state_mutex_;
   std::optional<Mark> mark_;
   std::vector<Level> levels_;

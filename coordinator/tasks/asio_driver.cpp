@@ -46,6 +46,12 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
     asio::post(strand_, [self = shared_from_this()] { self->step(); });
   }
 
+  void interject(void (*call)()) {
+    asio::post(strand_, [self = shared_from_this(), call] {
+      if (self->fiber_.innermost) call();
+    });
+  }
+
   void wake() noexcept override {
     asio::post(strand_, [weak = weak_from_this(), round = round_] {
       if (const auto self = weak.lock()) self->woken(round);
@@ -91,8 +97,12 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
 
 }  // namespace
 
-void spawn(const asio::any_io_executor& executor, Task<> task) {
-  std::make_shared<Operation>(executor, std::move(task))->start();
+std::function<void(void (*)())> spawn(const asio::any_io_executor& executor, Task<> task) {
+  const auto operation = std::make_shared<Operation>(executor, std::move(task));
+  operation->start();
+  return [weak = std::weak_ptr{operation}](void (*call)()) {
+    if (const auto running = weak.lock()) running->interject(call);
+  };
 }
 
 }  // namespace troth::detail

@@ -32,12 +32,14 @@ struct Participant {
   friend bool operator==(const Participant&, const Participant&) = default;
 };
 
-/// The decision to commit. No record is kept of a rollback.
+/// The decision to commit. A rollback is recorded only if an operator chose it, or a branch went against it.
 struct Decision {
   TransactionId transaction{};
   std::string name{};  ///< The transaction's name, if it was given one.
   std::chrono::sys_time<std::chrono::milliseconds> decided_at{};
   std::vector<Participant> participants{};
+  Ending intent = Ending::committed;
+  bool hidden = false;  ///< An operator has given up on it. It still binds a branch that turns up again.
 
   friend bool operator==(const Decision&, const Decision&) = default;
 };

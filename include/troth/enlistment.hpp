@@ -39,6 +39,10 @@ class Enlistment {
     }
   }
 
+  /// For a branch that will be used without taking turns. Throws IllegalState if the transaction has had a
+  /// worker, and makes Scope::hand_off throw from now on.
+  void keep_on_this_thread() const;
+
  private:
   friend class detail::Frame;
   Enlistment(std::shared_ptr<detail::Frame> frame, detail::Enlisted& enlisted)

@@ -95,6 +95,12 @@ class TimedOut : public RolledBack {
   using RolledBack::RolledBack;
 };
 
+/// The coroutine was cancelled before the commit point.
+class Cancelled : public RolledBack {
+ public:
+  using RolledBack::RolledBack;
+};
+
 /// The transaction was chosen to break a deadlock.
 class Deadlock : public RolledBack {
  public:

@@ -47,7 +47,8 @@ class Postgres final : public Resource {
     Task<pqxx::result> async_exec(Statement statement) const;
 
     /// Lends the branch to code that was written for libpqxx. The reference is valid until the
-    /// transaction ends, and only on this thread. Its calls block. Its commit and abort doom the transaction.
+    /// transaction ends, and rules out Scope::hand_off. Its calls block. Its commit and abort doom the
+    /// transaction.
     [[nodiscard]] pqxx::transaction_base& lend() const;
 
    private:

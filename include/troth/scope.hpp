@@ -45,11 +45,13 @@ class [[nodiscard]] Scope {
 
   /// Ends a scope that came from `begin`. If it began the transaction, commits that, or throws one of
   /// the outcomes in errors.hpp. A scope that marked itself rollback-only rolls back, and returns.
-  void commit();
+  void commit() { block_on(async_commit()); }
+  Task<> async_commit();
 
   /// Ends a scope that came from `begin`, and undoes its work. In a joined scope, that dooms the
   /// whole transaction.
-  void rollback();
+  void rollback() { block_on(async_rollback()); }
+  Task<> async_rollback();
 
   /// Makes this scope roll back when it ends, with no exception.
   void set_rollback_only();
@@ -72,11 +74,14 @@ class [[nodiscard]] Scope {
   [[nodiscard]] bool is_completed() const;
 
   /// Sets a savepoint on every branch, also on those that are first used later.
-  [[nodiscard]] Savepoint create_savepoint();
+  [[nodiscard]] Savepoint create_savepoint() { return block_on(async_create_savepoint()); }
+  Task<Savepoint> async_create_savepoint();
   /// Undoes the work since the savepoint, which stays. Later ones go.
-  void rollback_to(Savepoint savepoint);
+  void rollback_to(Savepoint savepoint) { block_on(async_rollback_to(savepoint)); }
+  Task<> async_rollback_to(Savepoint savepoint);
   /// Drops the savepoint and later ones. The work stays.
-  void release(Savepoint savepoint);
+  void release(Savepoint savepoint) { block_on(async_release(savepoint)); }
+  Task<> async_release(Savepoint savepoint);
 
   /// Keeps a value with the transaction, for all of its scopes, until it ends or the key is bound again.
   template <std::copy_constructible Value>

@@ -28,7 +28,9 @@ inline constexpr Deadline no_deadline = Deadline::max();
 
 namespace detail {
 class Subscription;
-}
+template <class Token>
+struct AsioBridge;
+}  // namespace detail
 
 /// A flag that is set once, and wakes the tasks that wait for it. Copies share the flag. Thread-safe.
 class Event {
@@ -162,6 +164,11 @@ class [[nodiscard]] Task {
   };
 
   Awaiter operator co_await() && noexcept { return Awaiter{*this}; }
+
+  /// With <troth/asio.hpp>, starts it as an Asio operation. An `asio::awaitable` can also co_await it.
+  template <class Token>
+  requires std::is_class_v<std::decay_t<Token>>
+  auto operator()(Token&& token) && { return detail::AsioBridge<Token>::initiate(std::move(*this), token); }
 
   /// For drivers: makes this the next task that the fiber resumes.
   void start_on(detail::Fiber& fiber) noexcept {

@@ -50,7 +50,7 @@ Task<std::string> PostgresBranch::prepare() {
   // For a transaction that had failed, the server rolls back, and reports no error.
   if (replies.back().tag() != "PREPARE TRANSACTION") throw Refusal{rolled_back_instead()};
   if (connection().skipped_standby()) co_await server_.make_durable();
-  co_return transaction_id_;
+  co_return receipt_for(transaction_id_, connection().identity());
 }
 
 std::exception_ptr PostgresBranch::rolled_back_instead() const {

@@ -79,12 +79,13 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string l
   if (PQserverVersion(handle->get()) < 130000) fail("the server is older than PostgreSQL 13");
 
   auto connection = std::make_unique<Connection>(handle->release(), url.address(), std::move(label));
-  Statement question{std::string{"SELECT "} + identity_columns};
+  Statement question{std::string{"SELECT "} + identity_columns +
+                     ", pg_catalog.current_setting('synchronous_standby_names')"};
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
   const Reply reply = co_await connection->ask(std::move(question), limits);
   if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
   if (reply.text(1).empty()) fail("the server is a standby\nhint: point the url at the primary");
-  connection->identity_ = {reply.text(0), reply.text(1), reply.text(2)};
+  connection->identity_ = {reply.text(0), reply.text(1), reply.text(2), !reply.text(3).empty()};
   co_return connection;
 }
 

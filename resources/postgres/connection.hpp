@@ -21,6 +21,7 @@ struct Identity {
   std::string server;       ///< The cluster and the database. A physical standby has the same.
   std::string history;      ///< The timeline.
   std::string incarnation;  ///< Changes at every restart, also at one after the crash of a backend.
+  bool has_synchronous_standby = false;
 };
 
 /// Gives the columns of an Identity, for a server that is no standby.

@@ -14,6 +14,7 @@ Task<pqxx::result> Postgres::Session::async_exec(Statement statement) const {
 }
 
 pqxx::transaction_base& Postgres::Session::lend() const {
+  enlistment_.keep_on_this_thread();
   return *block_on(enlistment_.start<PostgresBranch>([](PostgresBranch& branch) { return branch.lend(); }));
 }
 

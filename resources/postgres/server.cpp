@@ -40,6 +40,12 @@ void add_once(std::vector<RunId>& runs, RunId run) {
 
 }  // namespace
 
+std::string receipt_for(const std::string& transaction_id, const Identity& identity) {
+  // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
+  return transaction_id.empty() || identity.has_synchronous_standby ? transaction_id
+                                                                    : transaction_id + "@" + identity.history;
+}
+
 Statement finishing_statement(const Xid& xid, Ending ending) {
   // These take no parameter. An Xid's text has no character that needs quoting.
   return Statement{(ending == Ending::committed ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") +
@@ -165,8 +171,10 @@ Task<Ending> Server::finish(const Xid& xid, Ending ending) {
   for (const Deadline deadline = after(session_patience);;) {
     // "Busy" means that another session is finishing it, or has not quite finished preparing it.
     const bool patient = Deadline::clock::now() < deadline;
-    std::vector<std::string_view> expected = either(no_such_object, patient ? wrong_state : no_such_object);
-    const Answer answer = co_await consult(statement, std::move(expected));
+    std::vector<std::string_view> expected = either(no_such_object, no_privilege);
+    if (patient) expected.push_back(wrong_state);
+    Answer answer = co_await consult(statement, std::move(expected));
+    if (answer.reply.sqlstate() == no_privilege) answer = co_await finish_as_owner(xid, ending);
     if (answer.skipped_standby) co_await make_durable();
     if (answer.reply.ok()) co_return ending;
     if (answer.reply.sqlstate() == no_such_object) co_return Ending::unknown;
@@ -174,9 +182,29 @@ Task<Ending> Server::finish(const Xid& xid, Ending ending) {
   }
 }
 
+/// A branch belongs to the role that was current when it prepared, which SET ROLE may have changed.
+Task<Server::Answer> Server::finish_as_owner(const Xid& xid, Ending ending) {
+  const std::unique_ptr<Pool::Lease> lease = co_await own_pool_.lease(nullptr);
+  Connection& connection = lease->connection();
+  std::vector<Request> batch;
+  batch.emplace_back(Statement{
+      "SELECT pg_catalog.set_config('role', owner, false) FROM pg_catalog.pg_prepared_xacts WHERE gid = $1",
+      to_string(xid)});
+  batch.emplace_back(finishing_statement(xid, ending), true);
+  batch.emplace_back("RESET ROLE", true);
+  std::vector<Reply> replies = co_await connection.exchange(batch, reply_limits());
+  if (!replies[2].ok()) connection.spoil();
+  if (!replies[1].ok() && replies[1].sqlstate() != no_such_object) {
+    std::rethrow_exception(
+        connection.error_of(replies[1], "", "connect as the role that prepared it, or a member of that"));
+  }
+  co_return Answer{std::move(replies[1]), connection.skipped_standby()};
+}
+
 Task<Ending> Server::inquire(const Participant& participant) {
-  const std::optional<std::string> id =
-      participant.receipt.empty() ? std::nullopt : std::optional{participant.receipt};
+  const std::string& receipt = participant.receipt;
+  const std::size_t at = receipt.find('@');
+  const std::optional<std::string> id = receipt.empty() ? std::nullopt : std::optional{receipt.substr(0, at)};
   Statement question{std::string{"SELECT "} + identity_columns + ", pg_catalog.pg_xact_status($1::xid8)", id};
   const Reply reply = co_await ask(std::move(question), either(in_the_future));
   std::string server = reply.text(0);
@@ -191,6 +219,10 @@ Task<Ending> Server::inquire(const Participant& participant) {
   }
   // A server that has not reached the id was restored to before the branch, and has lost its work.
   const std::string status = reply.ok() ? reply.text(3) : "aborted";
+  if (status != "aborted" && at != std::string::npos && receipt.substr(at + 1) != reply.text(1)) {
+    throw ResourceError{url_.address() + " was restored or failed over since, and may have lost the branch" +
+                        "\nhint: check the data, and then use `troth forget`"};
+  }
   if (status == "in progress") throw ResourceError{"the branch has not ended yet on " + url_.address()};
   co_return status == "aborted" ? Ending::rolled_back
   : status == "committed"       ? Ending::committed

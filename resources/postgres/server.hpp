@@ -47,6 +47,7 @@ class Server {
 
   Task<std::unique_ptr<Connection>> connect(const Event* interrupt);
   Task<Answer> consult(Statement statement, std::vector<std::string_view> expected);
+  Task<Answer> finish_as_owner(const Xid& xid, Ending ending);
   Task<> look_at_sessions(const ScanRequest& request, Scan& scan);
   [[nodiscard]] std::string slots_hint() const;
 
@@ -57,6 +58,9 @@ class Server {
   Pool pool_;
   Pool own_pool_;
 };
+
+/// What Server::inquire needs to know of a prepared branch.
+[[nodiscard]] std::string receipt_for(const std::string& transaction_id, const Identity& identity);
 
 /// COMMIT PREPARED or ROLLBACK PREPARED.
 [[nodiscard]] Statement finishing_statement(const Xid& xid, Ending ending);

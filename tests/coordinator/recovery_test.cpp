@@ -10,6 +10,7 @@ TEST_CASE_METHOD(World, "a restart commits what was decided, and rolls back the 
   strand(1, true);
   strand(2, false);
   REQUIRE(prepared() == 4);
+  options.recovery_interval = 50ms;
   open();
   REQUIRE(eventually([&] { return manager().status().clean(); }));
   CHECK(prepared() == 0);

@@ -259,6 +259,28 @@ TEST_CASE_METHOD(World, "lent code runs in the transaction, and inside its savep
   CHECK(db_a.keys() == Keys{1, 3, 4, 11, 13, 14, 20});
 }
 
+TEST_CASE_METHOD(World, "a branch that prepared under another role is finished", "[postgres]") {
+  db_a.sql(
+      "CREATE ROLE tenant; CREATE ROLE app LOGIN IN ROLE tenant; GRANT ALL ON SCHEMA public TO tenant; GRANT "
+      "ALL ON keys TO tenant");
+  url_a += "?user=app";
+  manager().run([&](Scope& tx) {
+    tx.on(a()).exec("SET LOCAL ROLE tenant");
+    write(tx, 1);
+  });
+  CHECK(keys() == Keys{1});
+}
+
+TEST_CASE_METHOD(World, "a lent connection and a worker rule each other out", "[postgres][P17]") {
+  manager().run([&](Scope& tx) {
+    tx.on(a()).lend().exec("SELECT 1");
+    CHECK_THROWS_AS(tx.hand_off(), IllegalState);
+  });
+  manager().run([&](Scope& tx) {
+    tx.hand_off().run([&](Scope& worker) { CHECK_THROWS_AS(worker.on(a()).lend(), IllegalState); });
+  });
+}
+
 TEST_CASE_METHOD(World, "the wait for a connection is bounded", "[postgres]") {
   pool = {.pool = 1, .pool_wait = 50ms};
   manager().run([&](Scope& tx) {

@@ -63,6 +63,11 @@ TEST_CASE("hello needs no server", "[examples]") {
   CHECK(test::run({program("hello"), folder.path()}).out == "hello, world\n");
 }
 
+TEST_CASE("the tour uses each form of a scope", "[examples]") {
+  const test::TemporaryFolder folder;
+  CHECK(test::run({program("tour"), folder.path()}).out == "committed\ntea\nmilk\nsugar\n");
+}
+
 TEST_CASE("the quickstart tells its story", "[examples]") {
   const test::Finished result =
       test::run({"TROTH_PROGRAMS=" + program("").string(), test::source("tools/quickstart")});
