@@ -6,6 +6,9 @@ option(TROTH_EXAMPLES "Build the examples and the benchmark" ${PROJECT_IS_TOP_LE
 option(TROTH_TESTS "Build the tests" OFF)
 
 include(cmake/targets.cmake)
+if(TROTH_TESTS)
+  add_compile_definitions(TROTH_FAILURE_POINTS)
+endif()
 
 find_package(Threads REQUIRED)
 find_package(Boost 1.81 REQUIRED)

@@ -16,6 +16,9 @@ void read_manager(Table& file, ManagerOptions& options) {
   options.name = file.text("name").value_or(options.name);
   options.recovery_interval = file.duration("recovery_interval").value_or(options.recovery_interval);
   options.max_nesting = file.count("max_nesting", 1, most).value_or(options.max_nesting);
+  options.max_branches = file.count("max_branches", 1, most).value_or(options.max_branches);
+  options.max_backlog = file.count("max_backlog", 1, UINT32_MAX).value_or(options.max_backlog);
+  options.deadlock_timeout = file.duration("deadlock_timeout").value_or(options.deadlock_timeout);
 }
 
 Plan::Resource read_resource(const std::string& name, Table& table,

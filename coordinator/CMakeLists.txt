@@ -3,6 +3,7 @@ troth_library(core
   messages/text.cpp
   protocol/commit.cpp
   protocol/recovery.cpp
+  protocol/wait_graph.cpp
   protocol/xid.cpp
   recovery/pass.cpp
   recovery/recoverer.cpp
@@ -10,6 +11,7 @@ troth_library(core
   runtime/alarms.cpp
   runtime/background.cpp
   runtime/committer.cpp
+  runtime/deadlock_detector.cpp
   runtime/live_set.cpp
   runtime/manager.cpp
   runtime/resource.cpp

@@ -20,6 +20,8 @@ class Pool {
   struct User {
     const BranchContext* branch;
     bool waits = true;
+    Deadline since = Deadline::clock::now();
+    const Connection* connection = nullptr;
   };
 
  public:
@@ -49,11 +51,17 @@ class Pool {
     Task<> replace(const Event* interrupt) {
       pool_.trim(0);
       was_idle_ = false;
-      connection_ = co_await pool_.connect_(interrupt);
+      hold(co_await pool_.connect_(interrupt));
     }
 
    private:
     friend class Pool;
+
+    void hold(std::unique_ptr<Connection> connection) {
+      const std::lock_guard lock{pool_.mutex_};
+      user_->connection = connection.get();
+      connection_.swap(connection);
+    }
 
     Pool& pool_;
     typename std::list<User>::iterator user_;
@@ -86,11 +94,30 @@ class Pool {
       lease->was_idle_ = !idle_.empty();
       if (lease->was_idle_) {
         lease->connection_ = std::move(idle_.back());
+        lease->user_->connection = lease->connection_.get();
         idle_.pop_back();
       }
     }
-    if (!lease->connection_) lease->connection_ = co_await connect_(interrupt);
+    if (!lease->connection_) lease->hold(co_await connect_(interrupt));
     co_return lease;
+  }
+
+  /// The branches that have waited for a connection since `long_ago`, and the session of each that has one.
+  template <class SessionOf>
+  [[nodiscard]] Waits waits(Deadline long_ago, SessionOf session_of) {
+    Waits waits;
+    Blocked pool{"the pool of " + resource_, {}, true};
+    const std::lock_guard lock{mutex_};
+    for (const User& user : users_) {
+      if (user.branch == nullptr) continue;
+      const TransactionId& transaction = user.branch->xid.transaction;
+      if (user.connection != nullptr) waits.sessions.emplace_back(session_of(*user.connection), transaction);
+      if (!user.waits) pool.holders.push_back(to_string(transaction));
+      if (user.waits && user.since <= long_ago)
+        waits.blocked.push_back({to_string(transaction), {pool.waiter}});
+    }
+    if (!waits.blocked.empty() && pool.holders.size() == size_) waits.blocked.push_back(std::move(pool));
+    return waits;
   }
 
   /// Closes all but that many of the idle connections.

@@ -45,6 +45,7 @@ rocksdb::Options options_for(const Folder& folder, rocksdb::Env* env) {
   options.max_write_buffer_number = 3;
   options.max_manifest_file_size = mebibyte / 4;
   options.manifest_preallocation_size = 0;
+  options.max_open_files = 64;
   options.compression = rocksdb::kNoCompression;
   options.table_properties_collector_factories.push_back(
       rocksdb::NewCompactOnDeletionCollectorFactory(1024, 512, 0.5));

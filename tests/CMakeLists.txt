@@ -1,19 +1,35 @@
 find_package(Catch2 2 REQUIRED)
+find_package(rapidcheck REQUIRED)
 
-add_library(test_support STATIC support/main.cpp support/process.cpp support/servers.cpp support/world.cpp)
+add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/process.cpp support/relay.cpp support/servers.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support
   PUBLIC CATCH_CONFIG_FAST_COMPILE
   PRIVATE TROTH_SOURCE_DIR="${PROJECT_SOURCE_DIR}" TROTH_BINARY_DIR="${PROJECT_BINARY_DIR}")
-target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::PQ spdlog::spdlog)
+target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::PQ PkgConfig::ROCKSDB spdlog::spdlog)
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
 troth_program(tests ${test_sources})
-target_link_libraries(tests_program PRIVATE test_support)
+target_link_libraries(tests_program PRIVATE test_support rapidcheck)
+
+troth_program(subject crash/subject.cpp)
+target_link_libraries(subject_program PRIVATE troth::config)
+
+# With its own build of the protocol, optimised and with no sanitizer, to run millions of transactions.
+file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp)
+set(protocol_sources commit.cpp recovery.cpp xid.cpp)
+list(TRANSFORM protocol_sources PREPEND ${PROJECT_SOURCE_DIR}/coordinator/protocol/)
+troth_program(simulate ${simulation_sources} ${protocol_sources})
+target_include_directories(simulate_program PRIVATE ${PROJECT_SOURCE_DIR}/include)
+target_compile_features(simulate_program PRIVATE cxx_std_20)
+target_compile_options(simulate_program PRIVATE -O2 -fno-sanitize=all)
+target_link_options(simulate_program PRIVATE -fno-sanitize=all)
+target_link_libraries(simulate_program PRIVATE fmt::fmt)
+add_test(NAME simulation COMMAND simulate_program 2000000)
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group kills crash conformance scopes recovery postgres command)
+foreach(group kills matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -3,8 +3,10 @@
 #include <troth/callbacks.hpp>
 #include <troth/decision.hpp>
 
+#include <array>
 #include <cstddef>
 #include <optional>
+#include <string_view>
 #include <vector>
 
 namespace troth::protocol {
@@ -25,6 +27,13 @@ enum class Verb {
   forget,
   hand_over,  ///< Recovery finishes the rest.
 };
+
+[[nodiscard]] constexpr std::string_view name_of(Verb verb) {
+  constexpr std::array<std::string_view, 12> names{
+      "end_work",          "prepare", "commit_one_phase", "commit_prepared",  "release", "rollback",
+      "rollback_prepared", "admit",   "record_decision",  "record_heuristic", "forget",  "hand_over"};
+  return names[static_cast<std::size_t>(verb)];
+}
 
 struct Command {
   Verb verb;

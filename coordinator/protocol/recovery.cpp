@@ -18,6 +18,10 @@ bool is_run_by_another(const Evidence& evidence, RunId id) {
   return run != nullptr && id != evidence.live.run && run->state == RunState::alive;
 }
 
+bool speaks_for(const Scan& scan, const Participant& participant) {
+  return participant.server.empty() || participant.server == scan.server;
+}
+
 /// Whether the server has had one history since the transaction began, and so has lost no commit of it.
 bool has_same_history(const Run& run, const Scan& scan, const TransactionId& transaction) {
   return std::ranges::any_of(run.sites, [&](const Site& site) {
@@ -73,7 +77,7 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
       const Xid xid = xid_of(decision, participant);
       const PreparedBranch branch{to_string(xid)};
       if (prepared.contains(branch.id) || ending_of(decision, participant) != Ending::unknown) continue;
-      if (participant.server == evidence.scan.server) {
+      if (speaks_for(evidence.scan, participant)) {
         steps.push_back({Action::inquire, branch, xid, &decision, &participant});
       } else {
         steps.push_back({Action::wrong_server, branch, xid, &decision});
@@ -96,7 +100,7 @@ Step Recovery::decided_step(const Evidence& evidence, Step step) const {
   if (step.decision->intent == Ending::rolled_back) step.action = Action::roll_back;
   for (const Participant& participant : step.decision->participants) {
     if (xid_of(*step.decision, participant) != step.xid) continue;
-    if (participant.server == evidence.scan.server) step.participant = &participant;
+    if (speaks_for(evidence.scan, participant)) step.participant = &participant;
     if (step.action == Action::commit && participant.stage == Stage::queue &&
         !databases_ended(*step.decision)) {
       step.action = Action::wait_for_databases;
@@ -105,27 +109,15 @@ Step Recovery::decided_step(const Evidence& evidence, Step step) const {
   return step;
 }
 
-Sequel Recovery::confirm(const Decision& decision, const Participant& participant, Ending ending) {
+bool Recovery::confirm(const Decision& decision, const Participant& participant, Ending ending) {
   undecided_.erase(decision.transaction);
-  note(decision, participant, ending == Ending::unknown ? decision.intent : ending);
-  const Decision now = progress_of(decision);
-  const auto any = [&](auto matches) { return std::ranges::any_of(now.participants, matches); };
-  const bool unfinished = any([](const Participant& each) { return each.ending == Ending::unknown; });
-  const bool heuristic = any([&](const Participant& each) {
-    return each.ending != Ending::unknown && each.ending != decision.intent;
-  });
-
-  Sequel sequel;
-  sequel.forget = !unfinished && !heuristic;
-  sequel.queues_may_commit = unfinished && participant.stage == Stage::database && databases_ended(decision);
-  if (heuristic && now != decision) sequel.heuristic = now;
-  return sequel;
+  note(decision, participant, ending);
+  return participant.stage == Stage::database && databases_ended(decision);
 }
 
 void Recovery::adopt(const Decision& decision) {
   for (const Participant& participant : decision.participants) {
-    // A branch that was found rolled back is left to be found again, in case its record was not written.
-    if (participant.ending == Ending::committed) note(decision, participant, participant.ending);
+    if (participant.ending != Ending::unknown) note(decision, participant, participant.ending);
   }
 }
 
@@ -154,12 +146,31 @@ Ending Recovery::ending_of(const Decision& decision, const Participant& particip
 }
 
 bool Recovery::databases_ended(const Decision& decision) const {
-  return std::ranges::all_of(decision.participants, [&](const Participant& participant) {
-    return participant.stage != Stage::database || ending_of(decision, participant) != Ending::unknown;
-  });
+  return decision.hidden || std::ranges::all_of(decision.participants, [&](const Participant& participant) {
+           return participant.stage != Stage::database || ending_of(decision, participant) != Ending::unknown;
+         });
 }
 
-std::vector<RunId> Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remaining) {
+Sequel Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remaining) {
+  Sequel sequel{.spent_runs = spent_runs(evidence, remaining)};
+  for (const Decision& recorded : evidence.decisions) {
+    if (evidence.live.contains(recorded.transaction) || is_run_by_another(evidence, recorded.transaction.run))
+      continue;
+    Decision now = progress_of(recorded);
+    const auto count = [&](Ending ending) {
+      return std::ranges::count(now.participants, ending, &Participant::ending);
+    };
+    const bool is_heuristic = count(Ending::unknown) + count(now.intent) < std::ssize(now.participants);
+    if (count(Ending::unknown) == 0 && (!is_heuristic || now.hidden)) {
+      sequel.finished.push_back(now.transaction);
+    } else if (is_heuristic && now != recorded) {
+      sequel.heuristics.push_back(std::move(now));
+    }
+  }
+  return sequel;
+}
+
+std::vector<RunId> Recovery::spent_runs(const Evidence& evidence, const std::set<RunId>& remaining) {
   std::set<RunId> decided;
   for (const Decision& decision : evidence.decisions) decided.insert(decision.transaction.run);
   std::erase_if(cleared_, [&](const auto& entry) { return find_run(evidence.runs, entry.first) == nullptr; });

@@ -59,11 +59,11 @@ struct Step {
   const Participant* participant = nullptr;
 };
 
-/// What follows from the end of a decided branch.
+/// What a pass leaves for the journal. If a write is lost, a later pass asks for it again.
 struct Sequel {
-  bool forget = false;
-  bool queues_may_commit = false;
-  std::optional<Decision> heuristic{};  ///< To be recorded.
+  std::vector<TransactionId> finished{};  ///< To be forgotten.
+  std::vector<Decision> heuristics{};     ///< To be recorded.
+  std::vector<RunId> spent_runs{};        ///< To be forgotten.
 };
 
 [[nodiscard]] Xid xid_of(const Decision& decision, const Participant& participant);
@@ -81,8 +81,8 @@ class Recovery {
 
   [[nodiscard]] std::vector<Step> plan(const Evidence& evidence);
 
-  /// Takes a server's word on how its branch ended.
-  Sequel confirm(const Decision& decision, const Participant& participant, Ending ending);
+  /// Takes a server's word on how its branch ended. Returns whether a queue may commit now.
+  bool confirm(const Decision& decision, const Participant& participant, Ending ending);
 
   /// Takes what a commit knew when it gave up on the rest.
   void adopt(const Decision& decision);
@@ -97,8 +97,8 @@ class Recovery {
   /// A run is kept until every resource has seen nothing of it: it may have left a session on any.
   void add_resource(const std::string& name) { resources_.insert(name); }
 
-  /// Takes the runs that still have a branch on the scanned resource. Returns the runs to forget.
-  [[nodiscard]] std::vector<RunId> end_pass(const Evidence& evidence, const std::set<RunId>& remaining);
+  /// Takes the runs that still have a branch on the scanned resource.
+  [[nodiscard]] Sequel end_pass(const Evidence& evidence, const std::set<RunId>& remaining);
 
  private:
   struct Progress {
@@ -116,6 +116,7 @@ class Recovery {
   [[nodiscard]] bool databases_ended(const Decision& decision) const;
   [[nodiscard]] Step decided_step(const Evidence& evidence, Step step) const;
   [[nodiscard]] Action without_decision(const Evidence& evidence, const TransactionId& transaction) const;
+  [[nodiscard]] std::vector<RunId> spent_runs(const Evidence& evidence, const std::set<RunId>& remaining);
   void note(const Decision& decision, const Participant& participant, Ending ending);
 
   std::uint64_t passes_ = 0;

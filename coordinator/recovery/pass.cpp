@@ -1,5 +1,7 @@
 #include "coordinator/recovery/pass.hpp"
 
+#include "coordinator/runtime/failure_point.hpp"
+
 #include <troth/text.hpp>
 
 #include <algorithm>
@@ -34,7 +36,7 @@ Task<> Pass::run() {
       workers.push_back(take_steps());
     co_await all(std::move(workers));
     co_await confirm_endings();
-    if (mode_ == Mode::act) forget_spent_runs();
+    if (mode_ != Mode::inspect) co_await update_journal();
     if (!evidence_.scan.lingering_runs.empty()) {
       error_ = "run " + to_string(evidence_.scan.lingering_runs.front()) +
                " is dead, but still has a session that may prepare a branch\nhint: " +
@@ -63,8 +65,15 @@ Task<> Pass::gather() {
   evidence_.scan = co_await resource_.scan(request);
   evidence_.decisions = co_await journal_.decisions();
   scanned_ = true;
+  failure_point("after", "scan");
 
   const std::lock_guard lock{knowledge_.mutex};
+  knowledge_.backlog =
+      static_cast<std::size_t>(std::ranges::count_if(evidence_.decisions, [&](const Decision& decision) {
+        return !decision.hidden && !evidence_.live.contains(decision.transaction);
+      }));
+  for (const Decision& decision : evidence_.decisions)
+    progress_.push_back(knowledge_.recovery.progress_of(decision));
   for (protocol::Step& step : knowledge_.recovery.plan(evidence_)) {
     const bool absent = step.action == Action::inquire || step.action == Action::wrong_server;
     findings_.push_back({std::move(step), absent ? BranchState::unknown : BranchState::prepared});
@@ -95,11 +104,13 @@ Task<> Pass::take(Finding& finding) {
   const Xid& xid = step.xid.value();
   Ending ending = Ending::unknown;
   // Crash here, or at any point of a pass: the journal is as it was, and the next pass plans the same.
+  failure_point("before", "recovery_step");
   if (step.action == Action::commit) ending = co_await resource_.commit(xid);
   if (step.action == Action::roll_back) ending = co_await resource_.rollback(xid);
+  failure_point("after", "recovery_step");
   finding.acted = ending != Ending::unknown;
 
-  if (ending == Ending::unknown && step.participant != nullptr) {
+  if (ending == Ending::unknown && step.participant != nullptr && !step.participant->server.empty()) {
     inquired_ = true;
     ending = co_await resource_.inquire(*step.participant);
   }
@@ -120,28 +131,31 @@ Task<> Pass::confirm_endings() {
     const protocol::Step& step = finding.step;
     if (step.participant == nullptr || !has_ended(finding)) continue;
     const Ending ending = finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
-    std::unique_lock lock{knowledge_.mutex};
-    const protocol::Sequel sequel = knowledge_.recovery.confirm(*step.decision, *step.participant, ending);
-    lock.unlock();
-
-    unblocked_a_queue_ |= sequel.queues_may_commit;
-    if (mode_ == Mode::inspect) continue;
-    if (sequel.forget) journal_.forget(step.decision->transaction);
-    if (ending != step.decision->intent) {
+    if (ending != step.decision->intent && mode_ != Mode::inspect) {
       log_.error("transaction " + to_string(step.decision->transaction) +
                  heuristic_message(step.decision->intent, resource_.name()));
     }
-    if (sequel.heuristic) co_await journal_.record(*sequel.heuristic);
+    const std::lock_guard lock{knowledge_.mutex};
+    unblocked_a_queue_ |= knowledge_.recovery.confirm(*step.decision, *step.participant, ending);
   }
 }
 
-void Pass::forget_spent_runs() {
+Task<> Pass::update_journal() {
   std::set<RunId> remaining;
   for (const Finding& finding : findings_) {
     if (finding.step.xid && !has_ended(finding)) remaining.insert(finding.step.xid->transaction.run);
   }
-  const std::lock_guard lock{knowledge_.mutex};
-  for (const RunId run : knowledge_.recovery.end_pass(evidence_, remaining)) journal_.forget(run);
+  std::unique_lock lock{knowledge_.mutex};
+  const protocol::Sequel sequel = knowledge_.recovery.end_pass(evidence_, remaining);
+  knowledge_.backlog -= std::min<std::size_t>(knowledge_.backlog, sequel.finished.size());
+  lock.unlock();
+
+  for (const TransactionId& transaction : sequel.finished) {
+    failure_point("before", "recovery_forget");
+    journal_.forget(transaction);
+  }
+  for (const RunId run : mode_ == Mode::act ? sequel.spent_runs : std::vector<RunId>{}) journal_.forget(run);
+  for (const Decision& decision : sequel.heuristics) co_await journal_.record(decision);
 }
 
 }  // namespace troth::detail

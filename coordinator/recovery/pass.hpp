@@ -6,7 +6,7 @@
 #include <troth/journal.hpp>
 #include <troth/report.hpp>
 
-#include <functional>
+#include <atomic>
 #include <mutex>
 #include <string>
 #include <vector>
@@ -17,6 +17,7 @@ namespace troth::detail {
 struct Knowledge {
   std::mutex mutex;
   protocol::Recovery recovery;
+  std::atomic<std::size_t> backlog = 0;  ///< Decisions that are left to recovery. Written with the mutex.
 };
 
 /// What follows a transaction's title when a branch has ended against the decision.
@@ -47,6 +48,8 @@ class Pass {
 
   [[nodiscard]] const protocol::Evidence& evidence() const { return evidence_; }
   [[nodiscard]] const std::vector<Finding>& findings() const { return findings_; }
+  /// The journal's decisions, with the endings that were known when the steps were planned.
+  [[nodiscard]] const std::vector<Decision>& progress() const { return progress_; }
   /// Why the resource gave no full answer.
   [[nodiscard]] const std::string& error() const { return error_; }
   [[nodiscard]] bool scanned() const { return scanned_; }
@@ -58,7 +61,7 @@ class Pass {
   Task<> take_steps();
   Task<> take(Finding& finding);
   Task<> confirm_endings();
-  void forget_spent_runs();
+  Task<> update_journal();
 
   Resource& resource_;
   Journal& journal_;
@@ -68,6 +71,7 @@ class Pass {
   Mode mode_;
 
   protocol::Evidence evidence_;
+  std::vector<Decision> progress_;
   std::vector<Finding> findings_;
   std::size_t next_step_ = 0;
   std::string stalled_;  // The error of a step that was slow to fail. The rest would be too.

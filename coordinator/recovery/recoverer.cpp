@@ -92,6 +92,7 @@ void Recoverer::adopt(const Decision& decision) {
   has_adopted_ = true;
   const std::lock_guard lock{knowledge_.mutex};
   knowledge_.recovery.adopt(decision);
+  ++knowledge_.backlog;
 }
 
 void Recoverer::adopt_undecided(const TransactionId& transaction) {
@@ -149,8 +150,7 @@ Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode) {
     }
     co_await all(std::move(tasks));
 
-    const std::lock_guard lock{knowledge.mutex};
-    for (const Pass& pass : passes) builder.add_pass(pass, knowledge.recovery);
+    for (const Pass& pass : passes) builder.add_pass(pass);
     const auto is_database = [](const Lane* lane) { return lane->resource.stage() == Stage::database; };
     if (std::erase_if(round, is_database) == 0 || mode == Pass::Mode::inspect) break;
   }

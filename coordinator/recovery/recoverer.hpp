@@ -40,6 +40,7 @@ class Recoverer {
   /// Take over what a commit left unfinished. `wake` must follow, once the transaction is no longer live.
   void adopt(const Decision& decision);
   void adopt_undecided(const TransactionId& transaction);
+  [[nodiscard]] std::size_t backlog() const { return knowledge_.backlog; }
   [[nodiscard]] bool has_adopted() const { return has_adopted_; }
 
   /// Asks for a pass on every resource.

@@ -93,7 +93,7 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
   }
 }
 
-void ReportBuilder::add_pass(const Pass& pass, const protocol::Recovery& recovery) {
+void ReportBuilder::add_pass(const Pass& pass) {
   const protocol::Evidence& evidence = pass.evidence();
   const ResourceReport resource{evidence.resource, pass.error(), evidence.scan.warnings};
   const auto known = std::ranges::find(resources_, resource.name, &ResourceReport::name);
@@ -101,20 +101,19 @@ void ReportBuilder::add_pass(const Pass& pass, const protocol::Recovery& recover
   used_resources_.erase(resource.name);
   connected_.insert(evidence.scan.connected_runs.begin(), evidence.scan.connected_runs.end());
 
-  add_unlisted_participants(pass, recovery);
+  add_unlisted_participants(pass);
   for (const Finding& finding : pass.findings()) add_finding(resource.name, finding);
 }
 
 /// A pass has no finding for a branch that was already known to have ended.
-void ReportBuilder::add_unlisted_participants(const Pass& pass, const protocol::Recovery& recovery) {
+void ReportBuilder::add_unlisted_participants(const Pass& pass) {
   std::map<TransactionId, const Decision*> still_recorded;
-  for (const Decision& decision : pass.evidence().decisions) still_recorded[decision.transaction] = &decision;
+  for (const Decision& decision : pass.progress()) still_recorded[decision.transaction] = &decision;
 
   for (const auto& [transaction, decision] : decisions_) {
     const auto recorded = still_recorded.find(transaction);
     const bool forgotten = pass.scanned() && recorded == still_recorded.end();
-    const Decision now =
-        recovery.progress_of(recorded == still_recorded.end() ? decision : *recorded->second);
+    const Decision& now = recorded == still_recorded.end() ? decision : *recorded->second;
     for (const Participant& participant : now.participants) {
       if (participant.resource != pass.evidence().resource) continue;
       BranchReport& branch = entries_[to_string(transaction)].branch(

@@ -20,7 +20,7 @@ class ReportBuilder {
   void add_journal(const std::vector<Run>& runs, const std::vector<Decision>& decisions);
 
   /// A later pass over a resource replaces what an earlier one said.
-  void add_pass(const Pass& pass, const protocol::Recovery& recovery);
+  void add_pass(const Pass& pass);
 
   [[nodiscard]] Report build();
 
@@ -34,7 +34,7 @@ class ReportBuilder {
   };
 
   void add_finding(const std::string& resource, const Finding& finding);
-  void add_unlisted_participants(const Pass& pass, const protocol::Recovery& recovery);
+  void add_unlisted_participants(const Pass& pass);
 
   protocol::Live live_;
   std::map<TransactionId, Decision> decisions_;

@@ -1,5 +1,6 @@
 #include "coordinator/runtime/committer.hpp"
 
+#include "coordinator/runtime/failure_point.hpp"
 #include "coordinator/runtime/runtime.hpp"
 
 namespace troth::detail {
@@ -83,6 +84,7 @@ Task<Completion> Committer::commit() {
 }
 
 Task<> Committer::carry_out(Command command, Reply& reply) {
+  failure_point("before", name_of(command.verb));
   try {
     Task<Reply> step = is_for_a_branch(command.verb) ? tell_branch(command.verb, members_[command.branch])
                                                      : tell_journal(command.verb);
@@ -94,6 +96,7 @@ Task<> Committer::carry_out(Command command, Reply& reply) {
     note_error(command, std::current_exception());
     reply = Reply::unknown;
   }
+  failure_point("after", name_of(command.verb));
 }
 
 Task<Reply> Committer::tell_branch(Verb verb, Member& member) {

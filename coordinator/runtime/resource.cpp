@@ -33,6 +33,8 @@ Task<Ending> Branch::rollback_prepared() { return resource_.rollback(context_.xi
 
 Task<Ending> Resource::inquire(const Participant& /*participant*/) { co_return Ending::unknown; }
 
+Task<Waits> Resource::waits(Duration /*patience*/) { co_return Waits{}; }
+
 Task<> Resource::make_durable() { co_return; }
 
 std::optional<Cause> Resource::diagnose(const std::exception_ptr& /*error*/) const { return std::nullopt; }

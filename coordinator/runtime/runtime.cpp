@@ -18,6 +18,11 @@ ManagerOptions checked(ManagerOptions options) {
     throw ConfigError{"the manager's name is empty\nhint: name it after the application"};
   if (options.recovery_interval <= Duration::zero()) throw ConfigError{"recovery_interval must be positive"};
   if (options.max_nesting == 0) throw ConfigError{"max_nesting must be at least 1"};
+  if (options.max_branches == 0) throw ConfigError{"max_branches must be at least 1"};
+  if (options.max_backlog == 0) throw ConfigError{"max_backlog must be at least 1"};
+  if (options.deadlock_timeout <= Duration::zero() || options.deadlock_timeout > std::chrono::days{365}) {
+    throw ConfigError{"deadlock_timeout must be positive, and at most a year"};
+  }
   return options;
 }
 
@@ -77,6 +82,7 @@ Resource& Runtime::add(std::unique_ptr<Resource> resource) {
   if (options_.background_recovery && !journal_->read_only()) {
     background_.spawn(recoverer_.watch(lane, options_.recovery_interval));
   }
+  if (!journal_->read_only()) background_.spawn(detector_.watch(added));
   return added;
 }
 
@@ -100,6 +106,10 @@ bool Runtime::is_recorded(const std::vector<Site>& sites) const {
 
 Task<> Runtime::admit(const std::vector<Site>& sites) {
   journal_->check_writable();
+  if (const std::size_t backlog = recoverer_.backlog(); backlog >= options_.max_backlog) {
+    throw ResourceError{std::to_string(backlog) + " transactions are unfinished, which is max_backlog" +
+                        "\nhint: `troth status` shows what they wait for"};
+  }
   if (is_recorded(sites)) co_return;
 
   const Semaphore::Permit turn = co_await recording_run_.acquire();

@@ -3,6 +3,7 @@
 #include "coordinator/recovery/recoverer.hpp"
 #include "coordinator/runtime/alarms.hpp"
 #include "coordinator/runtime/background.hpp"
+#include "coordinator/runtime/deadlock_detector.hpp"
 #include "coordinator/runtime/live_set.hpp"
 
 #include <troth/manager.hpp>
@@ -53,6 +54,7 @@ class Runtime {
   Semaphore recording_run_{1};
   Alarms alarms_;
   Recoverer recoverer_;
+  DeadlockDetector detector_{live_, log_, options_.deadlock_timeout};
   Background background_;
 };
 

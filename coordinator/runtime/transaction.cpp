@@ -86,6 +86,12 @@ Enlisted& Transaction::enlist(Resource& resource) {
                        quote(runtime_->options().name) + "\nhint: use a scope of the manager that added it"};
   }
 
+  if (branches_.size() >= runtime_->options().max_branches) {
+    throw IllegalState{"resource " + quote(resource.name()) + " would be one more than the " +
+                       std::to_string(branches_.size()) +
+                       " that a transaction may use\nhint: raise max_branches"};
+  }
+
   if (!aborted_) aborted_.emplace();
   BranchContext context{
       {id_locked(), Xid::branch_for(resource.name())}, isolation_, read_only_, autocommit_, *aborted_};

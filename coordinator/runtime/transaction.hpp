@@ -48,6 +48,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] bool read_only() const { return read_only_; }
   [[nodiscard]] bool autocommit() const { return autocommit_; }
 
+  [[nodiscard]] Transaction* suspended() const { return suspended_.get(); }
+
   /// "transaction", its id and its name.
   [[nodiscard]] std::string title();
 

@@ -24,7 +24,8 @@ enum class Ending {
 /// A prepared branch of a decided transaction.
 struct Participant {
   std::string resource{};
-  std::string server{};   ///< The identity of the store that holds it. Only that store can call it done.
+  /// The identity of the store that holds it. Only that store can call it done. Empty if it is not known.
+  std::string server{};
   std::string receipt{};  ///< What Branch::prepare returned.
   Stage stage = Stage::database;
   Ending ending = Ending::unknown;

@@ -33,6 +33,12 @@ struct ManagerOptions {
   Duration recovery_interval = std::chrono::seconds{5};
   /// How many scopes may be open inside each other.
   std::size_t max_nesting = 1000;
+  /// How many resources one transaction may use.
+  std::size_t max_branches = 64;
+  /// While this many decided transactions are unfinished, two-phase commits are refused before they prepare.
+  std::size_t max_backlog = 10'000;
+  /// About how long a deadlock across resources can last before one transaction in it is aborted.
+  Duration deadlock_timeout = std::chrono::seconds{2};
   /// If off, only `recover` finishes what is left. For tools, not for applications.
   bool background_recovery = true;
 };

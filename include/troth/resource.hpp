@@ -117,6 +117,7 @@ struct ScanRequest {
 struct PreparedBranch {
   std::string id{};  ///< An Xid as text, or whatever another program chose.
   std::optional<std::chrono::system_clock::time_point> since{};
+  std::size_t blocked_sessions = 0;  ///< How many wait for its locks.
 };
 
 struct Scan {
@@ -131,6 +132,21 @@ struct Scan {
   std::vector<RunId> connected_runs{};
   /// Settings that will make transactions fail, each with its fix.
   std::vector<std::string> warnings{};
+};
+
+/// One wait. A party is a transaction's id as text, a name in Waits::sessions, or any other unique name.
+struct Blocked {
+  std::string waiter{};
+  std::vector<std::string> holders{};
+  bool needs_one = false;  ///< It ends when any holder has finished, as for a pool. Otherwise all must.
+  /// The server that breaks a cycle by itself, if all of its waits name that server here.
+  std::string judge{};
+};
+
+struct Waits {
+  std::vector<Blocked> blocked{};
+  /// Whose branch each session is, also for those that wait for nothing.
+  std::vector<std::pair<std::string, TransactionId>> sessions{};
 };
 
 /// A database or queue that takes part in transactions. Owned by a Manager. All calls are thread-safe.
@@ -164,6 +180,10 @@ class Resource {
 
   /// Ends when every ending that `inquire` has seen is durable. For stores that show one before that.
   virtual Task<> make_durable();
+
+  /// For the deadlock detector, which asks several times a second. So it must do no I/O unless a branch
+  /// has waited for at least `patience`. By default a resource takes no part.
+  virtual Task<Waits> waits(Duration patience);
 
   /// If the error is one of this resource's, gives its code and whether a retry can help.
   [[nodiscard]] virtual std::optional<Cause> diagnose(const std::exception_ptr& error) const;

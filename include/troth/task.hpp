@@ -107,7 +107,7 @@ class WaitAwaiter : public std::suspend_always {
     fiber_ = task.promise().fiber;
     fiber_->wait = &wait_;
   }
-  [[nodiscard]] Woken await_resume() const noexcept { return fiber_->woken; }
+  Woken await_resume() const noexcept { return fiber_->woken; }
 
  private:
   Wait wait_;

@@ -39,7 +39,7 @@ decltype(auto) call_advised(const Advice& advice, SourceLine where, Function&& f
                         "make them copyable"};
     }
   }
-  const auto invoke = [retries](auto& callable, auto&... values) -> Result {
+  const auto invoke = [=](auto& callable, auto&... values) -> Result {
     if constexpr (std::invocable<Function&, Arguments&...>) {
       if (retries) return std::invoke(callable, values...);
     }

@@ -32,7 +32,8 @@ Task<std::string> PostgresBranch::prepare() {
   // Recovery must be able to find this session for as long as its PREPARE may be running.
   const std::string label = server_.label_of(context().xid.transaction.run);
   const char* current = PQparameterStatus(connection().handle(), "application_name");
-  if (current == nullptr || current != label) {
+  if (current == nullptr ||
+      !std::string_view{current}.ends_with(std::string_view{label}.substr(label.rfind("troth:")))) {
     changed_session_ = true;
     batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
   }

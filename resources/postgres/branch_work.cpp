@@ -89,6 +89,12 @@ Task<std::vector<Reply>> PostgresBranch::send(std::vector<Request> requests, Lim
   std::vector<Request> batch;
   const bool begins = !std::exchange(begun_, true);
   if (begins) batch.emplace_back(begin_command());
+  if (begins && connection().identity().is_pooled) {
+    // The session's process is not known, so the deadlock detector goes by this label.
+    const TransactionId& id = context().xid.transaction;
+    const std::string number = id.label + "-" + std::to_string(id.sequence);
+    batch.emplace_back("SET LOCAL application_name = '#" + number + " troth:" + to_string(id.run) + "'");
+  }
   for (Pending& pending : std::exchange(pending_, {})) batch.push_back(std::move(pending.request));
   std::ranges::move(requests, std::back_inserter(batch));
 

@@ -1,6 +1,7 @@
 #include "resources/postgres/connection.hpp"
 
 #include "resources/detached.hpp"
+#include "resources/postgres/locks.hpp"
 
 #include <array>
 
@@ -79,13 +80,17 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string l
   if (PQserverVersion(handle->get()) < 130000) fail("the server is older than PostgreSQL 13");
 
   auto connection = std::make_unique<Connection>(handle->release(), url.address(), std::move(label));
-  Statement question{std::string{"SELECT "} + identity_columns +
-                     ", pg_catalog.current_setting('synchronous_standby_names')"};
+  Statement question{
+      std::string{"SELECT "} + identity_columns +
+      ", pg_catalog.current_setting('synchronous_standby_names'), pg_catalog.pg_backend_pid()"};
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
   const Reply reply = co_await connection->ask(std::move(question), limits);
   if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
   if (reply.text(1).empty()) fail("the server is a standby\nhint: point the url at the primary");
   connection->identity_ = {reply.text(0), reply.text(1), reply.text(2), !reply.text(3).empty()};
+  const int process = PQbackendPID(connection->handle());
+  connection->identity_.is_pooled = reply.text(4) != std::to_string(process);
+  connection->session_ = session_name(connection->identity_, process);
   co_return connection;
 }
 
@@ -114,6 +119,7 @@ Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& reques
   if (!is_broken()) {
     busy_ = true;  // Stays so if the task is abandoned.
     skipped_standby_ = false;
+    waiting_since_ = Deadline::clock::now();
     if (send(requests, progress)) {
       const Woken woken = co_await receive(progress, limits);
       if (woken != Woken::ready) co_await cancel(progress);
@@ -128,6 +134,7 @@ Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& reques
         (PQexitPipelineMode(handle()) != 1 || PQsetnonblocking(handle(), 0) != 0))
       note_break();
     busy_ = false;
+    if (!watcher_) waiting_since_ = no_deadline;
   }
   progress.replies.resize(requests.size());
   co_return std::move(progress.replies);
@@ -242,12 +249,14 @@ int Connection::on_event(PGEventId event, void* information, void* self) {
 
 void Connection::start_loan(std::function<void(PGresult*)> watcher) {
   watcher_ = std::move(watcher);
+  waiting_since_ = Deadline::clock::now();
   has_events_ = has_events_ || PQregisterEventProc(handle(), on_event, "troth", this) == 1;
   if (!has_events_ || PQexitPipelineMode(handle()) != 1 || PQsetnonblocking(handle(), 0) != 0) note_break();
 }
 
 void Connection::end_loan(std::unique_ptr<Facade> facade) {
   watcher_ = nullptr;
+  waiting_since_ = no_deadline;
   last_loan_ = std::move(facade);
 }
 

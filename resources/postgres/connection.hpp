@@ -9,6 +9,7 @@
 
 #include <libpq-events.h>
 
+#include <atomic>
 #include <functional>
 #include <memory>
 #include <string>
@@ -22,6 +23,7 @@ struct Identity {
   std::string history;      ///< The timeline.
   std::string incarnation;  ///< Changes at every restart, also at one after the crash of a backend.
   bool has_synchronous_standby = false;
+  bool is_pooled = false;  ///< A pooler such as PgBouncer moves the connection between sessions.
 };
 
 /// Gives the columns of an Identity, for a server that is no standby.
@@ -70,6 +72,10 @@ class Connection {
   [[nodiscard]] bool is_in_transaction() const { return PQtransactionStatus(handle()) != PQTRANS_IDLE; }
   [[nodiscard]] bool is_reusable() const { return !is_broken() && !spoiled_ && !is_in_transaction(); }
 
+  /// These two are for any thread. A lent connection counts as waiting, because nobody can tell.
+  [[nodiscard]] Deadline waiting_since() const { return waiting_since_; }
+  [[nodiscard]] const std::string& session() const { return session_; }
+
   /// Looks, without waiting, whether the server has closed the connection.
   void check_for_goodbye();
   void spoil() { spoiled_ = true; }
@@ -101,6 +107,8 @@ class Connection {
   std::string address_;
   std::string label_;
   Identity identity_;
+  std::string session_;
+  std::atomic<Deadline> waiting_since_ = no_deadline;
   std::string broken_;
   bool busy_ = false;
   bool spoiled_ = false;

@@ -41,6 +41,7 @@ Task<Scan> Postgres::scan(const ScanRequest& request) { return server_->scan(req
 Task<Ending> Postgres::commit(const Xid& xid) { return server_->finish(xid, Ending::committed); }
 Task<Ending> Postgres::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> Postgres::inquire(const Participant& participant) { return server_->inquire(participant); }
+Task<Waits> Postgres::waits(Duration patience) { return server_->waits(patience); }
 Task<> Postgres::make_durable() { return server_->make_durable(); }
 
 std::optional<Cause> Postgres::diagnose(const std::exception_ptr& error) const {

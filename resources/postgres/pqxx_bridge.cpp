@@ -191,7 +191,7 @@ std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
   } catch (const pqxx::deadlock_detected&) {
     return Cause{error, "", "40P01", true};
   } catch (const pqxx::sql_error& failure) {
-    const std::string sqlstate = failure.sqlstate();
+    const std::string& sqlstate = failure.sqlstate();
     return Cause{error, "", sqlstate, sqlstate == "40001" || sqlstate == "40P01"};
   } catch (const pqxx::broken_connection&) {
     return Cause{error, "", "08006"};

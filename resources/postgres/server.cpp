@@ -1,6 +1,10 @@
 #include "resources/postgres/server.hpp"
 
+#include "resources/postgres/locks.hpp"
+
 #include <algorithm>
+#include <map>
+#include <set>
 
 namespace troth::postgres {
 namespace {
@@ -163,6 +167,14 @@ Task<Scan> Server::scan(const ScanRequest& request) {
     const std::chrono::system_clock::time_point since{Duration{std::stoll(reply.text(5, row))}};
     scan.prepared.push_back({reply.text(4, row), since});
   }
+  if (scan.prepared.empty() || request.end_sessions) co_return scan;
+
+  std::map<std::string, std::set<std::string>> waiters;
+  const std::vector<LockWait> waits = co_await lock_waits(*this);
+  for (const LockWait& wait : waits) {
+    if (wait.is_prepared) waiters[wait.holder].insert(wait.waiter);
+  }
+  for (PreparedBranch& branch : scan.prepared) branch.blocked_sessions = waiters[branch.id].size();
   co_return scan;
 }
 
@@ -240,6 +252,25 @@ Task<> Server::make_durable() {
     throw ResourceError{"the synchronous standby of " + url_.address() +
                         " has not confirmed the commit\nhint: start it"};
   }
+}
+
+Task<Waits> Server::waits(Duration patience) {
+  const Deadline long_ago = Deadline::clock::now() - patience;
+  bool has_waited_long = false;
+  Waits waits = pool_.waits(long_ago, [&](const Connection& connection) {
+    has_waited_long |= connection.waiting_since() <= long_ago;
+    return connection.session();
+  });
+  if (!has_waited_long) co_return waits;
+
+  const std::vector<LockWait> locks = co_await lock_waits(*this);
+  for (const LockWait& lock : locks) {
+    const std::optional<Xid> xid = lock.is_prepared ? Xid::parse(lock.holder) : std::nullopt;
+    // The server does not know that a prepared branch waits for the other branches of its transaction.
+    waits.blocked.push_back(
+        {lock.waiter, {xid ? to_string(xid->transaction) : lock.holder}, false, xid ? "" : lock.cluster});
+  }
+  co_return waits;
 }
 
 Task<Ending> Server::learn_fate(Identity before, std::string transaction_id) {

@@ -32,6 +32,7 @@ class Server {
   Task<Ending> finish(const Xid& xid, Ending ending);
   Task<Ending> inquire(const Participant& participant);
   Task<> make_durable();
+  Task<Waits> waits(Duration patience);
 
   /// How a one-phase commit whose reply was lost has ended. Throws if that cannot be known.
   Task<Ending> learn_fate(Identity before, std::string transaction_id);

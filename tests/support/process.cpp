@@ -101,6 +101,12 @@ int Process::wait() {
   return status_;
 }
 
+bool Process::wait_until_stopped() {
+  siginfo_t change{};
+  ::waitid(P_PID, static_cast<id_t>(id_), &change, WSTOPPED | WEXITED | WNOWAIT);
+  return change.si_code == CLD_STOPPED;
+}
+
 int Process::kill() {
   signal(SIGKILL);
   return wait();

@@ -46,6 +46,8 @@ class Process {
   /// The exit code, or 128 plus the signal.
   int wait();
   int kill();
+  /// Returns false if it ended instead.
+  bool wait_until_stopped();
 
   [[nodiscard]] pid_t id() const { return id_; }
   [[nodiscard]] std::string out() const { return read_file(folder_ / "out"); }

@@ -10,7 +10,7 @@ build_packages=(
 # shellcheck disable=SC2034
 server_packages=(postgresql)
 # shellcheck disable=SC2034
-check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck git)
+check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck pgbouncer)
 
 install_packages() {
   if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then
@@ -39,6 +39,9 @@ install_packages() {
   "${apt[@]}" update >&2 || echo "The package lists could not be updated. Trying with those at hand." >&2
   "${apt[@]}" install --yes --no-install-recommends "${missing[@]}" >/dev/null
 }
+
+# So that a second checkout reuses what the first compiled.
+export CCACHE_BASEDIR=$PWD CCACHE_NOHASHDIR=1
 
 # Configures a CMake preset, with ccache if there is one.
 configure() {

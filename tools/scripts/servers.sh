@@ -3,11 +3,12 @@
 
 scratch=$(mktemp -d -t troth.XXXXXX)
 server_inputs=()
+server_outputs=()
 server_processes=()
 
 # Sets `port`.
 start_postgres() {
-  local pipe=$scratch/server-${#server_inputs[@]} input
+  local pipe=$scratch/server-${#server_inputs[@]} input output
   mkfifo "$pipe.in" "$pipe.out"
   (
     for input in "${server_inputs[@]}"; do exec {input}>&-; done
@@ -16,8 +17,18 @@ start_postgres() {
   server_processes+=("$!")
   exec {input}>"$pipe.in"
   server_inputs+=("$input")
+  exec {output}<"$pipe.out"
+  server_outputs+=("$output")
   # shellcheck disable=SC2034
-  read -r port _ <"$pipe.out"
+  read -r -u "$output" port _
+}
+
+# Gives a command, such as "crash", to the server that was started first (0), second (1) and so on.
+tell_server() {
+  local answer
+  echo "$2" >&"${server_inputs[$1]}"
+  read -r -u "${server_outputs[$1]}" answer
+  [[ $answer == ok ]]
 }
 
 stop_servers() {

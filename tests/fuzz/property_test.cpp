@@ -1,0 +1,69 @@
+#include "tests/fuzz/properties.hpp"
+#include "tests/support/catch.hpp"
+
+#include <rapidcheck.h>
+
+using namespace troth;
+
+namespace {
+
+template <class Property>
+bool holds(Property property) {
+  const rc::detail::TestResult result = rc::detail::checkTestable(
+      property, rc::detail::TestMetadata{}, rc::detail::TestParams{.seed = 20260101, .maxSuccess = 300});
+  if (!result.is<rc::detail::SuccessResult>()) UNSCOPED_INFO(result);
+  return result.is<rc::detail::SuccessResult>();
+}
+
+std::string with_a_byte_changed(std::string bytes) {
+  bytes[*rc::gen::inRange<std::size_t>(0, bytes.size())] = *rc::gen::arbitrary<char>();
+  return bytes;
+}
+
+}  // namespace
+
+TEST_CASE("any names make an XID that fits X/Open, needs no quoting, and parses back", "[properties]") {
+  CHECK(holds([](std::uint64_t run, std::uint64_t sequence, const std::string& manager,
+                 const std::string& resource) {
+    const Xid xid{{RunId{run}, sequence, TransactionId::label_for(manager)}, Xid::branch_for("r" + resource)};
+    const std::string text = to_string(xid);
+    RC_ASSERT(Xid::parse(text) == std::optional{xid});
+    RC_ASSERT(text.rfind(':') <= 64U && xid.branch.size() <= 64U);
+    RC_ASSERT(printable(text) == text && text.find_first_of("'\"\\/ ") == std::string::npos);
+    RC_ASSERT(Xid::branch_for("r" + resource + "!") != xid.branch);
+    RC_ASSERT(test::xid_text_is_canonical(with_a_byte_changed(text)));
+  }));
+}
+
+TEST_CASE("a record decodes to what was encoded, and anything else is refused or is another record",
+          "[properties]") {
+  CHECK(holds([](std::uint64_t number, const std::string& name, const Strings& resources, bool hidden) {
+    Run run{RunId{number}};
+    Decision decision{{RunId{number}, number / 3, name},
+                      name,
+                      {},
+                      {},
+                      hidden ? Ending::rolled_back : Ending::committed,
+                      hidden};
+    for (const std::string& resource : resources) {
+      run.sites.push_back({resource, name, resource + name, number});
+      decision.participants.push_back(
+          {resource, name, resource + name, Stage::queue, static_cast<Ending>(resource.size() % 3)});
+    }
+    RC_ASSERT(journal::decode_run(journal::encode(run)) == run);
+    RC_ASSERT(journal::decode_decision(journal::encode(decision)) == decision);
+    for (const std::string& bytes : {journal::encode(run), journal::encode(decision),
+                                     queue::encode_prepared({{{name, name}}, {{name, number}}})}) {
+      RC_ASSERT(test::records_are_canonical(with_a_byte_changed(bytes)));
+      RC_ASSERT(test::records_are_canonical(bytes.substr(0, number % bytes.size())));
+    }
+  }));
+}
+
+TEST_CASE("the expander changes only placeholders, and takes values as they are", "[properties]") {
+  CHECK(holds([](const std::string& value) {
+    RC_ASSERT(test::expansion_is_faithful(
+        *rc::gen::container<std::string>(rc::gen::elementOf(std::string{"$${{}:AB "}))));
+    RC_ASSERT(config::expand("<${X:no}>", [&](const std::string&) { return value; }) == "<" + value + ">");
+  }));
+}

@@ -1,0 +1,140 @@
+#include "tests/support/relay.hpp"
+
+#include <arpa/inet.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <unistd.h>
+
+#include <stdexcept>
+#include <utility>
+#include <vector>
+
+namespace test {
+namespace {
+
+sockaddr_in loopback(int port) {
+  return {AF_INET, htons(static_cast<std::uint16_t>(port)), {htonl(INADDR_LOOPBACK)}, {}};
+}
+
+void cut(int& socket) {
+  if (socket >= 0) ::close(std::exchange(socket, -1));
+}
+
+/// Empty if the other side has closed.
+std::string read_some(int socket) {
+  std::string bytes(65536, '\0');
+  bytes.resize(static_cast<std::size_t>(std::max(::recv(socket, bytes.data(), bytes.size(), 0), 0L)));
+  return bytes;
+}
+
+bool is_readable(int socket) {
+  pollfd question{socket, POLLIN, 0};
+  return socket >= 0 && ::poll(&question, 1, 0) == 1;
+}
+
+}  // namespace
+
+Relay::Relay(int target_port)
+    : listener_(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)), target_(target_port) {
+  sockaddr_in address = loopback(0);
+  socklen_t size = sizeof address;
+  auto* generic = reinterpret_cast<sockaddr*>(&address);
+  if (::bind(listener_, generic, size) != 0 || ::listen(listener_, 128) != 0 ||
+      ::getsockname(listener_, generic, &size) != 0) {
+    throw std::runtime_error{"the relay cannot listen"};
+  }
+  port_ = ntohs(address.sin_port);
+  thread_ = std::thread{[this] { serve(); }};
+}
+
+Relay::~Relay() {
+  stopping_ = true;
+  thread_.join();
+  retarget(0);
+  ::close(listener_);
+}
+
+void Relay::at(const std::string& text, Fault fault) {
+  const std::lock_guard lock{mutex_};
+  trigger_ = text;
+  fault_ = fault;
+}
+
+void Relay::lose_next_replies() {
+  const std::lock_guard lock{mutex_};
+  for (Link& link : links_) link.loses_reply = true;
+}
+
+void Relay::retarget(int port) {
+  const std::lock_guard lock{mutex_};
+  target_ = port;
+  for (Link& link : links_) {
+    cut(link.client);
+    cut(link.server);
+  }
+}
+
+std::string Relay::take_requests() {
+  const std::lock_guard lock{mutex_};
+  return std::exchange(requests_, {});
+}
+
+void Relay::serve() {
+  while (!stopping_) {
+    std::vector<pollfd> sockets{{listener_, POLLIN, 0}};
+    {
+      const std::lock_guard lock{mutex_};
+      if (is_readable(listener_)) accept_client();
+      for (Link& link : links_) {
+        if (!silent_ && is_readable(link.client)) pass_request(link);
+        if (!silent_ && is_readable(link.server)) pass_reply(link);
+        if (!silent_) sockets.insert(sockets.end(), {{link.client, POLLIN, 0}, {link.server, POLLIN, 0}});
+      }
+      links_.remove_if([](const Link& link) { return link.client < 0 && link.server < 0; });
+    }
+    ::poll(sockets.data(), sockets.size(), 10);
+  }
+}
+
+void Relay::accept_client() {
+  Link link{::accept4(listener_, nullptr, nullptr, SOCK_CLOEXEC),
+            ::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)};
+  const sockaddr_in address = loopback(target_);
+  const int on = 1;
+  for (const int socket : {link.client, link.server})
+    ::setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+  if (::connect(link.server, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
+    cut(link.client);
+    cut(link.server);
+  }
+  links_.push_back(link);
+}
+
+void Relay::pass_request(Link& link) {
+  const std::string bytes = read_some(link.client);
+  if (bytes.empty()) {
+    cut(link.client);
+    return cut(link.server);
+  }
+  requests_ += bytes;
+  if (!std::exchange(link.awaits_reply, true)) ++round_trips_;
+  if (!trigger_.empty() && bytes.find(trigger_) != std::string::npos) {
+    trigger_.clear();
+    if (fault_ == Fault::lose_request) return cut(link.client);
+    if (fault_ == Fault::go_silent) return set_silent(true);
+    link.loses_reply = true;
+  }
+  ::send(link.server, bytes.data(), bytes.size(), MSG_NOSIGNAL);
+}
+
+void Relay::pass_reply(Link& link) {
+  const std::string bytes = read_some(link.server);
+  link.awaits_reply = false;
+  if (bytes.empty() || link.loses_reply) {
+    cut(link.client);
+    return cut(link.server);
+  }
+  ::send(link.client, bytes.data(), bytes.size(), MSG_NOSIGNAL);
+}
+
+}  // namespace test

@@ -1,0 +1,65 @@
+#pragma once
+
+#include <atomic>
+#include <list>
+#include <mutex>
+#include <string>
+#include <thread>
+
+namespace test {
+
+/// Passes TCP on from a free loopback port to another, and loses what it is told to.
+class Relay {
+ public:
+  explicit Relay(int target_port);
+  ~Relay();
+
+  [[nodiscard]] int port() const { return port_; }
+
+  enum class Fault {
+    lose_reply,    ///< The server gets the request. When it answers, both sides are cut.
+    lose_request,  ///< The client is cut. The server's side stays open, and hears nothing.
+    go_silent,     ///< From that request on, no connection carries anything, and none is closed.
+  };
+  /// Strikes once, at the next request that holds the text.
+  void at(const std::string& text, Fault fault);
+  /// Every connection that is open now loses its next reply.
+  void lose_next_replies();
+  /// While silent, it still accepts.
+  void set_silent(bool silent) { silent_ = silent; }
+  /// For new connections. Those that are open are cut.
+  void retarget(int port);
+
+  /// How often a client has spoken after its server had, or first.
+  [[nodiscard]] int round_trips() const { return round_trips_; }
+  /// All that clients have sent since the last call.
+  std::string take_requests();
+
+ private:
+  struct Link {
+    int client;
+    int server;
+    bool loses_reply = false;
+    bool awaits_reply = false;
+  };
+
+  void serve();
+  void accept_client();
+  void pass_request(Link& link);
+  void pass_reply(Link& link);
+
+  int listener_;
+  int port_ = 0;
+  std::atomic<bool> stopping_ = false;
+  std::atomic<bool> silent_ = false;
+  std::atomic<int> round_trips_ = 0;
+  std::mutex mutex_;
+  int target_;
+  std::string trigger_;
+  Fault fault_{};
+  std::string requests_;
+  std::list<Link> links_;
+  std::thread thread_;
+};
+
+}  // namespace test
