@@ -58,6 +58,7 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
   Table top{file};
   Plan plan;
   plan.manager.logger = options.logger;
+  plan.manager.listener = options.listener;
   read_manager(top, plan.manager);
   std::optional<Table> journal = top.table("journal");
   auto resources = top.tables("resources");

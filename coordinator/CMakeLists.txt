@@ -1,10 +1,16 @@
 troth_library(core
+  control/interventions.cpp
+  control/report_json.cpp
+  control/server.cpp
+  control/service.cpp
+  control/socket.cpp
   messages/log.cpp
   messages/text.cpp
   protocol/commit.cpp
   protocol/recovery.cpp
   protocol/wait_graph.cpp
   protocol/xid.cpp
+  recovery/backlog.cpp
   recovery/pass.cpp
   recovery/recoverer.cpp
   recovery/report.cpp
@@ -34,7 +40,7 @@ troth_library(core
   tasks/semaphore.cpp
   tasks/task.cpp
 )
-target_link_libraries(troth_core PUBLIC Threads::Threads PRIVATE Boost::headers spdlog::spdlog fmt::fmt)
+target_link_libraries(troth_core PUBLIC Threads::Threads PRIVATE Boost::headers spdlog::spdlog fmt::fmt nlohmann_json::nlohmann_json)
 
 troth_library(asio coroutines/async_run.cpp)
 target_link_libraries(troth_asio PUBLIC troth::core Boost::headers)

@@ -8,3 +8,8 @@ target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)
 
 troth_program(tour tour.cpp)
 target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
+
+if(TROTH_PROGRAMS)
+  troth_program(own_troth own_troth.cpp)
+  target_link_libraries(own_troth_program PRIVATE troth::command)
+endif()

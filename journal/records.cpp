@@ -65,4 +65,25 @@ Decision decode_decision(std::string_view bytes) {
   return decision;
 }
 
+std::string encode(const Intervention& intervention) {
+  Encoder out;
+  out.number(static_cast<std::uint64_t>(intervention.when.time_since_epoch().count()));
+  return out.text(intervention.who)
+      .text(intervention.action)
+      .text(intervention.transaction)
+      .text(intervention.why)
+      .take();
+}
+
+Intervention decode_intervention(std::string_view bytes) {
+  Decoder in{bytes};
+  Intervention intervention;
+  intervention.when += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  for (std::string* field :
+       {&intervention.who, &intervention.action, &intervention.transaction, &intervention.why})
+    *field = in.text();
+  in.finish();
+  return intervention;
+}
+
 }  // namespace troth::journal

@@ -11,9 +11,11 @@ namespace troth::journal {
 
 [[nodiscard]] std::string encode(const Run& run);
 [[nodiscard]] std::string encode(const Decision& decision);
+[[nodiscard]] std::string encode(const Intervention& intervention);
 
 /// Throw ResourceError if the bytes are no such record.
 [[nodiscard]] Run decode_run(std::string_view bytes);
 [[nodiscard]] Decision decode_decision(std::string_view bytes);
+[[nodiscard]] Intervention decode_intervention(std::string_view bytes);
 
 }  // namespace troth::journal

@@ -33,13 +33,17 @@ class Pool {
     Lease(Pool& pool, const BranchContext* branch) : pool_(pool) {
       const std::lock_guard lock{pool_.mutex_};
       user_ = pool_.users_.insert(pool_.users_.end(), User{branch});
+      if (pool_.users_.size() > pool_.size_) pool_.tell_listener(std::nullopt);
     }
     Lease(const Lease&) = delete;
     Lease& operator=(const Lease&) = delete;
     ~Lease() {
       const bool keep = connection_ && connection_->is_reusable();
       const std::lock_guard lock{pool_.mutex_};
+      const bool gave_up = user_->waits;
+      const Deadline since = user_->since;
       pool_.users_.erase(user_);
+      pool_.tell_listener(gave_up ? std::optional{since} : std::nullopt);
       if (keep) pool_.idle_.push_back(std::move(connection_));
     }
 
@@ -70,10 +74,12 @@ class Pool {
     bool was_idle_ = false;
   };
 
-  Pool(std::string resource, std::size_t size, Duration patience, Connect connect)
+  Pool(std::string resource, std::size_t size, Duration patience, std::shared_ptr<Listener> listener,
+       Connect connect)
       : resource_(std::move(resource)),
         size_(size),
         patience_(patience),
+        listener_(std::move(listener)),
         connect_(std::move(connect)),
         permits_(size) {}
 
@@ -91,6 +97,7 @@ class Pool {
     {
       const std::lock_guard lock{mutex_};
       lease->user_->waits = false;
+      tell_listener(lease->user_->since);
       lease->was_idle_ = !idle_.empty();
       if (lease->was_idle_) {
         lease->connection_ = std::move(idle_.back());
@@ -128,6 +135,15 @@ class Pool {
   }
 
  private:
+  /// Needs the mutex.
+  void tell_listener(std::optional<Deadline> waited_since) const {
+    if (!listener_) return;
+    const std::size_t in_use = std::min(users_.size(), size_);
+    Listener::PoolUse use{resource_, size_, in_use, users_.size() - in_use, std::nullopt};
+    if (waited_since) use.waited = Deadline::clock::now() - *waited_since;
+    listener_->on_pool(use);
+  }
+
   /// No connection will ever come free if every holder is suspended behind a transaction that waits here.
   void check_that_a_holder_can_finish(const BranchContext& branch) {
     const std::lock_guard lock{mutex_};
@@ -151,6 +167,7 @@ class Pool {
   std::string resource_;
   std::size_t size_;
   Duration patience_;
+  std::shared_ptr<Listener> listener_;
   Connect connect_;
   Semaphore permits_;
   std::mutex mutex_;

@@ -21,6 +21,8 @@ constexpr const char* lock_file = "TROTH.lock";
 
 /// A killed process holds its lock until the kernel has torn it down.
 constexpr Duration lock_patience{1500};
+/// The troth command lets go by itself, so it is worth a longer wait.
+constexpr Duration command_patience{60'000};
 constexpr Duration lock_poll{10};
 
 bool sync_folder(const fs::path& path) {
@@ -51,7 +53,8 @@ Descriptor::~Descriptor() {
   if (descriptor_ >= 0) ::close(descriptor_);
 }
 
-Folder::Folder(const fs::path& path, Format format, Access access) : format_(std::move(format)) {
+Folder::Folder(const fs::path& path, Format format, Access access)
+    : format_(std::move(format)), access_(access) {
   if (path.empty() || path.native().find('\0') != std::string::npos) {
     throw ConfigError{"the path of a " + format_.kind +
                       " is empty or holds a NUL\nhint: name a folder for it"};
@@ -67,10 +70,28 @@ Folder::Folder(const fs::path& path, Format format, Access access) : format_(std
     }
     create();
   }
-  lock(access);
+  lock();
   is_new_ = !is_there(path_ / format_file);
   if (!is_new_) check_format();
 }
+
+Folder::~Folder() {
+  // What root's `troth recover` has written must stay usable by the application.
+  struct stat folder {};
+  if (access_ != Access::existing || ::geteuid() != 0 || ::stat(path_.c_str(), &folder) != 0 ||
+      folder.st_uid == 0)
+    return;
+  std::error_code error;
+  for (const fs::directory_entry& entry : fs::directory_iterator{path_, error}) {
+    struct stat file {};
+    const bool is_new = ::lstat(entry.path().c_str(), &file) == 0 && S_ISREG(file.st_mode) &&
+                        file.st_nlink == 1 && file.st_uid == 0;
+    if (is_new) std::ignore = ::lchown(entry.path().c_str(), folder.st_uid, folder.st_gid);
+  }
+}
+
+bool was_created(const fs::path& path) { return is_there(path / format_file); }
+bool can_be_created(const fs::path& path) { return !holds_other_files(path) || is_there(path / lock_file); }
 
 std::string Folder::title() const { return format_.kind + " " + quote(path_.native()); }
 
@@ -81,7 +102,7 @@ void Folder::fail(const char* action) const {
 }
 
 void Folder::create() const {
-  if (holds_other_files(path_) && !is_there(path_ / lock_file)) {
+  if (!can_be_created(path_)) {
     throw ConfigError{"cannot create " + title() +
                       ": the folder holds other files\nhint: give it a folder of its own"};
   }
@@ -94,26 +115,33 @@ void Folder::create() const {
   }
 }
 
-void Folder::lock(Access access) {
+void Folder::lock() {
   const fs::path file = path_ / lock_file;
-  const bool shared = access == Access::read_only;
+  const bool shared = access_ == Access::read_only;
   lock_ = Descriptor{::open(file.c_str(), (shared ? O_RDONLY : O_RDWR | O_CREAT) | O_CLOEXEC, 0600)};
   if (!lock_ && shared && errno == ENOENT) return;
   if (!lock_) fail(shared ? "read" : "write");
 
-  const Deadline deadline = after(lock_patience);
-  while (::flock(lock_.get(), (shared ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
+  const Deadline latest = after(command_patience);
+  for (Deadline deadline = after(lock_patience);
+       ::flock(lock_.get(), (shared ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0;) {
     if (errno != EWOULDBLOCK && errno != EINTR) fail("lock");
+    long process = 0;
+    std::string role;
+    std::ifstream{file} >> process >> role;
+    const bool only_readers =
+        !shared && ::flock(lock_.get(), LOCK_SH | LOCK_NB) == 0 && ::flock(lock_.get(), LOCK_UN) == 0;
+    if (only_readers || role == "command") deadline = std::min(after(lock_patience), latest);
     if (Deadline::clock::now() > deadline) {
-      long process = 0;
-      std::ifstream{file} >> process;
       throw Locked{title() + " is locked by " +
-                   (process > 0 ? "process " + std::to_string(process) : "another process") +
+                   (process > 0 && !only_readers ? "process " + std::to_string(process) : "another process") +
                    "\nhint: stop that process, or give each process a " + format_.kind + " of its own"};
     }
     block_on(sleep_for(lock_poll));
   }
-  if (!shared) write_all(lock_, std::to_string(::getpid()) + "\n");
+  if (!shared)
+    write_all(lock_,
+              std::to_string(::getpid()) + (access_ == Access::create ? " application\n" : " command\n"));
 }
 
 void Folder::check_format() const {

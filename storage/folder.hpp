@@ -1,10 +1,12 @@
 #pragma once
 
 #include <troth/access.hpp>
+#include <troth/check.hpp>
 #include <troth/errors.hpp>
 
 #include <filesystem>
 #include <string>
+#include <vector>
 
 namespace troth::storage {
 
@@ -36,6 +38,7 @@ class Descriptor {
 class Folder {
  public:
   Folder(const std::filesystem::path& path, Format format, Access access);
+  ~Folder();
 
   [[nodiscard]] const std::filesystem::path& path() const { return path_; }
   /// Such as `journal "/var/lib/shop/journal"`.
@@ -50,14 +53,22 @@ class Folder {
 
  private:
   void create() const;
-  void lock(Access access);
+  void lock();
   void check_format() const;
   [[noreturn]] void fail(const char* action) const;
 
   std::filesystem::path path_;
   Format format_;
+  Access access_;
   Descriptor lock_;
   bool is_new_ = false;
 };
+
+[[nodiscard]] bool was_created(const std::filesystem::path& path);
+/// Whether the folder is missing, empty, or left by a creation that was interrupted.
+[[nodiscard]] bool can_be_created(const std::filesystem::path& path);
+
+/// What `troth doctor` says of the place, without opening what is in it.
+[[nodiscard]] std::vector<Check> examine_folder(const std::filesystem::path& path);
 
 }  // namespace troth::storage

@@ -9,8 +9,11 @@ target_compile_definitions(test_support
 target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::PQ PkgConfig::ROCKSDB spdlog::spdlog)
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
+if(TROTH_RACES)
+  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|queue|recovery|shutdown)_test")
+endif()
 troth_program(tests ${test_sources})
-target_link_libraries(tests_program PRIVATE test_support rapidcheck)
+target_link_libraries(tests_program PRIVATE test_support rapidcheck troth::prometheus)
 
 troth_program(subject crash/subject.cpp)
 target_link_libraries(subject_program PRIVATE troth::config)
@@ -29,7 +32,7 @@ add_test(NAME simulation COMMAND simulate_program 2000000)
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group kills matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command)
+foreach(group kills matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -1,10 +1,18 @@
 find_package(CLI11 REQUIRED)
-find_package(nlohmann_json REQUIRED)
 
-troth_program(troth troth/main.cpp troth/report_json.cpp)
-target_link_libraries(troth_program PRIVATE troth::config CLI11::CLI11 nlohmann_json::nlohmann_json spdlog::spdlog)
+troth_library(command
+  troth/client.cpp troth/command_line.cpp troth/commands.cpp troth/doctor.cpp troth/render.cpp troth/terminal.cpp)
+target_compile_definitions(troth_command PRIVATE TROTH_VERSION="${PROJECT_VERSION}")
+target_link_libraries(troth_command PUBLIC troth::config
+  PRIVATE troth::storage CLI11::CLI11 nlohmann_json::nlohmann_json spdlog::spdlog)
+
+troth_program(troth troth/main.cpp)
+target_link_libraries(troth_program PRIVATE troth::command)
 
 if(TROTH_EXAMPLES)
+  troth_program(bench bench/main.cpp bench/workloads.cpp)
+  target_link_libraries(bench_program PRIVATE troth::config CLI11::CLI11 fmt::fmt)
+
   troth_program(conformance conformance/cases.cpp conformance/main.cpp conformance/player.cpp)
   target_link_libraries(conformance_program PRIVATE troth::config troth::asio CLI11::CLI11 nlohmann_json::nlohmann_json)
 endif()

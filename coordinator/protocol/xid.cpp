@@ -89,6 +89,11 @@ std::optional<Xid> Xid::parse(std::string_view text) {
   return xid;
 }
 
+std::optional<TransactionId> parse_transaction_id(std::string_view text) {
+  const std::optional<Xid> xid = Xid::parse(fmt::format("{}{}:any", format_tag, text));
+  return xid ? std::optional{xid->transaction} : std::nullopt;
+}
+
 bool Xid::is_newer_format(std::string_view text) {
   if (!text.starts_with(family) || text.find(':') == std::string_view::npos) return false;
   text.remove_prefix(family.size());

@@ -28,12 +28,13 @@ std::string heuristic_message(Ending intent, const std::string& resource) {
          "`troth forget`";
 }
 
-Task<> Pass::run() {
+Task<> Pass::run(Progress* tally) {
   try {
     co_await gather();
+    if (tally != nullptr) tally->total += findings_.size();
     std::vector<Task<>> workers;
     for (std::size_t i = 0; i < std::min(steps_at_once, findings_.size()); ++i)
-      workers.push_back(take_steps());
+      workers.push_back(take_steps(tally));
     co_await all(std::move(workers));
     co_await confirm_endings();
     if (mode_ != Mode::inspect) co_await update_journal();
@@ -80,8 +81,9 @@ Task<> Pass::gather() {
   }
 }
 
-Task<> Pass::take_steps() {
+Task<> Pass::take_steps(Progress* tally) {
   while (next_step_ < findings_.size()) {
+    if (tally != nullptr) ++tally->done;
     Finding& finding = findings_[next_step_++];
     const Action action = finding.step.action;
     const bool finishes = action == Action::commit || action == Action::roll_back;

@@ -20,6 +20,12 @@ struct Knowledge {
   std::atomic<std::size_t> backlog = 0;  ///< Decisions that are left to recovery. Written with the mutex.
 };
 
+/// The steps of several passes.
+struct Progress {
+  std::size_t done = 0;
+  std::size_t total = 0;
+};
+
 /// What follows a transaction's title when a branch has ended against the decision.
 [[nodiscard]] std::string heuristic_message(Ending intent, const std::string& resource);
 
@@ -44,7 +50,7 @@ class Pass {
   Pass& operator=(const Pass&) = delete;
 
   /// Does not throw.
-  Task<> run();
+  Task<> run(Progress* tally = nullptr);
 
   [[nodiscard]] const protocol::Evidence& evidence() const { return evidence_; }
   [[nodiscard]] const std::vector<Finding>& findings() const { return findings_; }
@@ -58,7 +64,7 @@ class Pass {
 
  private:
   Task<> gather();
-  Task<> take_steps();
+  Task<> take_steps(Progress* tally);
   Task<> take(Finding& finding);
   Task<> confirm_endings();
   Task<> update_journal();

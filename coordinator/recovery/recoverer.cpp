@@ -46,7 +46,8 @@ Task<> Recoverer::keep_watch(Lane& lane, Duration interval) {
     bool failed = false;
     {
       Pass pass{lane.resource, journal_, live_, knowledge_, log_, mode};
-      co_await take_turn(lane, pass);
+      co_await take_turn(lane, pass, nullptr);
+      if (listener_ != nullptr) co_await tell_listener(pass);
       complain(lane, pass);
       failed = pass.failed();
       if (pass.unblocked_a_queue()) wake_queues();
@@ -65,9 +66,25 @@ Task<> Recoverer::keep_watch(Lane& lane, Duration interval) {
   }
 }
 
-Task<> Recoverer::take_turn(Lane& lane, Pass& pass) {
+Task<> Recoverer::take_turn(Lane& lane, Pass& pass, Progress* tally) {
   const Semaphore::Permit turn = co_await lane.turn.acquire();
-  co_await pass.run();
+  co_await pass.run(tally);
+}
+
+Task<Recoverer::Pause> Recoverer::pause() {
+  Pause turns;
+  for (Lane* lane : lanes()) turns.push_back(co_await lane->turn.acquire());
+  co_return turns;
+}
+
+Task<> Recoverer::tell_listener(const Pass& pass) {
+  listener_->on_resource(pass.evidence().resource, pass.scanned());
+  try {
+    const std::vector<Decision> decisions = co_await journal_.decisions();
+    listener_->on_backlog(backlog_tally_.add(pass, decisions));
+  } catch (...) {
+    // The pass has met the same error, and logs it.
+  }
 }
 
 /// Logs each trouble once. A branch must be seen twice first, because another program's may be healthy.
@@ -129,12 +146,12 @@ Task<Report> Recoverer::inspect() {
     const std::lock_guard lock{knowledge_.mutex};
     scratch.recovery = knowledge_.recovery;
   }
-  co_return co_await sweep(scratch, Pass::Mode::inspect);
+  co_return co_await sweep(scratch, Pass::Mode::inspect, nullptr);
 }
 
-Task<Report> Recoverer::recover() { return sweep(knowledge_, Pass::Mode::act); }
+Task<Report> Recoverer::recover(Progress* tally) { return sweep(knowledge_, Pass::Mode::act, tally); }
 
-Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode) {
+Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally) {
   ReportBuilder builder{live_.snapshot()};
   const std::vector<Run> runs = co_await journal_.runs();
   const std::vector<Decision> decisions = co_await journal_.decisions();
@@ -146,7 +163,7 @@ Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode) {
     std::vector<Task<>> tasks;
     for (Lane* lane : round) {
       Pass& pass = passes.emplace_back(lane->resource, journal_, live_, knowledge, log_, mode);
-      tasks.push_back(mode == Pass::Mode::act ? take_turn(*lane, pass) : pass.run());
+      tasks.push_back(mode == Pass::Mode::act ? take_turn(*lane, pass, tally) : pass.run());
     }
     co_await all(std::move(tasks));
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "coordinator/recovery/backlog.hpp"
 #include "coordinator/recovery/pass.hpp"
 
 #include <troth/semaphore.hpp>
@@ -29,8 +30,11 @@ class Recoverer {
     std::map<std::string, int> complaints;  ///< For how many passes in a row each has held.
   };
 
-  Recoverer(Journal& journal, const LiveSet& live, const Log& log)
-      : journal_(journal), live_(live), log_(log) {}
+  /// While it lives, no pass acts.
+  using Pause = std::vector<Semaphore::Permit>;
+
+  Recoverer(Journal& journal, const LiveSet& live, const Log& log, Listener* listener)
+      : journal_(journal), live_(live), log_(log), listener_(listener) {}
 
   Lane& add(Resource& resource);
 
@@ -50,12 +54,14 @@ class Recoverer {
   void settle(Deadline deadline);
 
   Task<Report> inspect();
-  Task<Report> recover();
+  Task<Report> recover(Progress* tally = nullptr);
+  Task<Pause> pause();
 
  private:
   Task<> keep_watch(Lane& lane, Duration interval);
-  Task<> take_turn(Lane& lane, Pass& pass);
-  Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode);
+  Task<> take_turn(Lane& lane, Pass& pass, Progress* tally);
+  Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally);
+  Task<> tell_listener(const Pass& pass);
   void wake_queues();
   void complain(Lane& lane, const Pass& pass) const;
   [[nodiscard]] std::vector<Lane*> lanes();
@@ -63,6 +69,8 @@ class Recoverer {
   Journal& journal_;
   const LiveSet& live_;
   const Log& log_;
+  Listener* listener_;
+  BacklogTally backlog_tally_;  // For the background thread.
   Knowledge knowledge_;
   std::atomic<bool> has_adopted_ = false;
 

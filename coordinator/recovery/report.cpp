@@ -73,6 +73,7 @@ BranchReport& ReportBuilder::Entry::branch(const std::string& xid, const std::st
 void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<Decision>& decisions) {
   std::set<RunId> alive;
   for (const Run& run : runs) {
+    is_a_copy_ |= run.state == RunState::inherited;
     if (run.id != live_.run && run.state == RunState::alive) alive.insert(run.id);
     if (run.id == live_.run || run.state != RunState::dead) continue;
     for (const Site& site : run.sites) used_resources_.insert(site.resource);
@@ -81,6 +82,7 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
     if (live_.contains(decision.transaction) || alive.contains(decision.transaction.run)) continue;
     decisions_.emplace(decision.transaction, decision);
     Entry& entry = entries_[to_string(decision.transaction)];
+    entry.hidden = decision.hidden;
     entry.report = {to_string(decision.transaction), decision.name,
                     decision.intent == Ending::committed ? Verdict::commit : Verdict::roll_back,
                     decision.decided_at};
@@ -88,7 +90,8 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
       entry.report.branches.push_back(
           {participant.resource, to_string(protocol::xid_of(decision, participant)),
            state_of(participant.ending),
-           participant.ending == Ending::unknown ? "the resource is not configured" : ""});
+           participant.ending == Ending::unknown ? "the resource is not configured" : "",
+           participant.server});
     }
   }
 }
@@ -102,7 +105,7 @@ void ReportBuilder::add_pass(const Pass& pass) {
   connected_.insert(evidence.scan.connected_runs.begin(), evidence.scan.connected_runs.end());
 
   add_unlisted_participants(pass);
-  for (const Finding& finding : pass.findings()) add_finding(resource.name, finding);
+  for (const Finding& finding : pass.findings()) add_finding(evidence, finding);
 }
 
 /// A pass has no finding for a branch that was already known to have ended.
@@ -124,7 +127,8 @@ void ReportBuilder::add_unlisted_participants(const Pass& pass) {
   }
 }
 
-void ReportBuilder::add_finding(const std::string& resource, const Finding& finding) {
+void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Finding& finding) {
+  const std::string& resource = evidence.resource;
   const protocol::Step& step = finding.step;
   if (step.xid && live_.contains(step.xid->transaction)) return;
   const std::string id = step.xid ? to_string(step.xid->transaction) : step.branch.id;
@@ -143,10 +147,14 @@ void ReportBuilder::add_finding(const std::string& resource, const Finding& find
   BranchReport& branch = entry.branch(step.branch.id, resource);
   branch.state = finding.state;
   branch.detail = detail_of(finding);
+  if (branch.server.empty()) branch.server = evidence.scan.server;
+  branch.blocked_sessions = step.branch.blocked_sessions;
 }
 
 Report ReportBuilder::build() {
-  Report report{.resources = resources_};
+  Report report{.resources = resources_,
+                .connected_runs = {connected_.begin(), connected_.end()},
+                .is_a_copy = is_a_copy_};
   for (const std::string& name : used_resources_) {
     report.resources.push_back({name,
                                 "",
@@ -169,6 +177,9 @@ Report ReportBuilder::build() {
                       (verdict == Verdict::roll_back && all_are(transaction, BranchState::rolled_back));
     if (verdict == Verdict::running || verdict == Verdict::foreign) {
       report.others.push_back(std::move(transaction));
+    } else if (!done && entry.hidden &&
+               std::ranges::count(transaction.branches, BranchState::prepared, &BranchReport::state) == 0) {
+      report.forgotten.push_back(std::move(transaction));
     } else if (!done) {
       report.unfinished.push_back(std::move(transaction));
     } else if (entry.acted) {
@@ -178,6 +189,7 @@ Report ReportBuilder::build() {
   sort_oldest_first(report.finished);
   sort_oldest_first(report.unfinished);
   sort_oldest_first(report.others);
+  sort_oldest_first(report.forgotten);
   return report;
 }
 

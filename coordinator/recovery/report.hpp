@@ -29,14 +29,16 @@ class ReportBuilder {
     TransactionReport report;
     std::optional<RunId> run;
     bool acted = false;
+    bool hidden = false;
 
     BranchReport& branch(const std::string& xid, const std::string& resource);
   };
 
-  void add_finding(const std::string& resource, const Finding& finding);
+  void add_finding(const protocol::Evidence& evidence, const Finding& finding);
   void add_unlisted_participants(const Pass& pass);
 
   protocol::Live live_;
+  bool is_a_copy_ = false;
   std::map<TransactionId, Decision> decisions_;
   std::set<std::string> used_resources_;
   std::set<RunId> connected_;

@@ -85,6 +85,8 @@ Task<Completion> Committer::commit() {
 
 Task<> Committer::carry_out(Command command, Reply& reply) {
   failure_point("before", name_of(command.verb));
+  Listener* listener = runtime_.options().listener.get();
+  const Deadline start = listener != nullptr ? Deadline::clock::now() : Deadline{};
   try {
     Task<Reply> step = is_for_a_branch(command.verb) ? tell_branch(command.verb, members_[command.branch])
                                                      : tell_journal(command.verb);
@@ -97,6 +99,11 @@ Task<> Committer::carry_out(Command command, Reply& reply) {
     reply = Reply::unknown;
   }
   failure_point("after", name_of(command.verb));
+  if (listener == nullptr) co_return;
+  const std::string_view resource =
+      is_for_a_branch(command.verb) ? members_[command.branch].enlisted->resource.name() : std::string_view{};
+  listener->on_step({transaction_.id(), name_of(command.verb), resource, start,
+                     Deadline::clock::now() - start, reply != Reply::refused && reply != Reply::unknown});
 }
 
 Task<Reply> Committer::tell_branch(Verb verb, Member& member) {

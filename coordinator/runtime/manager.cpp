@@ -30,7 +30,8 @@ const std::string& Manager::name() const { return runtime().options().name; }
 
 ResourceContext Manager::context_for(std::string name) const {
   runtime().check_name_is_free(name);
-  return {std::move(name), [live = &runtime().live()] { return live->run(); }, runtime().log()};
+  return {std::move(name), [live = &runtime().live()] { return live->run(); }, runtime().log(),
+          runtime().options().listener};
 }
 
 Resource& Manager::adopt(std::unique_ptr<Resource> resource) { return runtime().add(std::move(resource)); }
@@ -70,6 +71,12 @@ Scope& Manager::current() const {
 }
 
 bool Manager::in_scope() const { return Frame::current_scope(runtime()) != nullptr; }
+
+std::size_t Manager::shutdown(Duration grace) {
+  if (in_scope())
+    throw IllegalState{"shutdown was called inside a scope, and would wait for that\nhint: call it outside"};
+  return runtime().shutdown(grace);
+}
 
 Report Manager::status() { return block_on(runtime().recoverer().inspect()); }
 

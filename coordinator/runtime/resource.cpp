@@ -35,6 +35,15 @@ Task<Ending> Resource::inquire(const Participant& /*participant*/) { co_return E
 
 Task<Waits> Resource::waits(Duration /*patience*/) { co_return Waits{}; }
 
+Task<std::vector<Check>> Resource::examine() {
+  const ScanRequest request;
+  const Scan found = co_await scan(request);
+  std::vector<Check> checks(1, Check{Check::Level::ok, "it answers"});
+  for (const std::string& warning : found.warnings)
+    checks.push_back(Check::problem(std::make_exception_ptr(Error{warning})));
+  co_return checks;
+}
+
 Task<> Resource::make_durable() { co_return; }
 
 std::optional<Cause> Resource::diagnose(const std::exception_ptr& /*error*/) const { return std::nullopt; }

@@ -1,5 +1,8 @@
 #include "coordinator/runtime/runtime.hpp"
 
+#include "coordinator/control/server.hpp"
+#include "coordinator/runtime/transaction.hpp"
+
 #include <troth/text.hpp>
 
 #include <algorithm>
@@ -7,6 +10,8 @@
 
 namespace troth::detail {
 namespace {
+
+constexpr Duration settling_time{2000};
 
 RunId random_run_id() {
   std::random_device entropy;
@@ -45,9 +50,10 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
       live_(random_run_id(), TransactionId::label_for(options_.name)),
       journal_(checked(std::move(journal))),
       run_{live_.run()},
-      recoverer_(*journal_, live_, log_) {
+      recoverer_(*journal_, live_, log_, options_.listener.get()) {
   if (!journal_->read_only()) block_on(journal_->record(run_));
   background_.spawn(alarms_.keep_watch());
+  if (options_.background_recovery && !journal_->read_only()) control::start_server(*this);
 }
 
 Runtime::~Runtime() {
@@ -56,9 +62,37 @@ Runtime::~Runtime() {
 }
 
 void Runtime::stop() {
-  constexpr Duration grace{2000};
-  recoverer_.settle(after(grace));
+  recoverer_.settle(after(settling_time));
   background_.stop();
+}
+
+std::size_t Runtime::shutdown(Duration grace) {
+  const auto wait_for_none = [](const std::atomic<std::size_t>& count, Deadline deadline) {
+    constexpr Duration poll{2};
+    while (count > 0 && Deadline::clock::now() < deadline) block_on(sleep_for(poll));
+  };
+  State open = State::open;
+  state_.compare_exchange_strong(open, State::draining);
+  wait_for_none(open_transactions, after(grace));
+
+  // One that has no branch yet is not in the live set. It finds out at its first.
+  state_ = State::closed;
+  std::size_t aborted = 0;
+  for (const std::shared_ptr<Transaction>& transaction : live_.transactions()) {
+    if (transaction->abort(transaction->shut_down())) ++aborted;
+  }
+  if (aborted > 0)
+    log_.warn("the shutdown rolled back " + std::to_string(aborted) +
+              " transactions that were still running");
+  wait_for_none(aborting_branches, after(settling_time));
+  recoverer_.settle(after(settling_time));
+  return aborted;
+}
+
+std::vector<std::string> Runtime::running_ids() const {
+  std::vector<std::string> ids;
+  for (const auto& transaction : live_.transactions()) ids.push_back(to_string(transaction->id()));
+  return ids;
 }
 
 void Runtime::check_name_is_free(std::string_view name) const {

@@ -24,6 +24,16 @@ class Runtime {
   /// Ends all background work. Transactions that are still open can end.
   void stop();
 
+  enum class State { open, draining, closed };
+  [[nodiscard]] State state() const { return state_; }
+  std::size_t shutdown(Duration grace);
+
+  /// Transactions that have begun and not ended, and branches that are being aborted.
+  std::atomic<std::size_t> open_transactions = 0;
+  std::atomic<std::size_t> aborting_branches = 0;
+
+  [[nodiscard]] std::vector<std::string> running_ids() const;
+
   [[nodiscard]] const ManagerOptions& options() const { return options_; }
   [[nodiscard]] const Log& log() const { return log_; }
   [[nodiscard]] Journal& journal() { return *journal_; }
@@ -44,6 +54,7 @@ class Runtime {
   void check_name_is_free_locked(std::string_view name) const;
   [[nodiscard]] bool is_recorded(const std::vector<Site>& sites) const;
 
+  std::atomic<State> state_ = State::open;
   ManagerOptions options_;
   Log log_;
   LiveSet live_;

@@ -12,6 +12,28 @@ namespace {
   throw IllegalState{"a session was used after its scope ended\nhint: get a new one with Scope::on"};
 }
 
+/// For Listener::Ended.
+const char* kind_of(const Cause& cause, bool is_from_a_resource) {
+  if (!cause.error) return "application";
+  try {
+    std::rethrow_exception(cause.error);
+  } catch (const TimedOut&) {
+    return "timeout";
+  } catch (const Deadlock&) {
+    return "deadlock";
+  } catch (const Cancelled&) {
+    return "cancelled";
+  } catch (const UnexpectedRollback&) {
+    return "marked";
+  } catch (const OutcomeError& error) {
+    return cause.retryable ? "conflict" : error.cause().resource.empty() ? "journal" : "resource";
+  } catch (const ResourceError&) {
+    return "resource";
+  } catch (...) {
+    return cause.retryable ? "conflict" : is_from_a_resource ? "resource" : "application";
+  }
+}
+
 }  // namespace
 
 /// Holds every branch's turn while the transaction ends, and ends it even if that task is abandoned.
@@ -35,6 +57,7 @@ class Transaction::Closer {
     lock.unlock();
     // Only now, because recovery passes over a transaction that is still live.
     if (needs_recovery) runtime->recoverer().wake();
+    --runtime->open_transactions;
   }
 
   [[nodiscard]] const std::vector<Enlisted*>& branches() const { return branches_; }
@@ -58,7 +81,10 @@ Transaction::Transaction(std::shared_ptr<Runtime> runtime, const Options& option
       read_only_(options.read_only),
       autocommit_(autocommit),
       suspended_(std::move(suspended)),
-      runtime_(std::move(runtime)) {}
+      runtime_(std::move(runtime)) {
+  ++runtime_->open_transactions;
+  if (runtime_->options().listener) began_at_ = Deadline::clock::now();
+}
 
 const TransactionId& Transaction::id() {
   const std::lock_guard lock{mutex_};
@@ -75,7 +101,13 @@ std::string Transaction::title() {
 }
 
 Enlisted& Transaction::enlist(Resource& resource) {
-  const std::lock_guard lock{mutex_};
+  std::unique_lock lock{mutex_};
+  id_locked();  // Before the look at the state, so that a shutdown either sees this transaction or is seen.
+  if (runtime_ && runtime_->state() == Runtime::State::closed) {
+    lock.unlock();
+    abort(shut_down());
+    lock.lock();
+  }
   if (abort_reason_) std::rethrow_exception(abort_reason_);
   if (phase_ != Phase::working) throw_ended();
   for (const auto& enlisted : branches_) {
@@ -220,20 +252,21 @@ bool Transaction::abort(const std::exception_ptr& reason) {
   abort_reason_ = reason;
   if (aborted_) aborted_->set();
   for (const auto& enlisted : branches_) {
-    runtime_->background().spawn(abort_branch(shared_from_this(), *enlisted, runtime_->log()));
+    ++runtime_->aborting_branches;
+    runtime_->background().spawn(abort_branch(shared_from_this(), *enlisted, *runtime_));
   }
   return true;
 }
 
-Task<> Transaction::abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Log log) {
+Task<> Transaction::abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Runtime& runtime) {
   const Semaphore::Permit turn = co_await enlisted.turn.acquire();
-  if (!enlisted.branch) co_return;
   try {
-    enlisted.undone = co_await enlisted.branch->abort();
+    if (enlisted.branch) enlisted.undone = co_await enlisted.branch->abort();
   } catch (...) {
-    log.warn(self->title() + ": resource " + quote(enlisted.resource.name()) +
-             " could not be aborted: " + describe(std::current_exception()));
+    runtime.log().warn(self->title() + ": resource " + quote(enlisted.resource.name()) +
+                       " could not be aborted: " + describe(std::current_exception()));
   }
+  --runtime.aborting_branches;
 }
 
 std::exception_ptr Transaction::abort_reason() const {
@@ -262,23 +295,36 @@ std::vector<Enlisted*> Transaction::stop_work() {
 
 Task<Completion> Transaction::commit() {
   Closer closer{*this};
-  if (closer.branches().empty()) {
-    if (pass_commit_point()) co_return Completion{};
-    co_return Completion{Outcome::rolled_back, abort_reason()};
+  Completion completion;
+  if (!closer.branches().empty()) {
+    co_await closer.take_turns();
+    Committer committer{*runtime_, *this, closer.branches(), closer.needs_recovery};
+    completion = co_await committer.commit();
+  } else if (!pass_commit_point()) {
+    completion = {Outcome::rolled_back, abort_reason()};
   }
-  co_await closer.take_turns();
-  Committer committer{*runtime_, *this, closer.branches(), closer.needs_recovery};
-  co_return co_await committer.commit();
+  tell_listener(completion.outcome, completion.error);
+  co_return completion;
 }
 
-Task<> Transaction::rollback() {
+Task<> Transaction::rollback(std::exception_ptr error) {
   Closer closer{*this};
-  if (closer.branches().empty()) co_return;
-  co_await closer.take_turns();
-  std::vector<Task<>> steps;
-  for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted));
-  co_await all(std::move(steps));
-  if (runtime_->log().verbose() && !autocommit_) runtime_->log().debug(title() + " rolled back");
+  if (!closer.branches().empty()) {
+    co_await closer.take_turns();
+    std::vector<Task<>> steps;
+    for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted));
+    co_await all(std::move(steps));
+    if (runtime_->log().verbose() && !autocommit_) runtime_->log().debug(title() + " rolled back");
+  }
+  tell_listener(Outcome::rolled_back, error);
+}
+
+void Transaction::tell_listener(Outcome outcome, const std::exception_ptr& error) {
+  Listener* listener = runtime_->options().listener.get();
+  if (listener == nullptr || autocommit_) return;
+  const Cause cause = diagnose(error);
+  const char* kind = outcome == Outcome::committed ? "none" : kind_of(cause, is_from_a_resource(error));
+  listener->on_ended({id(), name_, outcome, kind, began_at_, Deadline::clock::now() - began_at_});
 }
 
 Task<> Transaction::undo(Enlisted& enlisted) {

@@ -76,6 +76,10 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
     return std::make_exception_ptr(Kind{title() + " rolled back: " + why, to_string(id()), cause});
   }
 
+  [[nodiscard]] std::exception_ptr shut_down() {
+    return rolled_back<Cancelled>("the manager was shut down", {});
+  }
+
   /// Rolls every branch back from the background, and makes all further work throw `reason`.
   /// Does nothing, and returns false, past the commit point or after another abort.
   bool abort(const std::exception_ptr& reason);
@@ -86,7 +90,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] bool pass_commit_point();
 
   Task<Completion> commit();
-  Task<> rollback();
+  /// `error` is why, if there was one.
+  Task<> rollback(std::exception_ptr error);
 
  private:
   enum class Phase { working, committing, past_commit_point, over };
@@ -100,12 +105,14 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   Task<> let_go(Enlisted& enlisted, std::size_t depth);
   void lose(const Enlisted& enlisted, const std::exception_ptr& error);
   Task<> undo(Enlisted& enlisted);
-  static Task<> abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Log log);
+  static Task<> abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Runtime& runtime);
+  void tell_listener(Outcome outcome, const std::exception_ptr& error);
 
   std::string name_;
   Isolation isolation_;
   bool read_only_;
   bool autocommit_;
+  Deadline began_at_{};  // Only for a listener.
   std::shared_ptr<Transaction> suspended_;
   std::atomic<std::size_t> savepoints_ = 0;
 

@@ -136,7 +136,7 @@ Task<> Frame::undo_transaction(std::exception_ptr error, bool before_completion_
   if (before_completion_is_due) call_hook(&Callbacks::before_completion, *transaction_, shared_from_this());
   state_ = State::completing;
   worth_retrying_ = role_ == Role::began && transaction_->diagnose(error).retryable;
-  co_await transaction_->rollback();
+  co_await transaction_->rollback(error);
   complete(Outcome::rolled_back);
 }
 

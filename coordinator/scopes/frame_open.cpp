@@ -131,6 +131,11 @@ void Frame::begin(const std::shared_ptr<Runtime>& runtime, const Options& option
     throw IllegalState{
         "the journal is open read-only, so the manager runs no scopes\nhint: use Access::create"};
   }
+  if (runtime->state() == Runtime::State::closed ||
+      (runtime->state() == Runtime::State::draining && parent_ == nullptr)) {
+    throw IllegalState{"manager " + quote(runtime->options().name) +
+                       " is shutting down, and begins no new transaction"};
+  }
   owns_transaction_ = true;
   transaction_ = std::make_shared<ScopedTransaction>(runtime, options, autocommit,
                                                      parent_ != nullptr ? parent_->transaction_ : nullptr);

@@ -54,6 +54,7 @@ struct OpenOptions {
   /// recovers only when asked.
   Access access = Access::create;
   std::shared_ptr<spdlog::logger> logger{};
+  std::shared_ptr<Listener> listener{};
   /// The application's own values of `type`, in lower case.
   std::map<std::string, ResourceType> types{};
 };

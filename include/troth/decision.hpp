@@ -71,4 +71,15 @@ struct Run {
   friend bool operator==(const Run&, const Run&) = default;
 };
 
+/// A manual action, for `troth history`.
+struct Intervention {
+  std::chrono::sys_time<std::chrono::milliseconds> when{};
+  std::string who{};
+  std::string action{};
+  std::string transaction{};  ///< Empty if it was about the whole journal.
+  std::string why{};
+
+  friend bool operator==(const Intervention&, const Intervention&) = default;
+};
+
 }  // namespace troth

@@ -95,7 +95,7 @@ class TimedOut : public RolledBack {
   using RolledBack::RolledBack;
 };
 
-/// The coroutine was cancelled before the commit point.
+/// The coroutine was cancelled, or the manager shut down, before the commit point.
 class Cancelled : public RolledBack {
  public:
   using RolledBack::RolledBack;

@@ -20,8 +20,11 @@ class Journal {
   Journal& operator=(const Journal&) = delete;
   virtual ~Journal() = default;
 
-  /// A read-only journal is asked only for runs() and decisions().
+  /// A read-only journal is only read.
   [[nodiscard]] virtual bool read_only() const noexcept { return false; }
+
+  /// A folder that only this manager uses. The troth command reaches the manager through a socket in it.
+  [[nodiscard]] virtual std::optional<std::filesystem::path> folder() const { return std::nullopt; }
 
   /// Throws if a record made now is bound to fail. Asked before any branch prepares.
   virtual void check_writable() const {}
@@ -30,11 +33,16 @@ class Journal {
   /// written. After any other error, it may or may not be.
   virtual Task<> record(const Run& run) = 0;
   virtual Task<> record(const Decision& decision) = 0;
+  virtual Task<> record(const Intervention& intervention) = 0;
 
   /// Removes a record, without waiting. A crash may bring it back.
   virtual void forget(RunId run) = 0;
   virtual void forget(const TransactionId& transaction) = 0;
 
+  /// Oldest first.
+  virtual Task<std::vector<Intervention>> interventions() = 0;
+
+  /// To record an inherited run again makes it this journal's own.
   virtual Task<std::vector<Run>> runs() = 0;
 
   /// Recovery rolls back what is missing here, so the answer must be final for every `record` that was

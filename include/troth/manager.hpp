@@ -2,6 +2,7 @@
 
 #include <troth/errors.hpp>
 #include <troth/journal.hpp>
+#include <troth/listener.hpp>
 #include <troth/log.hpp>
 #include <troth/options.hpp>
 #include <troth/report.hpp>
@@ -29,6 +30,8 @@ struct ManagerOptions {
   std::string name = "troth";
   /// Null logs to standard error. A normal commit logs only at level debug.
   std::shared_ptr<spdlog::logger> logger{};
+  /// For metrics and tracing. May be null.
+  std::shared_ptr<Listener> listener{};
   /// How often recovery looks at a healthy resource. It also looks at start, and after any failure.
   Duration recovery_interval = std::chrono::seconds{5};
   /// How many scopes may be open inside each other.
@@ -39,7 +42,8 @@ struct ManagerOptions {
   std::size_t max_backlog = 10'000;
   /// About how long a deadlock across resources can last before one transaction in it is aborted.
   Duration deadlock_timeout = std::chrono::seconds{2};
-  /// If off, only `recover` finishes what is left. For tools, not for applications.
+  /// If off, only `recover` finishes what is left, and the troth command is not served. For tools, not for
+  /// applications.
   bool background_recovery = true;
 };
 
@@ -119,6 +123,11 @@ class Manager {
 
   /// Finishes now all that can safely be finished.
   Report recover();
+
+  /// Refuses new transactions from now on, with IllegalState, and waits up to `grace` for the running ones.
+  /// Those that have not passed their commit point by then roll back, and end in Cancelled. Those that have
+  /// go on, or are left to recovery. Returns how many it rolled back. Do not call it from inside a scope.
+  std::size_t shutdown(Duration grace);
 
   [[nodiscard]] const std::string& name() const;
 

@@ -69,6 +69,7 @@ class Postgres final : public Resource {
   Task<Ending> rollback(const Xid& xid) override;
   Task<Ending> inquire(const Participant& participant) override;
   Task<> make_durable() override;
+  Task<std::vector<Check>> examine() override;
   Task<Waits> waits(Duration patience) override;
   [[nodiscard]] std::optional<Cause> diagnose(const std::exception_ptr& error) const override;
 

@@ -74,10 +74,12 @@ class Queue final : public Resource {
   Task<Scan> scan(const ScanRequest& request) override;
   Task<Ending> commit(const Xid& xid) override;
   Task<Ending> rollback(const Xid& xid) override;
+  Task<std::vector<Check>> examine() override;
 
  private:
   [[nodiscard]] queue::Depot& depot() const;
 
+  std::filesystem::path path_;
   std::unique_ptr<queue::Depot> depot_;
   std::exception_ptr open_error_;
 };

@@ -2,6 +2,8 @@
 
 // What Manager::status and Manager::recover found.
 
+#include <troth/xid.hpp>
+
 #include <chrono>
 #include <optional>
 #include <string>
@@ -21,6 +23,8 @@ struct BranchReport {
   std::string xid{};
   BranchState state = BranchState::unknown;
   std::string detail{};  ///< Why it is not finished, where the state alone does not say.
+  std::string server{};  ///< The identity of the store that prepared it.
+  std::size_t blocked_sessions = 0;
 };
 
 /// What is to become of a transaction.
@@ -53,7 +57,10 @@ struct Report {
   std::vector<ResourceReport> resources{};
   std::vector<TransactionReport> finished{};  ///< By this call.
   std::vector<TransactionReport> unfinished{};
-  std::vector<TransactionReport> others{};  ///< Verdict::running and Verdict::foreign.
+  std::vector<TransactionReport> others{};     ///< Verdict::running and Verdict::foreign.
+  std::vector<TransactionReport> forgotten{};  ///< Not finished, but an operator has given up on them.
+  std::vector<RunId> connected_runs{};         ///< Of any journal: their process is visibly alive.
+  bool is_a_copy = false;                      ///< The journal has inherited runs.
 
   /// Whether nothing is unfinished, and every resource answered.
   [[nodiscard]] bool clean() const;

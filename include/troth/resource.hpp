@@ -10,8 +10,10 @@
 // Every step is a Task, so that all branches of a phase run at once. Where the client library blocks,
 // write the step as `return troth::offload([this] { ... });`. The arguments of a step outlive its task.
 
+#include <troth/check.hpp>
 #include <troth/decision.hpp>
 #include <troth/errors.hpp>
+#include <troth/listener.hpp>
 #include <troth/log.hpp>
 #include <troth/options.hpp>
 #include <troth/task.hpp>
@@ -33,6 +35,7 @@ struct ResourceContext {
   std::string name;
   std::function<RunId()> run;  ///< The manager's current run.
   Log log;
+  std::shared_ptr<Listener> listener{};  ///< May be null.
 };
 
 /// What a transaction asks of a new branch.
@@ -184,6 +187,9 @@ class Resource {
   /// For the deadlock detector, which asks several times a second. So it must do no I/O unless a branch
   /// has waited for at least `patience`. By default a resource takes no part.
   virtual Task<Waits> waits(Duration patience);
+
+  /// For `troth doctor`. Changes nothing. By default it tries a scan.
+  virtual Task<std::vector<Check>> examine();
 
   /// If the error is one of this resource's, gives its code and whether a retry can help.
   [[nodiscard]] virtual std::optional<Cause> diagnose(const std::exception_ptr& error) const;

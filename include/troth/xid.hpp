@@ -30,6 +30,7 @@ struct TransactionId {
 
 /// Such as "shop-7f3a91c25be0d846-1042".
 [[nodiscard]] std::string to_string(const TransactionId& id);
+[[nodiscard]] std::optional<TransactionId> parse_transaction_id(std::string_view text);
 
 /// The id of a branch. Its text has no character that needs quoting in SQL or a file name.
 struct Xid {

@@ -4,6 +4,8 @@
 #include "storage/codec.hpp"
 #include "storage/store.hpp"
 
+#include <atomic>
+
 namespace troth {
 namespace {
 
@@ -12,6 +14,7 @@ using storage::Encoder;
 constexpr int format_version = 1;
 constexpr std::string_view run_prefix = "r";
 constexpr std::string_view decision_prefix = "d";
+constexpr std::string_view history_prefix = "h";
 
 std::string key_of(RunId run) { return Encoder{run_prefix}.number(static_cast<std::uint64_t>(run)).take(); }
 
@@ -23,7 +26,16 @@ std::string key_of(const TransactionId& id) {
 class RocksJournal final : public Journal {
  public:
   RocksJournal(const std::filesystem::path& path, Access access)
-      : store_(path, {"journal", format_version}, access), home_(store_.folder().fingerprint()) {}
+      : store_(path, {"journal", format_version}, access), home_(store_.folder().fingerprint()) {
+    store_.scan(history_prefix, [&](std::string_view key, std::string_view /*value*/) {
+      last_intervention_ = storage::Decoder{key.substr(history_prefix.size())}.number();
+      return true;
+    });
+  }
+
+  [[nodiscard]] std::optional<std::filesystem::path> folder() const override {
+    return store_.folder().path();
+  }
 
   [[nodiscard]] bool read_only() const noexcept override { return store_.read_only(); }
   void check_writable() const override { store_.check_writable(); }
@@ -33,6 +45,10 @@ class RocksJournal final : public Journal {
   }
   Task<> record(const Decision& decision) override {
     return put(key_of(decision.transaction), journal::encode(decision));
+  }
+
+  Task<> record(const Intervention& intervention) override {
+    return put(Encoder{history_prefix}.number(++last_intervention_).take(), journal::encode(intervention));
   }
 
   void forget(RunId run) override { store_.write_lazily({key_of(run)}); }
@@ -52,16 +68,24 @@ class RocksJournal final : public Journal {
   }
 
   Task<std::vector<Decision>> decisions() override {
-    co_await store_.flush();
-    std::vector<Decision> decisions;
-    store_.scan(decision_prefix, [&](std::string_view /*key*/, std::string_view value) {
-      decisions.push_back(journal::decode_decision(value));
-      return true;
-    });
-    co_return decisions;
+    return read_all(decision_prefix, journal::decode_decision);
+  }
+  Task<std::vector<Intervention>> interventions() override {
+    return read_all(history_prefix, journal::decode_intervention);
   }
 
  private:
+  template <class Record>
+  Task<std::vector<Record>> read_all(std::string_view prefix, Record (*decode)(std::string_view)) {
+    co_await store_.flush();
+    std::vector<Record> records;
+    store_.scan(prefix, [&](std::string_view /*key*/, std::string_view value) {
+      records.push_back(decode(value));
+      return true;
+    });
+    co_return records;
+  }
+
   Task<> put(std::string key, std::string value) {
     storage::Batch batch;
     batch.push_back({std::move(key), std::move(value)});
@@ -70,6 +94,7 @@ class RocksJournal final : public Journal {
 
   storage::Store store_;
   std::string home_;
+  std::atomic<std::uint64_t> last_intervention_ = 0;
 };
 
 }  // namespace

@@ -1,6 +1,7 @@
 #include <troth/postgres.hpp>
 
 #include "resources/postgres/branch.hpp"
+#include "resources/postgres/examination.hpp"
 
 namespace troth {
 
@@ -42,6 +43,7 @@ Task<Ending> Postgres::commit(const Xid& xid) { return server_->finish(xid, Endi
 Task<Ending> Postgres::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> Postgres::inquire(const Participant& participant) { return server_->inquire(participant); }
 Task<Waits> Postgres::waits(Duration patience) { return server_->waits(patience); }
+Task<std::vector<Check>> Postgres::examine() { return postgres::examine(*server_); }
 Task<> Postgres::make_durable() { return server_->make_durable(); }
 
 std::optional<Cause> Postgres::diagnose(const std::exception_ptr& error) const {

@@ -9,7 +9,6 @@
 namespace troth::postgres {
 namespace {
 
-constexpr std::size_t own_connections = 4;
 constexpr Duration longest_own_reply{10'000};
 constexpr Duration poll_interval{10};
 constexpr Duration session_patience{1000};
@@ -61,9 +60,9 @@ Server::Server(const ResourceContext& context, const std::string& url, const Poo
       run_(context.run),
       url_("the url of resource " + quote(name_) + " ", url),
       options_(checked(name_, options)),
-      pool_(name_, options.pool, options.pool_wait,
+      pool_(name_, options.pool, options.pool_wait, context.listener,
             [this](const Event* interrupt) { return connect(interrupt); }),
-      own_pool_(name_, own_connections, longest_own_reply,
+      own_pool_(name_, own_connections, longest_own_reply, nullptr,
                 [this](const Event* interrupt) { return connect(interrupt); }) {}
 
 std::string Server::label_of(RunId run) const {

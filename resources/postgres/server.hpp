@@ -10,6 +10,8 @@ namespace troth::postgres {
 
 using Pool = resources::Pool<Connection>;
 
+inline constexpr std::size_t own_connections = 4;
+
 /// One database: its pool, and what Troth asks of it outside any branch. That uses connections of its
 /// own, so phase two and recovery never wait for transactions. Thread-safe.
 class Server {
@@ -17,6 +19,9 @@ class Server {
   Server(const ResourceContext& context, const std::string& url, const PoolOptions& options);
 
   [[nodiscard]] const std::string& name() const { return name_; }
+  [[nodiscard]] std::string address() const { return url_.address(); }
+  [[nodiscard]] const PoolOptions& options() const { return options_; }
+  [[nodiscard]] std::string slots_hint() const;
   [[nodiscard]] Pool& pool() { return pool_; }
   [[nodiscard]] Limits reply_limits(const Event* interrupt = nullptr) const {
     return {after(options_.reply_timeout), interrupt};
@@ -50,7 +55,6 @@ class Server {
   Task<Answer> consult(Statement statement, std::vector<std::string_view> expected);
   Task<Answer> finish_as_owner(const Xid& xid, Ending ending);
   Task<> look_at_sessions(const ScanRequest& request, Scan& scan);
-  [[nodiscard]] std::string slots_hint() const;
 
   std::string name_;
   std::function<RunId()> run_;

@@ -117,7 +117,7 @@ Task<std::optional<Message>> Queue::Session::async_receive(std::string topic, Du
 }
 
 Queue::Queue(ResourceContext context, const std::filesystem::path& path, const QueueOptions& options)
-    : Resource(std::move(context), Stage::queue) {
+    : Resource(std::move(context), Stage::queue), path_(path) {
   if (options.max_deliveries == 0)
     throw ConfigError{"max_deliveries of queue " + quote(name()) + " must be at least 1"};
   try {
@@ -145,6 +145,17 @@ Task<Scan> Queue::scan(const ScanRequest& /*request*/) {
   Scan scan{.server = depot().identity()};
   scan.prepared = co_await depot().list_prepared();
   co_return scan;
+}
+
+Task<std::vector<Check>> Queue::examine() {
+  std::vector<Check> checks = storage::examine_folder(path_);
+  if (!storage::was_created(path_)) co_return checks;
+  try {
+    checks.push_back({Check::Level::ok, "it opens, and is " + depot().identity()});
+  } catch (const Locked&) {
+    checks.push_back({Check::Level::ok, "a running application has it open"});
+  }
+  co_return checks;
 }
 
 Task<Ending> Queue::commit(const Xid& xid) { return depot().finish(to_string(xid), Ending::committed); }

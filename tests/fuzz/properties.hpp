@@ -29,7 +29,8 @@ bool is_refused_or(Decode holds) {
 
 inline bool records_are_canonical(std::string_view bytes) {
   using namespace troth;
-  return is_refused_or([&] { return journal::encode(journal::decode_run(bytes)) == bytes; }) &&
+  return is_refused_or([&] { return journal::encode(journal::decode_intervention(bytes)) == bytes; }) &&
+         is_refused_or([&] { return journal::encode(journal::decode_run(bytes)) == bytes; }) &&
          is_refused_or([&] { return journal::encode(journal::decode_decision(bytes)) == bytes; }) &&
          is_refused_or([&] {
            return queue::encode_prepared(queue::decode_prepared(bytes).effects).substr(8) == bytes.substr(8);

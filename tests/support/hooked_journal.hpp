@@ -25,6 +25,9 @@ class HookedJournal final : public troth::Journal {
     ++decisions_recorded;
     if (after_decision) after_decision(decision);
   }
+  troth::Task<> record(const troth::Intervention& entry) override { return real_->record(entry); }
+  troth::Task<std::vector<troth::Intervention>> interventions() override { return real_->interventions(); }
+  [[nodiscard]] std::optional<std::filesystem::path> folder() const override { return real_->folder(); }
   void forget(troth::RunId run) override { real_->forget(run); }
   void forget(const troth::TransactionId& transaction) override { real_->forget(transaction); }
   troth::Task<std::vector<troth::Run>> runs() override { return real_->runs(); }

@@ -122,5 +122,10 @@ Finished run(std::vector<std::string> command, const std::string& input) {
 
 }  // namespace test
 
+// These libraries are not built for ThreadSanitizer, so it cannot see the atomics that order their work.
+extern "C" const char* __tsan_default_suppressions() {
+  return "called_from_lib:librocksdb.so\nrace:std::__exception_ptr::exception_ptr::_M_release\n";
+}
+
 // libpqxx 6.4 drops a result without freeing it when its connection breaks.
 extern "C" const char* __lsan_default_suppressions() { return "leak:libpqxx-6.4.so\n"; }

@@ -10,7 +10,7 @@ build_packages=(
 # shellcheck disable=SC2034
 server_packages=(postgresql)
 # shellcheck disable=SC2034
-check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck pgbouncer)
+check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck pgbouncer prometheus-cpp-dev prometheus)
 
 install_packages() {
   if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then

@@ -1,0 +1,139 @@
+#include "coordinator/control/interventions.hpp"
+
+#include <algorithm>
+
+namespace troth::detail {
+namespace {
+
+std::chrono::sys_time<Duration> now() {
+  return std::chrono::floor<Duration>(std::chrono::system_clock::now());
+}
+
+const TransactionReport* find(const std::vector<TransactionReport>& list, const std::string& id) {
+  const auto found = std::ranges::find(list, id, &TransactionReport::id);
+  return found == list.end() ? nullptr : &*found;
+}
+
+const TransactionReport& find_unfinished(Runtime& runtime, const Report& report, const std::string& id) {
+  if (const TransactionReport* transaction = find(report.unfinished, id)) return *transaction;
+  if (const TransactionReport* transaction = find(report.forgotten, id)) return *transaction;
+  const TransactionReport* other = find(report.others, id);
+  if (other != nullptr && other->verdict == Verdict::foreign) {
+    throw IllegalState{quote(id) +
+                       " is another program's\nhint: let that program finish it, or finish it on the server"};
+  }
+  const std::optional<TransactionId> parsed = parse_transaction_id(id);
+  if (other != nullptr || (parsed && parsed->run == runtime.live().run() &&
+                           runtime.live().snapshot().running.contains(parsed->sequence))) {
+    throw IllegalState{"transaction " + printable(id) +
+                       " is still running\nhint: wait for it, or stop its process first"};
+  }
+  throw IllegalState{"transaction " + printable(id) + " is not unfinished any more"};
+}
+
+Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& id) {
+  std::vector<Decision> decisions = co_await journal.decisions();
+  for (Decision& decision : decisions) {
+    if (to_string(decision.transaction) == id) co_return std::move(decision);
+  }
+  co_return std::nullopt;
+}
+
+Task<> write_history(Journal& journal, std::string action, std::string subject, const Warrant& warrant) {
+  const Intervention entry{now(), warrant.who, std::move(action), std::move(subject), warrant.why};
+  co_await journal.record(entry);
+}
+
+/// Every resource takes part, with no server named. So the decision is kept until each has answered,
+/// also one that is down now and may hold a branch.
+Decision new_decision(Runtime& runtime, const TransactionId& id, const Report& report,
+                      const TransactionReport& transaction) {
+  Decision decision{id, transaction.name, now()};
+  for (const Resource* resource : runtime.resources()) {
+    const bool answered =
+        std::ranges::find(report.resources, resource->name(), &ResourceReport::name)->error.empty();
+    if (answered && std::ranges::count(transaction.branches, resource->name(), &BranchReport::resource) == 0)
+      continue;
+    decision.participants.push_back({resource->name(), "", "", resource->stage()});
+  }
+  return decision;
+}
+
+}  // namespace
+
+Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool force, const Warrant& warrant) {
+  const Recoverer::Pause pause = co_await runtime.recoverer().pause();
+  const Report report = co_await runtime.recoverer().inspect();
+  const TransactionReport& transaction = find_unfinished(runtime, report, id);
+  const std::optional<TransactionId> parsed = parse_transaction_id(id);
+  if (!parsed)
+    throw IllegalState{quote(id) +
+                       " is of a later release of Troth\nhint: use the troth command of that release"};
+
+  const std::optional<Decision> recorded = co_await decision_for(runtime.journal(), id);
+  const Ending expected = recorded                                    ? recorded->intent
+                          : transaction.verdict == Verdict::roll_back ? Ending::rolled_back
+                                                                      : intent;
+  if (expected != intent && !force) {
+    throw IllegalState{
+        "the journal says that transaction " + id + " must " +
+        (expected == Ending::committed ? "commit" : "roll back") +
+        ", and some of its branches may have\nhint: `troth recover` does that. To go against it, which can "
+        "split the transaction, add --force"};
+  }
+
+  if (warrant.rehearsal) co_return;
+
+  Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, report, transaction);
+  decision.intent = intent;
+  std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +
+                       (expected != intent ? " --force" : "");
+  co_await write_history(runtime.journal(), std::move(action), id, warrant);
+  // Crash here: the history shows an attempt that had no effect. After the next line, recovery finishes it.
+  co_await runtime.journal().record(decision);
+}
+
+Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
+  const Recoverer::Pause pause = co_await runtime.recoverer().pause();
+  const Report report = co_await runtime.recoverer().inspect();
+  const TransactionReport& transaction = find_unfinished(runtime, report, id);
+  std::optional<Decision> decision = co_await decision_for(runtime.journal(), id);
+  if (!decision) {
+    throw IllegalState{"transaction " + printable(id) +
+                       " has no decision to forget, and its branches hold their locks" +
+                       "\nhint: `troth status` gives its next step"};
+  }
+  for (Participant& participant : decision->participants) {
+    const auto branch =
+        std::ranges::find(transaction.branches, participant.resource, &BranchReport::resource);
+    if (branch == transaction.branches.end()) continue;
+    if (branch->state == BranchState::prepared && participant.stage == Stage::database) {
+      throw IllegalState{"the branch on resource " + quote(participant.resource) +
+                         " can still be finished\nhint: run `troth recover` first"};
+    }
+  }
+  if (warrant.rehearsal) co_return;
+
+  decision->hidden = true;
+  co_await write_history(runtime.journal(), "forget", id, warrant);
+  co_await runtime.journal().record(*decision);
+}
+
+Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant) {
+  const Recoverer::Pause pause = co_await runtime.recoverer().pause();
+  std::vector<Run> runs = co_await runtime.journal().runs();
+  std::erase_if(runs, [](const Run& run) { return run.state != RunState::inherited; });
+  if (runs.empty()) co_return 0;
+
+  const Report report = co_await runtime.recoverer().inspect();
+  for (const Run& run : runs) {
+    if (std::ranges::count(report.connected_runs, run.id) == 0) continue;
+    throw IllegalState{"run " + to_string(run.id) + " is still connected, so the original journal is in use" +
+                       "\nhint: stop that process, and copy its journal again"};
+  }
+  co_await write_history(runtime.journal(), "confirm-move", "", warrant);
+  for (const Run& run : runs) co_await runtime.journal().record(run);
+  co_return runs.size();
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,119 @@
+#include "coordinator/control/report_json.hpp"
+
+#include <algorithm>
+#include <array>
+#include <ctime>
+
+namespace troth::control {
+namespace {
+
+const char* name_of(Verdict verdict) {
+  switch (verdict) {
+    case Verdict::commit: return "commit";
+    case Verdict::roll_back: return "rollback";
+    case Verdict::heuristic: return "heuristic";
+    case Verdict::unknown_run: return "unknown run";
+    case Verdict::uncertain: return "uncertain";
+    case Verdict::running: return "running";
+    default: return "foreign";
+  }
+}
+
+const char* name_of(BranchState state) {
+  switch (state) {
+    case BranchState::prepared: return "prepared";
+    case BranchState::committed: return "committed";
+    case BranchState::rolled_back: return "rolled back";
+    default: return "unknown";
+  }
+}
+
+std::string utc(std::chrono::system_clock::time_point moment) {
+  const std::time_t seconds = std::chrono::system_clock::to_time_t(moment);
+  std::tm parts{};
+  std::array<char, 64> text{};
+  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", ::gmtime_r(&seconds, &parts))};
+}
+
+std::string next_step(const TransactionReport& transaction, const Report& report) {
+  const std::string& id = transaction.id;
+  const std::string by_hand =
+      "see how its other branches ended, then troth resolve " + id + " --commit or --rollback";
+  const auto lost = std::ranges::find(transaction.branches, BranchState::unknown, &BranchReport::state);
+  switch (transaction.verdict) {
+    case Verdict::heuristic: return "repair the data, then troth forget " + id;
+    case Verdict::unknown_run:
+      return parse_transaction_id(id) ? "recover with its own journal. If that is lost, " + by_hand
+                                      : "use the troth of the later release";
+    case Verdict::uncertain:
+      return report.is_a_copy ? "troth confirm-move, if the journal was moved. If it is a backup, " + by_hand
+                              : by_hand;
+    default:
+      if (lost == transaction.branches.end()) return "troth recover";
+      return "bring " + lost->resource + " back, then troth recover. If it is gone for good, troth forget " +
+             id;
+  }
+}
+
+Json to_json(const std::vector<TransactionReport>& transactions, const Report& report) {
+  const auto now = std::chrono::system_clock::now();
+  Json list = Json::array();
+  for (const TransactionReport& transaction : transactions) {
+    Json branches = Json::array();
+    std::size_t blocked = 0;
+    for (const BranchReport& branch : transaction.branches) {
+      blocked += branch.blocked_sessions;
+      branches.push_back({{"resource", branch.resource},
+                          {"xid", branch.xid},
+                          {"server", branch.server},
+                          {"state", name_of(branch.state)},
+                          {"blocked_sessions", branch.blocked_sessions},
+                          {"detail", branch.detail}});
+    }
+    const auto age =
+        std::chrono::floor<std::chrono::seconds>(now - std::min(transaction.since.value_or(now), now));
+    list.push_back({{"id", transaction.id},
+                    {"name", transaction.name},
+                    {"since", transaction.since ? Json(utc(*transaction.since)) : Json{}},
+                    {"age_seconds", transaction.since ? Json(age.count()) : Json{}},
+                    {"decision", name_of(transaction.verdict)},
+                    {"blocked_sessions", blocked},
+                    {"next_step", &transactions == &report.unfinished ? next_step(transaction, report) : ""},
+                    {"branches", branches}});
+  }
+  return list;
+}
+
+}  // namespace
+
+Json to_json(const Report& report) {
+  Json resources = Json::array();
+  for (const ResourceReport& resource : report.resources) {
+    resources.push_back(
+        {{"name", resource.name}, {"error", resource.error}, {"warnings", resource.warnings}});
+  }
+  return {{"clean", report.clean()},
+          {"finished", to_json(report.finished, report)},
+          {"unfinished", to_json(report.unfinished, report)},
+          {"forgotten", to_json(report.forgotten, report)},
+          {"others", to_json(report.others, report)},
+          {"resources", resources}};
+}
+
+Json to_json(const std::vector<Intervention>& history) {
+  Json list = Json::array();
+  for (const Intervention& entry : history) {
+    list.push_back({{"when", utc(entry.when)},
+                    {"who", entry.who},
+                    {"action", entry.action},
+                    {"transaction", entry.transaction},
+                    {"why", entry.why}});
+  }
+  return list;
+}
+
+std::string dump(const Json& json, int indent) {
+  return json.dump(indent, ' ', true, Json::error_handler_t::replace);
+}
+
+}  // namespace troth::control

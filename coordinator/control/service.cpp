@@ -1,0 +1,110 @@
+#include "coordinator/control/service.hpp"
+
+#include "coordinator/control/interventions.hpp"
+
+#include <algorithm>
+
+namespace troth::control {
+namespace {
+
+using detail::Runtime;
+
+constexpr Duration progress_interval{100};
+
+std::vector<std::string> missing_resources(Runtime& runtime, const Json& request) {
+  std::vector<std::string> names = request.value("resources", std::vector<std::string>{});
+  for (const Resource* resource : runtime.resources()) std::erase(names, resource->name());
+  return names;
+}
+
+Task<> intervene(Runtime& runtime, const Json& request) {
+  const std::string action = request.at("action");
+  const std::string id = request.value("id", "");
+  const detail::Warrant warrant{request.value("who", ""), request.value("why", ""),
+                                request.contains("rehearse")};
+  if (action == "resolve") {
+    const Ending intent = request.at("commit").get<bool>() ? Ending::committed : Ending::rolled_back;
+    const bool force = request.value("force", false);
+    co_await detail::resolve(runtime, id, intent, force, warrant);
+  } else if (action == "forget") {
+    co_await detail::forget(runtime, id, warrant);
+  } else if (action == "confirm-move") {
+    co_await detail::confirm_move(runtime, warrant);
+  } else if (action != "recover") {
+    throw ConfigError{"the application does not know the action " + quote(action) +
+                      "\nhint: use the troth of its release"};
+  }
+}
+
+Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& progress) {
+  if (request.at("version") != protocol_version) {
+    throw ConfigError{
+        "the application runs another release of Troth\nhint: use the troth command of that release"};
+  }
+  // An application that has just started may still be adding its resources.
+  constexpr Duration start_up{2000};
+  for (const Deadline deadline = after(start_up);
+       Deadline::clock::now() < deadline && !missing_resources(runtime, request).empty();) {
+    co_await sleep_for(progress_interval / 10);
+  }
+
+  Report report;
+  const std::string action = request.at("action");
+  if (action == "status") {
+    report = co_await runtime.recoverer().inspect();
+  } else if (action != "history") {
+    co_await intervene(runtime, request);
+    if (!request.contains("rehearse")) report = co_await runtime.recoverer().recover(&progress);
+  }
+  for (const std::string& name : missing_resources(runtime, request)) {
+    report.resources.push_back(
+        {name, "the running application does not have it\nhint: restart that with this config"});
+  }
+
+  const std::vector<Intervention> history = co_await runtime.journal().interventions();
+  const std::vector<Run> runs = co_await runtime.journal().runs();
+  Json answer;
+  answer["report"] = to_json(report);
+  answer["history"] = to_json(history);
+  answer["inherited_runs"] = std::ranges::count(runs, RunState::inherited, &Run::state);
+  answer["running"] = runtime.running_ids();
+  co_return answer;
+}
+
+Json failure(const char* kind, const std::exception& error) {
+  return {{"error", error.what()}, {"kind", kind}};
+}
+
+Task<> work(Runtime& runtime, const Json& request, detail::Progress& progress, Json& answer,
+            const Event& done) {
+  try {
+    answer = co_await carry_out(runtime, request, progress);
+  } catch (const IllegalState& error) {
+    answer = failure("refused", error);
+  } catch (const std::exception& error) {
+    answer = failure("failed", error);
+  }
+  done.set();
+}
+
+Task<> keep_posted(const detail::Progress& progress, const OnProgress& on_progress, const Event& done) {
+  while (!done.is_set()) {
+    co_await wait({.event = &done, .deadline = after(progress_interval)});
+    on_progress(progress.done, progress.total);
+  }
+}
+
+}  // namespace
+
+Task<Json> answer(Runtime& runtime, const Json& request, const OnProgress& on_progress) {
+  Json result;
+  detail::Progress progress;
+  const Event done;
+  std::vector<Task<>> tasks;
+  tasks.push_back(work(runtime, request, progress, result, done));
+  tasks.push_back(keep_posted(progress, on_progress, done));
+  co_await all(std::move(tasks));
+  co_return result;
+}
+
+}  // namespace troth::control

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <troth/task.hpp>
+
+#include <filesystem>
+#include <optional>
+#include <string>
+
+namespace troth::control {
+
+/// An end of the Unix socket in a journal's folder, which carries lines of text. It never blocks.
+class Socket {
+ public:
+  /// Replaces the socket of a dead process, so the caller must hold the journal. Throws ResourceError.
+  static Socket listen(const std::filesystem::path& folder);
+  /// Nothing if nobody listens. Throws ConfigError if the caller is not allowed in.
+  static std::optional<Socket> connect(const std::filesystem::path& folder);
+
+  Socket(Socket&& other) noexcept;
+  Socket& operator=(Socket&&) = delete;
+  ~Socket();
+
+  /// Lets in only this process's user, and root.
+  Task<Socket> accept();
+
+  /// Nothing at the end of the stream, at the deadline, or past `longest` bytes.
+  Task<std::optional<std::string>> read_line(Deadline deadline, std::size_t longest);
+  /// Sends what fits now. `flush` sends the rest.
+  void write_line(const std::string& line);
+  Task<> flush(Deadline deadline);
+
+ private:
+  explicit Socket(int descriptor) : descriptor_(descriptor) {}
+  bool send_some();
+
+  int descriptor_;
+  std::filesystem::path file_;  // Of a listener, which removes it.
+  std::string received_;
+  std::string unsent_;
+};
+
+}  // namespace troth::control

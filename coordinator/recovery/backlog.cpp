@@ -1,0 +1,39 @@
+#include "coordinator/recovery/backlog.hpp"
+
+#include <algorithm>
+
+namespace troth::detail {
+
+Listener::Backlog BacklogTally::add(const Pass& pass, const std::vector<Decision>& decisions) {
+  const protocol::Evidence& evidence = pass.evidence();
+  Ages& here = undecided_[evidence.resource];
+  if (pass.scanned()) here.clear();
+  for (const Finding& finding : pass.findings()) {
+    const protocol::Step& step = finding.step;
+    if (!step.xid || step.decision != nullptr || finding.state != BranchState::prepared) continue;
+    const bool has_an_owner =
+        step.action == protocol::Action::leave_running ||
+        (step.xid->transaction.run != evidence.live.run &&
+         std::ranges::count(evidence.scan.connected_runs, step.xid->transaction.run) > 0);
+    if (!has_an_owner) here[step.xid->transaction] = step.branch.since;
+  }
+
+  Listener::Backlog backlog;
+  Ages all;
+  for (const auto& entry : undecided_) all.insert(entry.second.begin(), entry.second.end());
+  for (const Decision& decision : decisions) {
+    if (decision.hidden || evidence.live.contains(decision.transaction)) continue;
+    all[decision.transaction] = decision.decided_at;
+    const auto went_against = [&](const Participant& each) {
+      return each.ending != Ending::unknown && each.ending != decision.intent;
+    };
+    if (std::ranges::any_of(decision.participants, went_against)) ++backlog.heuristic;
+  }
+  backlog.unfinished = all.size();
+  for (const auto& entry : all) {
+    if (entry.second && (!backlog.oldest || entry.second < backlog.oldest)) backlog.oldest = entry.second;
+  }
+  return backlog;
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,121 @@
+#include <troth/prometheus.hpp>
+
+#include <troth/errors.hpp>
+
+#include <prometheus/counter.h>
+#include <prometheus/gauge.h>
+#include <prometheus/histogram.h>
+#include <prometheus/registry.h>
+
+#include <array>
+
+namespace troth {
+namespace {
+
+using prometheus::Counter;
+using prometheus::Family;
+using prometheus::Gauge;
+using prometheus::Histogram;
+using prometheus::Labels;
+
+template <class Length>
+double seconds(Length length) {
+  return std::chrono::duration<double>{length}.count();
+}
+
+class Metrics final : public Listener {
+ public:
+  Metrics(std::shared_ptr<prometheus::Registry> registry, const std::string& manager)
+      : registry_(std::move(registry)), manager_(printable(manager)) {
+    // A series that appears with its first event would show no increase for that one.
+    count("committed", "none", 0);
+    count("in_doubt", "journal", 0);
+    count("in_doubt", "resource", 0);
+    count("heuristic", "resource", 0);
+    on_backlog({});
+  }
+
+  void on_step(const Step& step) noexcept override {
+    const bool is_sync = step.phase == "record_decision";
+    const Labels labels =
+        is_sync ? with({})
+                : with({{"phase", std::string{step.phase}}, {"resource", printable(step.resource)}});
+    (is_sync ? sync_ : phases_).Add(labels, buckets_).Observe(seconds(step.length));
+  }
+
+  void on_ended(const Ended& ended) noexcept override {
+    constexpr std::array outcomes{"committed", "rolled_back", "in_doubt", "heuristic"};
+    count(outcomes[static_cast<std::size_t>(ended.outcome)], std::string{ended.cause}, 1);
+    lengths_.Add(with({}), buckets_).Observe(seconds(ended.length));
+  }
+
+  void on_backlog(const Backlog& backlog) noexcept override {
+    const auto now = std::chrono::system_clock::now();
+    unfinished_.Add(with({})).Set(static_cast<double>(backlog.unfinished));
+    heuristic_.Add(with({})).Set(static_cast<double>(backlog.heuristic));
+    oldest_.Add(with({})).Set(std::max(seconds(now - backlog.oldest.value_or(now)), 0.0));
+  }
+
+  void on_pool(const PoolUse& use) noexcept override {
+    const Labels labels = with({{"resource", printable(use.resource)}});
+    pool_size_.Add(labels).Set(static_cast<double>(use.size));
+    pool_used_.Add(labels).Set(static_cast<double>(use.in_use));
+    pool_waiting_.Add(labels).Set(static_cast<double>(use.waiting));
+    if (use.waited) pool_waits_.Add(labels, buckets_).Observe(seconds(*use.waited));
+  }
+
+  void on_resource(std::string_view resource, bool answered) noexcept override {
+    up_.Add(with({{"resource", printable(resource)}})).Set(answered ? 1 : 0);
+  }
+
+ private:
+  [[nodiscard]] Labels with(Labels labels) const {
+    labels.emplace("manager", manager_);
+    return labels;
+  }
+  void count(const char* outcome, const std::string& cause, double amount) {
+    outcomes_.Add(with({{"outcome", outcome}, {"cause", cause}})).Increment(amount);
+  }
+  Family<Gauge>& gauge(const char* name, const char* help) {
+    return prometheus::BuildGauge().Name(name).Help(help).Register(*registry_);
+  }
+  Family<Histogram>& histogram(const char* name, const char* help) {
+    return prometheus::BuildHistogram().Name(name).Help(help).Register(*registry_);
+  }
+
+  std::shared_ptr<prometheus::Registry> registry_;
+  std::string manager_;
+  Histogram::BucketBoundaries buckets_{0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01,
+                                       0.025,  0.05,    0.1,    0.25,  1,      5,     30};
+  Family<Counter>& outcomes_ = prometheus::BuildCounter()
+                                   .Name("troth_transactions_total")
+                                   .Help("Transactions that ended, by outcome and cause.")
+                                   .Register(*registry_);
+  Family<Histogram>& lengths_ =
+      histogram("troth_transaction_duration_seconds", "From begin to the end of commit or rollback.");
+  Family<Histogram>& phases_ = histogram("troth_phase_duration_seconds", "One step of a commit.");
+  Family<Histogram>& sync_ = histogram("troth_journal_sync_duration_seconds", "Until a decision is durable.");
+  Family<Gauge>& unfinished_ =
+      gauge("troth_unfinished_transactions", "Transactions that are left to recovery or an operator.");
+  Family<Gauge>& oldest_ =
+      gauge("troth_oldest_unfinished_age_seconds", "The age of the oldest unfinished transaction.");
+  Family<Gauge>& heuristic_ =
+      gauge("troth_heuristic_transactions", "Heuristic outcomes that no operator has cleared.");
+  Family<Gauge>& up_ =
+      gauge("troth_resource_up", "Whether the resource answered the latest pass of recovery.");
+  Family<Gauge>& pool_size_ = gauge("troth_pool_size", "The most connections that transactions may use.");
+  Family<Gauge>& pool_used_ = gauge("troth_pool_in_use", "Connections that transactions hold.");
+  Family<Gauge>& pool_waiting_ = gauge("troth_pool_waiting", "Transactions that wait for a connection.");
+  Family<Histogram>& pool_waits_ =
+      histogram("troth_pool_wait_duration_seconds", "Each wait for a connection.");
+};
+
+}  // namespace
+
+std::shared_ptr<Listener> prometheus_listener(std::shared_ptr<prometheus::Registry> registry,
+                                              const std::string& manager) {
+  if (!registry) throw ConfigError{"the Prometheus registry is null"};
+  return std::make_shared<Metrics>(std::move(registry), manager);
+}
+
+}  // namespace troth

@@ -1,0 +1,66 @@
+// What version 1 of each format stored must open whole in every later release. Never write the samples again:
+// for a new version, add new ones.
+
+#include "tests/support/catch.hpp"
+#include "tests/support/hooked_journal.hpp"
+#include "tests/support/process.hpp"
+
+#include <troth/queue.hpp>
+#include <troth/troth.hpp>
+
+using namespace troth;
+namespace fs = test::fs;
+
+namespace {
+
+const fs::path samples = test::source("tests/storage/version-1");
+
+}  // namespace
+
+TEST_CASE("a journal and a queue of version 1 open whole, and recover", "[formats]") {
+  const test::TemporaryFolder folder;
+  fs::copy(samples, folder.path(), fs::copy_options::recursive);
+  auto journal = rocksdb_journal(folder / "journal", Access::existing);
+  const std::vector<Decision> decisions = block_on(journal->decisions());
+  REQUIRE(decisions.size() == 1);
+  CHECK(decisions[0].name == "transfer");
+  CHECK(decisions[0].participants.size() == 2);
+  CHECK(block_on(journal->runs()).at(0).sites.size() == 2);
+  CHECK(block_on(journal->interventions()).at(0).why == "a sample");
+
+  Manager manager{{.background_recovery = false}, std::move(journal)};
+  auto& from = manager.add<Queue>("from", folder / "from");
+  auto& to = manager.add<Queue>("to", folder / "to");
+  CHECK(manager.recover().finished.size() == 1);
+  manager.run([&](Scope& tx) {
+    CHECK(tx.on(to).receive("topic").value().body == "moved");
+    const Message returned = tx.on(from).receive("topic").value();
+    CHECK(returned.body == "returned");
+    CHECK(returned.deliveries == 2);
+  });
+}
+
+TEST_CASE("an XID of version 1 parses, and a newer one is known for that", "[formats]") {
+  const Xid xid{{RunId{0x7f3a91c25be0d846}, 1042, "shop"}, "orders"};
+  CHECK(Xid::parse("troth1:shop-7f3a91c25be0d846-1042:orders") == xid);
+  CHECK(Xid::branch_for("é") == "__.0ac21707b7181e01");
+  CHECK(Xid::is_newer_format("troth2:anything"));
+}
+
+TEST_CASE("write the samples", "[.]") {
+  REQUIRE(!fs::exists(samples));
+  auto hooked = std::make_unique<test::HookedJournal>(rocksdb_journal(samples / "journal"));
+  const Intervention entry{{}, "operator", "forget", "", "a sample"};
+  block_on(hooked->record(entry));
+  hooked->after_decision = [](const Decision&) { throw Declined{}; };
+  Manager manager{{.name = "sample", .background_recovery = false}, std::move(hooked)};
+  auto& from = manager.add<Queue>("from", samples / "from");
+  auto& to = manager.add<Queue>("to", samples / "to");
+  for (const char* body : {"moved", "returned"})
+    manager.run([&](Scope& tx) { tx.on(from).send("topic", body); });
+  CHECK_THROWS_AS(
+      manager.run({.name = "transfer"},
+                  [&](Scope& tx) { tx.on(to).send("topic", tx.on(from).receive("topic").value().body); }),
+      InDoubt);
+  CHECK(manager.begin().on(from).receive("topic"));
+}

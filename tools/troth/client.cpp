@@ -1,0 +1,64 @@
+#include "tools/troth/client.hpp"
+
+#include "coordinator/control/socket.hpp"
+#include "coordinator/runtime/runtime.hpp"
+
+namespace troth::command {
+namespace {
+
+/// A working application sends its progress ten times a second.
+constexpr Duration longest_silence{5000};
+/// An application takes the lock before it listens, and stops listening before it lets go.
+constexpr Duration longest_changeover{5000};
+
+/// Nothing if no application is there, or if it ended in the middle. Every request can be made again.
+std::optional<Json> ask_application(const config::Plan& plan, const Json& request,
+                                    const control::OnProgress& on_progress) {
+  std::optional<control::Socket> socket = control::Socket::connect(plan.journal);
+  if (!socket) return std::nullopt;
+  socket->write_line(control::dump(request));
+  block_on(socket->flush(after(longest_silence)));
+  for (;;) {
+    const Deadline deadline = after(longest_silence);
+    const std::optional<std::string> line = block_on(socket->read_line(deadline, SIZE_MAX));
+    if (!line && Deadline::clock::now() < deadline) return std::nullopt;
+    if (!line) {
+      throw ResourceError{"the application holds the journal " + quote(plan.journal.native()) +
+                          " and does not answer\nhint: if it is frozen, continue it or kill it"};
+    }
+    Json message = Json::parse(*line);
+    if (!message.is_array()) return message;
+    on_progress(message.at(0), message.at(1));
+  }
+}
+
+Json ask_here(const config::Plan& plan, const Json& request, const control::OnProgress& on_progress) {
+  const bool only_looks =
+      request["action"] == "status" || request["action"] == "history" || request.contains("rehearse");
+  const Manager manager = config::carry_out(plan, only_looks ? Access::read_only : Access::existing);
+  return block_on(control::answer(*detail::ManagerAccess::runtime(manager), request, on_progress));
+}
+
+}  // namespace
+
+Json ask(const config::Plan& plan, Json request, const control::OnProgress& on_progress) {
+  request["version"] = control::protocol_version;
+  request["resources"] = Json::array();
+  for (const config::Plan::Resource& resource : plan.resources) request["resources"].push_back(resource.name);
+
+  std::optional<Json> answer;
+  for (const Deadline deadline = after(longest_changeover); !answer;) {
+    try {
+      answer = ask_application(plan, request, on_progress);
+      if (!answer) answer = ask_here(plan, request, on_progress);
+    } catch (const Locked&) {
+      if (Deadline::clock::now() > deadline && !control::Socket::connect(plan.journal)) throw;
+    }
+  }
+  if (!answer->contains("error")) return std::move(*answer);
+  const std::string message = answer->at("error");
+  if (answer->at("kind") == "refused") throw IllegalState{message};
+  throw ResourceError{message};
+}
+
+}  // namespace troth::command

@@ -1,0 +1,227 @@
+#include "tools/troth/commands.hpp"
+
+#include "config/values.hpp"
+#include "tools/troth/doctor.hpp"
+#include "tools/troth/render.hpp"
+#include "tools/troth/terminal.hpp"
+
+#include <pwd.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <array>
+#include <iostream>
+
+namespace troth::command {
+namespace {
+
+Json look(const config::Plan& plan) { return ask(plan, {{"action", "status"}}); }
+
+Output output_of(const Json& report, std::string (*render)(const Json&)) {
+  return {report["clean"] ? 0 : 1, report, render(report)};
+}
+
+Json act(const config::Plan& plan, Json request) {
+  ProgressBar bar;
+  return ask(plan, std::move(request),
+             [&](std::size_t done, std::size_t total) { bar.show(done, total); })["report"];
+}
+
+/// Every transaction that the answer knows of, each with its history.
+std::vector<Json> transactions_in(const Json& answer) {
+  std::vector<Json> known;
+  for (const char* list : {"unfinished", "forgotten", "others"}) {
+    for (Json transaction : answer["report"][list]) {
+      transaction["forgotten"] = std::string_view{list} == "forgotten";
+      transaction["unfinished"] = std::string_view{list} == "unfinished";
+      known.push_back(std::move(transaction));
+    }
+  }
+  const auto add = [&](const Json& id, const char* decision) {
+    if (id == "" || std::ranges::any_of(known, [&](const Json& each) { return each["id"] == id; })) return;
+    known.push_back({{"id", id}, {"decision", decision}, {"branches", Json::array()}, {"unfinished", false}});
+  };
+  for (const Json& id : answer["running"]) add(id, "running");
+  for (const Json& entry : answer["history"]) add(entry["transaction"], "finished");
+  for (Json& transaction : known) {
+    transaction["history"] = Json::array();
+    for (const Json& entry : answer["history"]) {
+      if (entry["transaction"] == transaction["id"]) transaction["history"].push_back(entry);
+    }
+  }
+  return known;
+}
+
+/// `wanted` is an id, an XID, or the start of just one of either.
+Json find(const Json& answer, const std::string& wanted) {
+  const std::optional<Xid> xid = Xid::parse(wanted);
+  const std::string id = xid ? to_string(xid->transaction) : wanted;
+  std::vector<Json> matches;
+  for (const Json& transaction : transactions_in(answer)) {
+    const std::string candidate = transaction["id"];
+    if (candidate == id) return transaction;
+    const auto has_the_xid = [&](const Json& branch) {
+      return branch["xid"].get<std::string>().starts_with(id);
+    };
+    if (candidate.starts_with(id) || std::ranges::any_of(transaction["branches"], has_the_xid))
+      matches.push_back(transaction);
+  }
+  if (matches.empty() || id.empty()) {
+    throw IllegalState{"no transaction is known as " + quote(wanted) +
+                       "\nhint: `troth status` lists the unfinished ones. A finished one leaves no record"};
+  }
+  if (matches.size() > 1) {
+    throw IllegalState{quote(wanted) + " is the start of " + std::to_string(matches.size()) +
+                       " ids, such as " + quote(matches[0]["id"].get<std::string>()) + " and " +
+                       quote(matches[1]["id"].get<std::string>()) + "\nhint: give more of it"};
+  }
+  return matches.front();
+}
+
+/// For a change, a whole id is never a prefix. Or to repeat a command for "...-1" could resolve "...-12".
+Json find_to_change(const Json& answer, const std::string& wanted) {
+  Json transaction = find(answer, wanted);
+  const std::optional<Xid> xid = Xid::parse(wanted);
+  if (!xid && parse_transaction_id(wanted) && transaction["id"] != wanted) {
+    throw IllegalState{"no transaction is known as " + quote(wanted) + "\nhint: for " +
+                       transaction["id"].get<std::string>() + ", give that whole id"};
+  }
+  return transaction;
+}
+
+std::string operator_name() {
+  const passwd* account = ::getpwuid(::getuid());  // NOLINT(concurrency-mt-unsafe)
+  std::string name = account != nullptr ? account->pw_name : "uid " + std::to_string(::getuid());
+  if (const auto behind = config::process_environment("SUDO_USER"); behind && *behind != name)
+    name = *behind + " as " + name;
+  std::array<char, 256> host{};
+  ::gethostname(host.data(), host.size() - 1);
+  return name + "@" + host.data();
+}
+
+/// Says what will happen, and goes on only with the operator's word.
+Output intervene(const config::Plan& plan, const Arguments& arguments, Json request,
+                 const std::string& preview) {
+  std::cerr << preview;
+  if (!arguments.yes && !confirmed("Go on?")) {
+    const std::string message = "Nothing was changed. To go on without the question, add --yes.";
+    return {1, {{"error", message}}, message + "\n"};
+  }
+  std::cerr << '\n';
+  request["who"] = operator_name();
+  request["why"] = arguments.reason;
+  return output_of(act(plan, std::move(request)), render_recovery);
+}
+
+std::string branch_list(const Json& transaction) {
+  std::string lines;
+  for (const Json& branch : transaction["branches"]) {
+    lines += wrap(branch["resource"].get<std::string>() + ": " + branch["state"].get<std::string>(), 2);
+  }
+  return lines;
+}
+
+}  // namespace
+
+Output status(const config::Plan& plan, const Arguments& /*arguments*/) {
+  return output_of(look(plan)["report"], render_status);
+}
+
+Output show(const config::Plan& plan, const Arguments& arguments) {
+  const Json transaction = find(look(plan), arguments.id);
+  return {transaction["unfinished"] ? 1 : 0, transaction, render_transaction(transaction)};
+}
+
+Output recover(const config::Plan& plan, const Arguments& arguments) {
+  if (arguments.dry_run) return output_of(look(plan)["report"], render_dry_run);
+
+  constexpr Duration pause{250};
+  const Deadline deadline = after(Duration{static_cast<Duration::rep>(arguments.wait_seconds * 1000)});
+  Json finished = Json::array();
+  for (;; block_on(sleep_for(pause))) {
+    Json report = act(plan, {{"action", "recover"}});
+    finished.insert(finished.end(), report["finished"].begin(), report["finished"].end());
+    report["finished"] = finished;
+    const bool time_may_help =
+        std::ranges::any_of(report["resources"],
+                            [](const Json& resource) { return resource["error"] != ""; }) ||
+        std::ranges::any_of(report["unfinished"], [](const Json& each) {
+          return each["decision"] == "commit" || each["decision"] == "rollback";
+        });
+    if (!time_may_help || Deadline::clock::now() >= deadline) return output_of(report, render_recovery);
+  }
+}
+
+Output resolve(const config::Plan& plan, const Arguments& arguments) {
+  if (arguments.commit == arguments.rollback)
+    throw IllegalState{"resolve needs either --commit or --rollback"};
+  const Json answer = look(plan);
+  const Json transaction = find_to_change(answer, arguments.id);
+  Json request{{"action", "resolve"},
+               {"id", transaction["id"]},
+               {"commit", arguments.commit},
+               {"force", arguments.force},
+               {"rehearse", true}};
+  static_cast<void>(ask(plan, request));
+  request.erase("rehearse");
+
+  std::string preview =
+      wrap(std::string{"This records a decision to "} + (arguments.commit ? "COMMIT " : "ROLL BACK ") +
+               transaction["id"].get<std::string>() + ", and carries it out on:",
+           0, 0) +
+      branch_list(transaction);
+  for (const Json& resource : answer["report"]["resources"]) {
+    if (resource["error"] != "")
+      preview += wrap(resource["name"].get<std::string>() + ": if it has a branch, once it answers", 2);
+  }
+  preview += wrap(
+      "Branches that have ended stay as they are. If one ended the other way, the transaction will be split.",
+      0, 0);
+  return intervene(plan, arguments, std::move(request), preview);
+}
+
+Output forget(const config::Plan& plan, const Arguments& arguments) {
+  const Json transaction = find_to_change(look(plan), arguments.id);
+  Json request{{"action", "forget"}, {"id", transaction["id"]}, {"rehearse", true}};
+  static_cast<void>(ask(plan, request));
+  request.erase("rehearse");
+  return intervene(
+      plan, arguments, std::move(request),
+      wrap("This stops reporting " + transaction["id"].get<std::string>() + ", and repairs no data:", 0, 0) +
+          branch_list(transaction) +
+          wrap("Its messages stop waiting. If a branch turns up later, it still follows the decision.", 0,
+               0));
+}
+
+Output confirm_move(const config::Plan& plan, const Arguments& arguments) {
+  const Json answer = look(plan);
+  if (answer["inherited_runs"] == 0) {
+    Output output = output_of(answer["report"], render_status);
+    output.text =
+        "The journal has no run from another place, so there is nothing to confirm.\n" + output.text;
+    return output;
+  }
+  return intervene(plan, arguments, {{"action", "confirm-move"}},
+                   wrap("This declares that the journal was copied after its application had stopped, and "
+                        "that the original "
+                        "will never be used again. Recovery then rolls back every branch that this copy has "
+                        "no decision for. "
+                        "Do not confirm a backup: it lacks the later decisions.",
+                        0, 0));
+}
+
+Output history(const config::Plan& plan, const Arguments& /*arguments*/) {
+  const Json entries = ask(plan, {{"action", "history"}})["history"];
+  return {0, {{"history", entries}}, render_history(entries)};
+}
+
+Output doctor(const config::Plan& plan, const Arguments& /*arguments*/) {
+  const Json checks = examine(plan);
+  int exit_code = 0;
+  for (const Json& check : checks) {
+    if (check["level"] == "problem") exit_code = std::max(exit_code, check["subject"] == "journal" ? 2 : 1);
+  }
+  return {exit_code, {{"healthy", exit_code == 0}, {"checks", checks}}, render_checks(checks)};
+}
+
+}  // namespace troth::command

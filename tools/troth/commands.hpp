@@ -1,0 +1,35 @@
+#pragma once
+
+#include "tools/troth/client.hpp"
+
+namespace troth::command {
+
+struct Arguments {
+  std::string id;
+  std::string reason;
+  double wait_seconds = 0;
+  bool dry_run = false;
+  bool commit = false;
+  bool rollback = false;
+  bool force = false;
+  bool yes = false;
+};
+
+struct Output {
+  int exit_code;
+  Json json;
+  std::string text;
+};
+
+using Command = Output (*)(const config::Plan& plan, const Arguments& arguments);
+
+Output status(const config::Plan& plan, const Arguments& arguments);
+Output show(const config::Plan& plan, const Arguments& arguments);
+Output recover(const config::Plan& plan, const Arguments& arguments);
+Output resolve(const config::Plan& plan, const Arguments& arguments);
+Output forget(const config::Plan& plan, const Arguments& arguments);
+Output confirm_move(const config::Plan& plan, const Arguments& arguments);
+Output history(const config::Plan& plan, const Arguments& arguments);
+Output doctor(const config::Plan& plan, const Arguments& arguments);
+
+}  // namespace troth::command

@@ -1,0 +1,87 @@
+#include "tools/troth/doctor.hpp"
+
+#include "storage/folder.hpp"
+
+#include <array>
+
+namespace troth::command {
+namespace {
+
+/// Lets resources be built and examined whether the real journal is missing, locked or damaged.
+class NoJournal final : public Journal {
+ public:
+  [[nodiscard]] bool read_only() const noexcept override { return true; }
+  Task<> record(const Run& /*run*/) override { co_return; }
+  Task<> record(const Decision& /*decision*/) override { co_return; }
+  Task<> record(const Intervention& /*intervention*/) override { co_return; }
+  void forget(RunId /*run*/) override {}
+  void forget(const TransactionId& /*transaction*/) override {}
+  Task<std::vector<Run>> runs() override { co_return std::vector<Run>{}; }
+  Task<std::vector<Decision>> decisions() override { co_return std::vector<Decision>{}; }
+  Task<std::vector<Intervention>> interventions() override { co_return std::vector<Intervention>{}; }
+};
+
+std::vector<Check> examine_journal(config::Plan plan) {
+  std::vector<Check> checks = storage::examine_folder(plan.journal);
+  if (!storage::was_created(plan.journal)) return checks;
+  plan.resources.clear();
+  try {
+    if (ask(plan, {{"action", "history"}})["inherited_runs"] == 0) {
+      checks.push_back({Check::Level::ok, "it opens, and is whole"});
+    } else {
+      checks.push_back({Check::Level::problem,
+                        "it is a copy, so recovery leaves the undecided branches of earlier runs",
+                        "if the original is gone for good, run `troth confirm-move`"});
+    }
+  } catch (const Error&) {
+    checks.push_back(Check::problem(std::current_exception()));
+  }
+  return checks;
+}
+
+Task<> examine_resource(Resource& resource, std::vector<Check>& checks) {
+  try {
+    checks = co_await resource.examine();
+  } catch (...) {
+    checks.push_back(Check::problem(std::current_exception()));
+  }
+}
+
+}  // namespace
+
+Json examine(const config::Plan& plan) {
+  ManagerOptions options = plan.manager;
+  options.background_recovery = false;
+  Manager manager{options, std::make_unique<NoJournal>()};
+  std::vector<std::vector<Check>> results(plan.resources.size());
+  std::vector<Task<>> tasks;
+  for (std::size_t i = 0; i < results.size(); ++i) {
+    const config::Plan::Resource& resource = plan.resources[i];
+    try {
+      if (resource.unknown_type) std::rethrow_exception(resource.unknown_type);
+      resource.build(manager, resource.name, Access::read_only);
+      tasks.push_back(examine_resource(manager.get<Resource>(resource.name), results[i]));
+    } catch (const Error&) {
+      results[i].push_back(Check::problem(std::current_exception()));
+    }
+  }
+  block_on(all(std::move(tasks)));
+
+  Json list = Json::array();
+  const auto add = [&](const std::string& subject, const std::vector<Check>& checks) {
+    constexpr std::array levels{"ok", "note", "problem"};
+    for (const Check& check : checks) {
+      list.push_back({{"subject", subject},
+                      {"level", levels.at(static_cast<std::size_t>(check.level))},
+                      {"finding", check.finding},
+                      {"fix", check.fix}});
+    }
+  };
+  add("config", {{Check::Level::ok, "it is valid"}});
+  add("journal", examine_journal(plan));
+  for (std::size_t i = 0; i < results.size(); ++i)
+    add("resource " + quote(plan.resources[i].name), results[i]);
+  return list;
+}
+
+}  // namespace troth::command
