@@ -10,7 +10,11 @@ bool has_used(Journal& journal, const std::string& resource) {
   const auto prepared_there = [&](const Run& run) {
     return std::ranges::count(run.sites, resource, &Site::resource) > 0;
   };
-  return std::ranges::any_of(block_on(journal.runs()), prepared_there);
+  const auto decided_there = [&](const Decision& decision) {
+    return std::ranges::count(decision.participants, resource, &Participant::resource) > 0;
+  };
+  return std::ranges::any_of(block_on(journal.runs()), prepared_there) ||
+         std::ranges::any_of(block_on(journal.decisions()), decided_there);
 }
 
 /// Stands for a resource of a type that only the application has, so that the rest can be recovered.

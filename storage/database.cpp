@@ -8,6 +8,8 @@
 #include <rocksdb/env.h>
 #include <rocksdb/utilities/table_properties_collectors.h>
 
+#include <algorithm>
+
 namespace troth::storage {
 namespace {
 
@@ -67,10 +69,18 @@ void check_logs(const Folder& folder, rocksdb::Env* env) {
   if (names.empty() && !folder.is_new()) {
     throw ResourceError{folder.title() + " is damaged: its write-ahead log (*.log) is missing" + damage_hint};
   }
+  // Newest first. Only the last log with data can be torn. An opening starts one with an empty batch.
+  constexpr std::size_t empty_batch = 19;
+  std::ranges::sort(names, std::greater{}, [](const std::string& name) {
+    return std::pair{name.size(), name};
+  });
+  bool may_be_torn = true;
   for (const std::string& name : names) {
     std::string log;
     check(rocksdb::ReadFileToString(env, folder.path() / name, &log), "read", folder.title());
-    if (const auto offset = find_damage(log)) {
+    const auto offset =
+        find_damage(log, std::exchange(may_be_torn, may_be_torn && log.size() <= empty_batch));
+    if (offset) {
       throw ResourceError{folder.title() + " is damaged at byte " + std::to_string(*offset) + " of " +
                           printable(name) + damage_hint};
     }

@@ -83,7 +83,7 @@ class Fragment {
 
 }  // namespace
 
-std::optional<std::size_t> find_damage(std::string_view log) {
+std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn) {
   const std::size_t written = log.find_last_not_of('\0') + 1;
   std::size_t offset = 0;
   while (offset < written) {
@@ -96,6 +96,7 @@ std::optional<std::size_t> find_damage(std::string_view log) {
       break;
     }
   }
+  if (!may_be_torn && offset + header_size <= log.size()) return offset;
   if (offset >= written) return std::nullopt;
 
   if (Fragment{log, offset}.was_complete()) return offset;

@@ -11,6 +11,6 @@ namespace troth::storage {
 /// A torn tail is a last record whose write was cut short. Nobody was told that it is durable, so it can be
 /// dropped. Any other bad record may be a decision that branches have acted on. None of RocksDB's recovery
 /// modes tells the two apart: a damaged length in the last block passes for a torn tail.
-[[nodiscard]] std::optional<std::size_t> find_damage(std::string_view log);
+[[nodiscard]] std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn = true);
 
 }  // namespace troth::storage

@@ -44,17 +44,25 @@ Task<> write_history(Journal& journal, std::string action, std::string subject, 
   co_await journal.record(entry);
 }
 
-/// Every resource takes part, with no server named. So the decision is kept until each has answered,
-/// also one that is down now and may hold a branch.
-Decision new_decision(Runtime& runtime, const TransactionId& id, const Report& report,
-                      const TransactionReport& transaction) {
+/// The decision is kept until every server that may hold a branch has answered: those that show one, those
+/// that the run is known to have used, and whatever is behind a resource that is down now.
+Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vector<Run>& runs,
+                      const Report& report, const TransactionReport& transaction) {
+  std::map<std::string, std::string> servers;
+  for (const ResourceReport& resource : report.resources) {
+    if (!resource.error.empty()) servers[resource.name] = "";
+  }
+  if (const auto run = std::ranges::find(runs, id.run, &Run::id); run != runs.end()) {
+    for (const Site& site : run->sites) servers[site.resource] = site.server;
+  }
+  for (const BranchReport& branch : transaction.branches) servers[branch.resource] = branch.server;
+
   Decision decision{id, transaction.name, now()};
-  for (const Resource* resource : runtime.resources()) {
-    const bool answered =
-        std::ranges::find(report.resources, resource->name(), &ResourceReport::name)->error.empty();
-    if (answered && std::ranges::count(transaction.branches, resource->name(), &BranchReport::resource) == 0)
-      continue;
-    decision.participants.push_back({resource->name(), "", "", resource->stage()});
+  const std::vector<Resource*> resources = runtime.resources();
+  for (const auto& [name, server] : servers) {
+    const auto resource = std::ranges::find(resources, name, &Resource::name);
+    decision.participants.push_back(
+        {name, server, "", resource == resources.end() ? Stage::database : (*resource)->stage()});
   }
   return decision;
 }
@@ -84,7 +92,8 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
 
   if (warrant.rehearsal) co_return;
 
-  Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, report, transaction);
+  const std::vector<Run> runs = co_await runtime.journal().runs();
+  Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, runs, report, transaction);
   decision.intent = intent;
   std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +
                        (expected != intent ? " --force" : "");
@@ -126,6 +135,12 @@ Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant) {
   if (runs.empty()) co_return 0;
 
   const Report report = co_await runtime.recoverer().inspect();
+  for (const ResourceReport& resource : report.resources) {
+    if (resource.error.empty()) continue;
+    throw IllegalState{"resource " + quote(resource.name) +
+                       " does not answer, so the original may still be in use there" +
+                       "\nhint: make it reachable first. `troth status` gives its error"};
+  }
   for (const Run& run : runs) {
     if (std::ranges::count(report.connected_runs, run.id) == 0) continue;
     throw IllegalState{"run " + to_string(run.id) + " is still connected, so the original journal is in use" +

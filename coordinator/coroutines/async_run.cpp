@@ -36,7 +36,7 @@ asio::awaitable<void> run_in_scope(Scope& scope, const Options& options, const A
   if (frame.is_open()) {
     co_await asio::this_coro::throw_if_cancelled(false);
     const bool cancelled = co_await is_cancelled();
-    if (cancelled && !error) frame.cancel();
+    if (cancelled) frame.cancel();
     Task<> ending = error ? frame.body_threw(options, error) : frame.body_returned(a_failure || body_commits);
     co_await std::move(ending);
   }

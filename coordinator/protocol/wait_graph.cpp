@@ -9,19 +9,19 @@ void WaitGraph::add(const Waits& waits) {
   for (const auto& [session, transaction] : waits.sessions) aliases_[session] = to_string(transaction);
 }
 
+const std::string& WaitGraph::owner_of(const std::string& party) const {
+  const auto alias = aliases_.find(party);
+  return alias == aliases_.end() ? party : alias->second;
+}
+
 /// Whoever waits for nobody can finish, and frees those who wait for it. What is left cannot.
 WaitGraph::Graph WaitGraph::stuck_parties() const {
-  const auto resolve = [&](std::string& party) {
-    if (const auto alias = aliases_.find(party); alias != aliases_.end()) party = alias->second;
-  };
   Graph graph;
-  for (Blocked blocked : blocked_) {
-    resolve(blocked.waiter);
-    std::ranges::for_each(blocked.holders, resolve);
-    if (!removed_.contains(blocked.waiter)) graph[blocked.waiter].push_back(std::move(blocked));
+  for (const Blocked& blocked : blocked_) {
+    if (!removed_.contains(owner_of(blocked.waiter))) graph[owner_of(blocked.waiter)].push_back(blocked);
   }
 
-  const auto is_free = [&](const std::string& party) { return !graph.contains(party); };
+  const auto is_free = [&](const std::string& party) { return !graph.contains(owner_of(party)); };
   const auto will_end = [&](const Blocked& blocked) {
     return blocked.needs_one ? blocked.holders.empty() || std::ranges::any_of(blocked.holders, is_free)
                              : std::ranges::all_of(blocked.holders, is_free);
@@ -35,22 +35,26 @@ WaitGraph::Graph WaitGraph::stuck_parties() const {
 
 std::vector<std::string> WaitGraph::find_deadlock() const {
   const Graph graph = stuck_parties();
+  const auto stuck_holder = [&](const std::string& party) -> const std::string& {
+    return *std::ranges::find_if(graph.at(party).front().holders,
+                                 [&](const std::string& holder) { return graph.contains(owner_of(holder)); });
+  };
   for (const auto& start : graph) {
     std::vector<std::string> path;
-    std::vector<std::string> judges;
-    std::string party = start.first;
-    while (std::ranges::count(path, party) == 0) {
-      const Blocked& blocked = graph.at(party).front();
+    for (std::string party = start.first; std::ranges::count(path, party) == 0;
+         party = owner_of(stuck_holder(party))) {
       path.push_back(party);
-      judges.push_back(blocked.judge);
-      party = *std::ranges::find_if(blocked.holders,
-                                    [&](const std::string& holder) { return graph.contains(holder); });
     }
-    const auto lead_in = std::ranges::find(path, party) - path.begin();
-    path.erase(path.begin(), path.begin() + lead_in);
-    judges.erase(judges.begin(), judges.begin() + lead_in);
+    path.erase(path.begin(), std::ranges::find(path, owner_of(stuck_holder(path.back()))));
+
+    // A server does not know that two of its sessions are one transaction.
+    const std::string& judge = graph.at(path.front()).front().judge;
     const bool one_server_sees_it =
-        !judges.front().empty() && std::ranges::count(judges, judges.front()) == std::ssize(judges);
+        !judge.empty() && std::ranges::all_of(path, [&](const std::string& party) {
+          const std::string& holder = stuck_holder(party);
+          const Blocked& next = graph.at(owner_of(holder)).front();
+          return next.judge == judge && next.waiter == holder && holder != owner_of(holder);
+        });
     if (!one_server_sees_it) return path;
   }
   return {};

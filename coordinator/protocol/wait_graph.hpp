@@ -24,6 +24,7 @@ class WaitGraph {
  private:
   using Graph = std::map<std::string, std::vector<Blocked>>;
 
+  [[nodiscard]] const std::string& owner_of(const std::string& party) const;
   [[nodiscard]] Graph stuck_parties() const;
 
   std::vector<Blocked> blocked_;

@@ -72,10 +72,10 @@ Scope& Manager::current() const {
 
 bool Manager::in_scope() const { return Frame::current_scope(runtime()) != nullptr; }
 
-std::size_t Manager::shutdown(Duration grace) {
+Task<std::size_t> Manager::async_shutdown(Duration grace) {
   if (in_scope())
     throw IllegalState{"shutdown was called inside a scope, and would wait for that\nhint: call it outside"};
-  return runtime().shutdown(grace);
+  co_return co_await runtime().shutdown(grace);
 }
 
 Report Manager::status() { return block_on(runtime().recoverer().inspect()); }

@@ -13,6 +13,11 @@ namespace {
 
 constexpr Duration settling_time{2000};
 
+Task<> wait_for_none(const std::atomic<std::size_t>& count, Deadline deadline) {
+  constexpr Duration poll{2};
+  while (count > 0 && Deadline::clock::now() < deadline) co_await sleep_for(poll);
+}
+
 RunId random_run_id() {
   std::random_device entropy;
   return RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)};
@@ -66,27 +71,22 @@ void Runtime::stop() {
   background_.stop();
 }
 
-std::size_t Runtime::shutdown(Duration grace) {
-  const auto wait_for_none = [](const std::atomic<std::size_t>& count, Deadline deadline) {
-    constexpr Duration poll{2};
-    while (count > 0 && Deadline::clock::now() < deadline) block_on(sleep_for(poll));
-  };
+Task<std::size_t> Runtime::shutdown(Duration grace) {
   State open = State::open;
   state_.compare_exchange_strong(open, State::draining);
-  wait_for_none(open_transactions, after(grace));
+  co_await wait_for_none(open_transactions, after(grace));
 
   // One that has no branch yet is not in the live set. It finds out at its first.
   state_ = State::closed;
   std::size_t aborted = 0;
   for (const std::shared_ptr<Transaction>& transaction : live_.transactions()) {
-    if (transaction->abort(transaction->shut_down())) ++aborted;
+    if (transaction->abort(transaction->shut_down()) && !transaction->autocommit()) ++aborted;
   }
   if (aborted > 0)
     log_.warn("the shutdown rolled back " + std::to_string(aborted) +
               " transactions that were still running");
-  wait_for_none(aborting_branches, after(settling_time));
-  recoverer_.settle(after(settling_time));
-  return aborted;
+  co_await wait_for_none(aborting_branches, after(settling_time));
+  co_return aborted;
 }
 
 std::vector<std::string> Runtime::running_ids() const {

@@ -26,7 +26,7 @@ class Runtime {
 
   enum class State { open, draining, closed };
   [[nodiscard]] State state() const { return state_; }
-  std::size_t shutdown(Duration grace);
+  Task<std::size_t> shutdown(Duration grace);
 
   /// Transactions that have begun and not ended, and branches that are being aborted.
   std::atomic<std::size_t> open_transactions = 0;

@@ -73,12 +73,16 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
 
   template <class Kind = RolledBack>
   [[nodiscard]] std::exception_ptr rolled_back(const std::string& why, const Cause& cause) {
-    return std::make_exception_ptr(Kind{title() + " rolled back: " + why, to_string(id()), cause});
+    const char* what =
+        autocommit_ ? ", whose calls commit by themselves, lost its last one: " : " rolled back: ";
+    return std::make_exception_ptr(Kind{title() + what + why, to_string(id()), cause});
   }
 
-  [[nodiscard]] std::exception_ptr shut_down() {
-    return rolled_back<Cancelled>("the manager was shut down", {});
+  /// With no transaction it is a plain Error, because the calls so far have committed.
+  [[nodiscard]] std::exception_ptr cancelled(const std::string& why) {
+    return autocommit_ ? std::make_exception_ptr(Error{why}) : rolled_back<Cancelled>(why, {});
   }
+  [[nodiscard]] std::exception_ptr shut_down() { return cancelled("the manager was shut down"); }
 
   /// Rolls every branch back from the background, and makes all further work throw `reason`.
   /// Does nothing, and returns false, past the commit point or after another abort.

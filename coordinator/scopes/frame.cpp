@@ -40,9 +40,7 @@ void Frame::cancel_this_coroutine() {
   if (frame && frame->is_coroutine_ && frame->state_ != State::ended) frame->cancel();
 }
 
-void Frame::cancel() {
-  transaction_->abort(transaction_->rolled_back<Cancelled>(title() + " was cancelled", {}));
-}
+void Frame::cancel() { transaction_->abort(transaction_->cancelled(title() + " was cancelled")); }
 
 std::string Frame::title() const {
   const std::string_view path{where_.file};

@@ -127,7 +127,9 @@ class Manager {
   /// Refuses new transactions from now on, with IllegalState, and waits up to `grace` for the running ones.
   /// Those that have not passed their commit point by then roll back, and end in Cancelled. Those that have
   /// go on, or are left to recovery. Returns how many it rolled back. Do not call it from inside a scope.
-  std::size_t shutdown(Duration grace);
+  std::size_t shutdown(Duration grace) { return block_on(async_shutdown(grace)); }
+  /// For the event loop whose coroutines it waits for.
+  Task<std::size_t> async_shutdown(Duration grace);
 
   [[nodiscard]] const std::string& name() const;
 

@@ -27,39 +27,62 @@ template <class Coroutine>
 struct CoroutineRunner;
 
 /// A retry calls again with the same arguments, so with retry they are passed as lvalues.
+template <class... Arguments, class Function>
+std::invoke_result_t<Function&, Arguments...> call_once([[maybe_unused]] bool retries, Function& function,
+                                                        Arguments&... values) {
+  if constexpr (std::invocable<Function&, Arguments&...>) {
+    if (retries) return std::invoke(function, values...);
+  }
+  return std::invoke(function, static_cast<Arguments&&>(values)...);
+}
+
+/// A coroutine starts later, so the function and the arguments are kept for it.
+template <class Result, class... Kept, class Function>
+Result start_advised(const Advice& advice, SourceLine where, Function function, std::tuple<Kept...> kept) {
+  auto start = [retries = advice.options.retry.attempts > 1, own = std::move(function),
+                values = std::move(kept)]() mutable {
+    return std::apply([&](auto&... each) { return call_once<Kept...>(retries, own, each...); }, values);
+  };
+  return CoroutineRunner<Result>::run(advice.manager, advice.options, std::move(start), where);
+}
+
 template <class Function, class... Arguments>
 decltype(auto) call_advised(const Advice& advice, SourceLine where, Function&& function,
                             Arguments&&... arguments) {
   using Result = std::invoke_result_t<Function&, Arguments...>;
   const bool retries = advice.options.retry.attempts > 1;
-  if constexpr (!std::invocable<Function&, Arguments&...>) {
-    if (retries) {
-      throw ConfigError{"the options of " + quote(advice.options.name) +
-                        " set retry, but a call consumes its arguments\nhint: take them by reference, or "
-                        "make them copyable"};
-    }
+  if (retries && !std::invocable<Function&, Arguments&...>) {
+    throw ConfigError{
+        "the options of " + quote(advice.options.name) +
+        " set retry, but a call consumes its arguments\nhint: take them by reference, or make them copyable"};
   }
-  const auto invoke = [=](auto& callable, auto&... values) -> Result {
-    if constexpr (std::invocable<Function&, Arguments&...>) {
-      if (retries) return std::invoke(callable, values...);
-    }
-    return std::invoke(callable, static_cast<Arguments&&>(values)...);
-  };
-
-  if constexpr (Lazy<Result>) {
-    // The coroutine starts later, so it keeps the function and the temporaries.
-    auto start = [invoke,
-                  kept = std::tuple<Function, Arguments...>{
-                      std::forward<Function>(function), std::forward<Arguments>(arguments)...}]() mutable {
-      return std::apply(invoke, kept);
+  if constexpr (!Lazy<Result>) {
+    const auto body = [&](Scope& /*scope*/) -> Result {
+      return call_once<Arguments...>(retries, function, arguments...);
     };
-    return CoroutineRunner<Result>::run(advice.manager, advice.options, std::move(start), where);
-  } else {
-    const auto body = [&](Scope& /*scope*/) -> Result { return invoke(function, arguments...); };
-    if (advice.manager == nullptr) return invoke(function, arguments...);
+    if (advice.manager == nullptr) return call_once<Arguments...>(retries, function, arguments...);
     return advice.manager->run(advice.options, body, where);
+  } else if constexpr ((std::constructible_from<std::decay_t<Arguments>, Arguments> && ...) &&
+                       std::invocable<Function&, std::decay_t<Arguments>...>) {
+    return start_advised<Result>(
+        advice, where, std::forward<Function>(function),
+        std::tuple<std::decay_t<Arguments>...>{std::forward<Arguments>(arguments)...});
+  } else {
+    // It takes a mutable reference, or what cannot be copied. Then the caller's lvalues must outlive it.
+    return start_advised<Result>(advice, where, std::forward<Function>(function),
+                                 std::tuple<Arguments...>{std::forward<Arguments>(arguments)...});
   }
 }
+
+/// Lets each coroutine that a wrapper starts keep the callable alive.
+template <class Callable>
+struct SharedCall {
+  template <class... Arguments>
+  std::invoke_result_t<Callable&, Arguments...> operator()(Arguments&&... arguments) const {
+    return std::invoke(*callable, std::forward<Arguments>(arguments)...);
+  }
+  std::shared_ptr<Callable> callable;
+};
 
 /// The function and line of a call. As a default argument it gives the caller's.
 struct Caller {
@@ -86,6 +109,7 @@ class Transactional {
 
   /// For the body of a method: `return transactional.within(*this, [&] { ... });`. The method's options
   /// then hold for every call of it, also for one from the same object, and if it is private.
+  /// In a coroutine, write `co_return co_await`, so that what the body captures outlives it.
   template <class Object, class Body>
   decltype(auto) within(const Object& object, Body&& body, detail::Caller caller = detail::Caller{}) const {
     return detail::call_advised(advice_for(&typeid(object), caller.function), caller.where,
@@ -114,7 +138,8 @@ class Transactional {
   static auto wrap_in(detail::Advice advice, Callable callable, SourceLine where) {
     return [advice = std::move(advice), callable = std::make_shared<Callable>(std::move(callable)),
             where]<class... Arguments>(Arguments&&... arguments) -> decltype(auto) {
-      return detail::call_advised(advice, where, *callable, std::forward<Arguments>(arguments)...);
+      return detail::call_advised(advice, where, detail::SharedCall<Callable>{callable},
+                                  std::forward<Arguments>(arguments)...);
     };
   }
 
@@ -147,8 +172,8 @@ class Proxy {
   template <class Call, class... Arguments>
   decltype(auto) forward_call(std::string_view name, SourceLine where, Call call,
                               Arguments&&... arguments) const {
-    return detail::call_advised(transactional_.advice_for(&typeid(*service_), name), where, std::move(call),
-                                *service_, std::forward<Arguments>(arguments)...);
+    return detail::call_advised(transactional_.advice_for(&typeid(*service_), name), where,
+                                std::bind_front(call, service_), std::forward<Arguments>(arguments)...);
   }
 
  private:
@@ -162,9 +187,9 @@ class Proxy {
 #define TROTH_FORWARD(name)                                                                                 \
   template <class... Arguments>                                                                             \
   decltype(auto) name(Arguments&&... arguments) const {                                                     \
-    const auto call = [](auto& service, auto&&... values) -> decltype(service.name(                         \
+    const auto call = [](auto* service, auto&&... values) -> decltype(service->name(                        \
                                                               std::forward<decltype(values)>(values)...)) { \
-      return service.name(std::forward<decltype(values)>(values)...);                                       \
+      return service->name(std::forward<decltype(values)>(values)...);                                      \
     };                                                                                                      \
     return this->forward_call(#name, troth::SourceLine{}, call, std::forward<Arguments>(arguments)...);     \
   }

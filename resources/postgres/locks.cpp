@@ -22,7 +22,8 @@ const char* const blockers = R"(
   LEFT JOIN locks AS held ON blocker = 0 AND held.pid IS NULL AND held.tag = wanted.tag
   LEFT JOIN locks AS own ON own.pid IS NULL AND own.virtualtransaction = held.virtualtransaction
   LEFT JOIN pg_catalog.pg_prepared_xacts AS prepared ON prepared.transaction = own.transactionid
-  WHERE waiter.datname = pg_catalog.current_database() AND (blocker <> 0 OR prepared.gid IS NOT NULL))";
+  WHERE waiter.datname = pg_catalog.current_database() AND (blocker <> 0 OR prepared.gid IS NOT NULL)
+    AND EXISTS (SELECT FROM pg_catalog.pg_locks WHERE NOT granted))";
 
 bool conflict(std::string_view one, std::string_view other) {
   static constexpr std::array<std::string_view, 8> modes{

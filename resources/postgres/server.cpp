@@ -166,7 +166,12 @@ Task<Scan> Server::scan(const ScanRequest& request) {
     const std::chrono::system_clock::time_point since{Duration{std::stoll(reply.text(5, row))}};
     scan.prepared.push_back({reply.text(4, row), since});
   }
-  if (scan.prepared.empty() || request.end_sessions) co_return scan;
+  // A busy application always has young ones, and its recovery does not need the count.
+  const auto a_while_ago = std::chrono::system_clock::now() - session_patience;
+  const auto counts = [&](const PreparedBranch& branch) {
+    return !request.end_sessions || branch.since < a_while_ago;
+  };
+  if (std::ranges::none_of(scan.prepared, counts)) co_return scan;
 
   std::map<std::string, std::set<std::string>> waiters;
   const std::vector<LockWait> waits = co_await lock_waits(*this);

@@ -125,11 +125,12 @@ TEST_CASE_METHOD(Loop, "a coroutine receives, returns values and failures, retri
 }
 
 TEST_CASE_METHOD(Loop, "a declared coroutine runs in its scope", "[coroutines]") {
-  const auto wrapped = Transactional{manager()}.wrap(Attribute{}, [&](int key) { return async_write(key); });
-  spawn(wrapped(1));
+  for (int key = 1; key <= 2; ++key) {
+    spawn(Transactional{manager()}.wrap(Attribute{}, [&](int given) { return async_write(given); })(key));
+  }
   context.run();
   CHECK(errors.empty());
-  CHECK(keys() == Keys{1});
+  CHECK(keys() == Keys{1, 2});
 }
 
 TEST_CASE_METHOD(Loop, "a cancellation rolls back before the commit point, and changes nothing after it",
@@ -160,6 +161,35 @@ TEST_CASE_METHOD(Loop, "a cancellation rolls back before the commit point, and c
   if (!commits) CHECK_THAT(errors[0], Contains("was cancelled"));
   CHECK(prepared() == 0);
   CHECK(keys() == (commits ? Keys{1} : Keys{}));
+}
+
+TEST_CASE_METHOD(Loop, "a cancelled body rolls back, whatever the rules say", "[coroutines]") {
+  asio::cancellation_signal signal;
+  const Options lenient{.rules = {no_rollback_for<std::exception>()}};
+  spawn(async_run(manager(), lenient,
+                  [&](Scope&) -> awaitable<void> {
+                    co_await async_write(1);
+                    asio::post(context, [&] { signal.emit(asio::cancellation_type::terminal); });
+                    for (;;) co_await pause();
+                  }),
+        signal.slot());
+  context.run();
+  CHECK(errors.size() == 1);
+  CHECK(keys().empty());
+}
+
+TEST_CASE_METHOD(Loop, "a shutdown on the event loop lets its coroutines finish", "[coroutines]") {
+  const auto stop = [&]() -> awaitable<void> {
+    const std::size_t aborted = co_await manager().async_shutdown(1h);
+    CHECK(aborted == 0);
+  };
+  spawn(async_run(manager(), [&](Scope&) {
+    spawn(stop());
+    return async_write(1);
+  }));
+  context.run();
+  CHECK(errors.empty());
+  CHECK(db_a.keys() == Keys{1});
 }
 
 TEST_CASE_METHOD(Loop, "a thread's scope is refused across a co_await", "[coroutines]") {

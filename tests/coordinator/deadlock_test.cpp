@@ -65,7 +65,9 @@ TEST_CASE_METHOD(World,
 
 TEST_CASE_METHOD(World, "a cycle across two servers, or two pools, loses one transaction",
                  "[deadlock][C10]") {
-  const auto through = GENERATE(as<std::string>{}, "rows", "lent connections", "pools");
+  const auto through = GENERATE(as<std::string>{}, "rows", "lent connections", "pools", "one server");
+  test::Database neighbour{db_a.server};
+  if (through == "one server") url_b = neighbour.url();
   if (through == "pools") pool = {.pool = 1, .pool_wait = 10min};
   open();
   std::barrier both{2};
@@ -81,7 +83,7 @@ TEST_CASE_METHOD(World, "a cycle across two servers, or two pools, loses one tra
   REQUIRE(deadlocks.size() == 1);
   CHECK_THAT(deadlocks[0], Contains("client 0") && Contains("client 1"));
   CHECK(db_a.keys() == Keys{1});
-  CHECK(db_b.keys() == Keys{1});
+  CHECK((through == "one server" ? neighbour : db_b).keys() == Keys{1});
 }
 
 TEST_CASE_METHOD(World, "a cycle through a prepared branch is found", "[deadlock][C10]") {

@@ -133,7 +133,12 @@ TEST_CASE("a journal or queue opens with a torn tail, and not with other damage"
     CHECK(block_on(rocksdb_journal(folder.path())->decisions()).size() == 2);
   }
   SECTION("damaged") {
-    const auto damage = GENERATE(as<std::string>{}, "length", "data", "zeros", "missing");
+    const auto damage =
+        GENERATE(as<std::string>{}, "length", "data", "zeros", "missing", "torn before a later log");
+    if (damage == "torn before a later log") {
+      test::write_file(folder / "000900.log", log);
+      log.resize(ends[2] - 20);
+    }
     if (damage == "length") log[ends[0] + 5] = '\x70';
     if (damage == "data") log[ends[0] + 30] ^= 1;
     if (damage == "zeros") log.replace(ends[0], 40, 40, '\0');

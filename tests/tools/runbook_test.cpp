@@ -185,6 +185,10 @@ TEST_CASE_METHOD(Incident, "moving to a new host", "[runbook]") {
   strand(2, false);
   fs::rename(folder / "journal", folder / "old host");
   fs::copy(folder / "old host", folder / "journal");
+  url_b = test::postgres_url(1);
+  CHECK_THAT(expect(2, {"confirm-move", "--yes"}), Contains("does not answer"));
+  url_b = db_b.url();
+  config();
   maybe_start_the_application();
   expect(1, {"recover"});
   CHECK_THAT(first_unfinished()["next_step"], Contains("troth confirm-move"));

@@ -11,8 +11,8 @@ constexpr Duration longest_silence{5000};
 /// An application takes the lock before it listens, and stops listening before it lets go.
 constexpr Duration longest_changeover{5000};
 
-/// Nothing if no application is there, or if it ended in the middle. Every request can be made again.
-std::optional<Json> ask_application(const config::Plan& plan, const Json& request,
+/// Nothing if no application is there, or if it ended in the middle. Then the request is marked as a repeat.
+std::optional<Json> ask_application(const config::Plan& plan, Json& request,
                                     const control::OnProgress& on_progress) {
   std::optional<control::Socket> socket = control::Socket::connect(plan.journal);
   if (!socket) return std::nullopt;
@@ -21,7 +21,10 @@ std::optional<Json> ask_application(const config::Plan& plan, const Json& reques
   for (;;) {
     const Deadline deadline = after(longest_silence);
     const std::optional<std::string> line = block_on(socket->read_line(deadline, SIZE_MAX));
-    if (!line && Deadline::clock::now() < deadline) return std::nullopt;
+    if (!line && Deadline::clock::now() < deadline) {
+      request["repeat"] = true;
+      return std::nullopt;
+    }
     if (!line) {
       throw ResourceError{"the application holds the journal " + quote(plan.journal.native()) +
                           " and does not answer\nhint: if it is frozen, continue it or kill it"};
@@ -57,6 +60,11 @@ Json ask(const config::Plan& plan, Json request, const control::OnProgress& on_p
   }
   if (!answer->contains("error")) return std::move(*answer);
   const std::string message = answer->at("error");
+  // The first try may have done it all.
+  if (request.contains("repeat") && !request.contains("rehearse") &&
+      message.ends_with("is not unfinished any more")) {
+    return ask(plan, {{"action", "recover"}}, on_progress);
+  }
   if (answer->at("kind") == "refused") throw IllegalState{message};
   throw ResourceError{message};
 }
