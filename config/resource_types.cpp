@@ -12,6 +12,8 @@ PoolOptions read_pool_options(Settings& settings) {
   options.pool = settings.count("pool", 1, largest_pool).value_or(options.pool);
   options.pool_wait = settings.duration("pool_wait").value_or(options.pool_wait);
   options.reply_timeout = settings.duration("reply_timeout").value_or(options.reply_timeout);
+  options.statement_cache =
+      settings.count("statement_cache", 0, UINT16_MAX).value_or(options.statement_cache);
   return options;
 }
 

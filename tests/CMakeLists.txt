@@ -32,7 +32,7 @@ add_test(NAME simulation COMMAND simulate_program 2000000)
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group kills matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook)
+foreach(group kills matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

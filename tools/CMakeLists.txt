@@ -10,8 +10,8 @@ troth_program(troth troth/main.cpp)
 target_link_libraries(troth_program PRIVATE troth::command)
 
 if(TROTH_EXAMPLES)
-  troth_program(bench bench/main.cpp bench/workloads.cpp)
-  target_link_libraries(bench_program PRIVATE troth::config CLI11::CLI11 fmt::fmt)
+  troth_program(bench bench/backlog.cpp bench/main.cpp bench/workloads.cpp)
+  target_link_libraries(bench_program PRIVATE troth::config CLI11::CLI11 fmt::fmt spdlog::spdlog)
 
   troth_program(conformance conformance/cases.cpp conformance/main.cpp conformance/player.cpp)
   target_link_libraries(conformance_program PRIVATE troth::config troth::asio CLI11::CLI11 nlohmann_json::nlohmann_json)

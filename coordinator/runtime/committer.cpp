@@ -120,7 +120,10 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
 
     case Verb::prepare: member.receipt = co_await branch.prepare(); break;
 
-    case Verb::commit_one_phase:
+    case Verb::commit_one_phase: try { co_await branch.before_one_phase();
+      } catch (...) {
+        throw Refusal{std::current_exception()};
+      }
       if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
       co_await branch.commit_one_phase();
       break;

@@ -20,6 +20,8 @@ Task<> Branch::release_savepoint(std::size_t /*depth*/) { return refuse_savepoin
 
 Task<Work> Branch::end_work() { co_return Work{}; }
 
+Task<> Branch::before_one_phase() { co_return; }
+
 // Reached only by a branch that wrote nothing, for which the two endings are the same.
 Task<> Branch::commit_one_phase() { return rollback(); }
 

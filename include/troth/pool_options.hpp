@@ -15,6 +15,8 @@ struct PoolOptions {
   /// How long the server may take to answer a prepare, commit or rollback. Statements have no such limit:
   /// give the scope a timeout.
   Duration reply_timeout = std::chrono::seconds{30};
+  /// How many statements each connection keeps prepared. With 0, none.
+  std::size_t statement_cache = 256;
 };
 
 }  // namespace troth

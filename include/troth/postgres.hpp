@@ -46,6 +46,19 @@ class Postgres final : public Resource {
     }
     Task<pqxx::result> async_exec(Statement statement) const;
 
+    /// Queues a statement whose result is not needed. It keeps its place in the order, and travels with the
+    /// next statement or with the prepare. If it fails, the whole transaction rolls back, also from inside a
+    /// nested scope. It waits only for a connection.
+    template <std::convertible_to<Parameter>... Values>
+    void defer(std::string sql, Values&&... values) const {
+      block_on(async_defer(Statement{std::move(sql), std::forward<Values>(values)...}));
+    }
+    template <std::convertible_to<Parameter>... Values>
+    void defer(Rows must_change, std::string sql, Values&&... values) const {
+      block_on(async_defer(Statement{std::move(sql), std::forward<Values>(values)...}, must_change));
+    }
+    Task<> async_defer(Statement statement, std::optional<Rows> must_change = std::nullopt) const;
+
     /// Lends the branch to code that was written for libpqxx. The reference is valid until the
     /// transaction ends, and rules out Scope::hand_off. Its calls block. Its commit and abort doom the
     /// transaction.

@@ -91,6 +91,10 @@ class Branch {
   /// request. Returns a receipt for Resource::inquire, which may be empty. To throw is to vote no.
   virtual Task<std::string> prepare() = 0;
 
+  /// Comes before the commit_one_phase of a lone writer, while a timeout can still stop it. For work that was
+  /// to travel with the prepare. To throw is to vote no.
+  virtual Task<> before_one_phase();
+
   /// Commits durably with no prepare. Throws Refusal if it rolled back. Any other error means "unknown".
   virtual Task<> commit_one_phase();
 

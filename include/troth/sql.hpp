@@ -2,6 +2,8 @@
 
 // The parameters of SQL statements, for every SQL adapter. They are bound, never pasted into the text.
 
+#include <troth/errors.hpp>
+
 #include <array>
 #include <charconv>
 #include <concepts>
@@ -55,6 +57,15 @@ class Parameter {
  private:
   Kind kind_ = Kind::null;
   std::string data_;
+};
+
+/// How many rows a deferred statement must change.
+enum class Rows : std::size_t {};
+
+/// It changed another number.
+class UnexpectedRows : public Error {
+ public:
+  using Error::Error;
 };
 
 /// One SQL statement and its parameters.

@@ -2,11 +2,12 @@
 
 #include "resources/postgres/loan.hpp"
 #include "resources/postgres/server.hpp"
+#include "resources/postgres/sql_text.hpp"
 
 namespace troth::postgres {
 
 /// One transaction's work on one connection, which it takes at its first statement and never replaces.
-/// BEGIN and savepoints wait, and travel with the next statement.
+/// BEGIN, savepoints and deferred statements wait, and travel with the next statement or the prepare.
 class PostgresBranch final : public Branch {
  public:
   PostgresBranch(Resource& resource, BranchContext context, Server& server)
@@ -14,6 +15,7 @@ class PostgresBranch final : public Branch {
   ~PostgresBranch() override;
 
   Task<pqxx::result> exec(Statement statement);
+  Task<> defer(Statement statement, std::optional<std::size_t> rows);
   Task<pqxx::transaction_base*> lend();
 
   [[nodiscard]] std::exception_ptr failure() override;
@@ -23,6 +25,7 @@ class PostgresBranch final : public Branch {
 
   Task<Work> end_work() override;
   Task<std::string> prepare() override;
+  Task<> before_one_phase() override;
   Task<> commit_one_phase() override;
   Task<> rollback() override;
   Task<bool> abort() override;
@@ -35,15 +38,30 @@ class PostgresBranch final : public Branch {
   struct Pending {
     Request request;
     std::size_t sets_savepoint = 0;
+    bool is_deferred = false;
+    std::optional<std::size_t> rows{};  ///< That it must change.
   };
 
-  // branch_work.cpp
+  // branch_work.cpp and branch_exchange.cpp
   [[nodiscard]] Connection& connection() const { return lease_->connection(); }
   [[nodiscard]] Limits statement_limits() const { return {no_deadline, &context().aborted}; }
   [[nodiscard]] std::string begin_command() const;
   Task<> take_connection();
-  /// Sends what is pending and then these, and gives their replies. Fails the branch at the first error.
+  struct Exchange {
+    std::vector<Reply> replies;  ///< To the requests that were given.
+    std::exception_ptr error{};  ///< The first, of those or of what was pending.
+    bool is_in_the_preamble = false;
+  };
+  /// Sends what is pending, and then these.
+  Task<Exchange> exchange(std::vector<Request> requests, Limits limits);
+  /// The same, but fails the branch and throws at an error.
   Task<std::vector<Reply>> send(std::vector<Request> requests, Limits limits);
+  void add_beginning(std::vector<Request>& batch) const;
+  Task<std::vector<Reply>> begin_with(std::vector<Request>& rest, Limits limits);
+  [[nodiscard]] std::exception_ptr flaw_in(const Pending& pending, const Reply& reply) const;
+  [[nodiscard]] bool has_deferred() const;
+  [[nodiscard]] Reading admit(const Statement& statement);
+  [[nodiscard]] static Request ask_transaction_id();
   Task<Reply> run_alone(Statement statement);
   Task<> flush_if_lent();
   void fail(const std::exception_ptr& error, bool is_final);
@@ -60,6 +78,7 @@ class PostgresBranch final : public Branch {
   std::unique_ptr<Loan> loan_;
   std::vector<Pending> pending_;
   bool begun_ = false;
+  bool work_has_ended_ = false;
   bool wrote_ = false;
   bool changed_session_ = false;  // Something on the connection may outlast the transaction.
   std::string transaction_id_;    // The server's own. Empty until it has assigned one.

@@ -18,8 +18,14 @@ Task<> PostgresBranch::settle_loan() {
 }
 
 Task<Work> PostgresBranch::end_work() {
-  if (!begun_) co_return Work{.wrote = false, .one_phase = true};
+  if (!begun_ && !has_deferred()) co_return Work{.wrote = false, .one_phase = true};
+  if (!begun_ && lease_->was_idle()) {
+    // Its first exchange will hold the PREPARE, and so cannot be tried again.
+    connection().check_for_goodbye();
+    if (connection().is_broken()) co_await lease_->replace(&context().aborted);
+  }
   if (loan_) co_await settle_loan();
+  work_has_ended_ = true;
   wrote_ |= !transaction_id_.empty();
   // A reader is not asked to prepare, and what it read may no longer hold if its locks are gone.
   if (!wrote_) connection().check_for_goodbye();
@@ -29,6 +35,10 @@ Task<Work> PostgresBranch::end_work() {
 
 Task<std::string> PostgresBranch::prepare() {
   std::vector<Request> batch;
+  // A savepoint that nothing follows need not be set or released.
+  while (!pending_.empty() && !pending_.back().is_deferred) pending_.pop_back();
+  const bool asks_for_id = transaction_id_.empty() && has_deferred();
+  if (asks_for_id) batch.push_back(ask_transaction_id());
   // Recovery must be able to find this session for as long as its PREPARE may be running.
   const std::string label = server_.label_of(context().xid.transaction.run);
   const char* current = PQparameterStatus(connection().handle(), "application_name");
@@ -39,17 +49,14 @@ Task<std::string> PostgresBranch::prepare() {
   }
   batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
 
-  const std::vector<Reply> replies =
-      co_await connection().exchange(batch, server_.reply_limits(&context().aborted));
-  for (const Reply& reply : replies) {
-    if (reply.ok()) continue;
-    const std::exception_ptr error =
-        connection().error_of(reply, batch.back().statement.sql, server_.prepare_hint(reply));
-    if (reply.refused()) throw Refusal{error};
-    std::rethrow_exception(error);
-  }
+  const Exchange result = co_await exchange(std::move(batch), server_.reply_limits(&context().aborted));
   // For a transaction that had failed, the server rolls back, and reports no error.
-  if (replies.back().tag() != "PREPARE TRANSACTION") throw Refusal{rolled_back_instead()};
+  const bool is_prepared = result.replies.back().tag() == "PREPARE TRANSACTION";
+  if (is_prepared && result.error) co_await finish(Ending::rolled_back);  // A count of rows was wrong.
+  if (!is_prepared && connection().is_broken() && result.error) std::rethrow_exception(result.error);
+  if (!is_prepared || result.error) throw Refusal{result.error ? result.error : rolled_back_instead()};
+
+  if (asks_for_id) transaction_id_ = result.replies.front().text();
   if (connection().skipped_standby()) co_await server_.make_durable();
   co_return receipt_for(transaction_id_, connection().identity());
 }
@@ -57,6 +64,14 @@ Task<std::string> PostgresBranch::prepare() {
 std::exception_ptr PostgresBranch::rolled_back_instead() const {
   return failure_ ? failure_
                   : std::make_exception_ptr(ResourceError{"the server rolled back, after an earlier error"});
+}
+
+Task<> PostgresBranch::before_one_phase() {
+  if (!has_deferred()) co_return;
+  std::vector<Request> requests;
+  requests.push_back(ask_transaction_id());
+  const std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
+  transaction_id_ = replies.front().text();
 }
 
 Task<> PostgresBranch::commit_one_phase() {
@@ -124,6 +139,7 @@ Task<> PostgresBranch::give_back_connection() {
     Statement reset{"DISCARD ALL"};
     const Reply reply = co_await connection().ask(std::move(reset), server_.reply_limits());
     changed_session_ = !reply.ok();
+    connection().cache().clear();
   }
   if (changed_session_) connection().spoil();
   lease_.reset();

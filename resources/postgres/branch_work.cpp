@@ -1,7 +1,6 @@
 // A branch's statements and savepoints.
 
 #include "resources/postgres/branch.hpp"
-#include "resources/postgres/sql_text.hpp"
 
 #include <pqxx/result>
 
@@ -9,8 +8,6 @@
 
 namespace troth::postgres {
 namespace {
-
-const char* const ask_transaction_id = "SELECT pg_catalog.pg_current_xact_id_if_assigned()";
 
 std::string savepoint_name(std::size_t depth) { return "troth_" + std::to_string(depth); }
 
@@ -83,49 +80,6 @@ Task<> PostgresBranch::take_connection() {
   }
 }
 
-Task<std::vector<Reply>> PostgresBranch::send(std::vector<Request> requests, Limits limits) {
-  if (!lease_) co_await take_connection();
-  const std::size_t wanted = requests.size();
-  std::vector<Request> batch;
-  const bool begins = !std::exchange(begun_, true);
-  if (begins) batch.emplace_back(begin_command());
-  if (begins && connection().identity().is_pooled) {
-    // The session's process is not known, so the deadlock detector goes by this label.
-    const TransactionId& id = context().xid.transaction;
-    const std::string number = id.label + "-" + std::to_string(id.sequence);
-    batch.emplace_back("SET LOCAL application_name = '#" + number + " troth:" + to_string(id.run) + "'");
-  }
-  for (Pending& pending : std::exchange(pending_, {})) batch.push_back(std::move(pending.request));
-  std::ranges::move(requests, std::back_inserter(batch));
-
-  std::vector<Reply> replies = co_await connection().exchange(batch, limits);
-  if (begins && lease_->was_idle() && replies.front().get() == nullptr && !context().aborted.is_set()) {
-    // The connection died in the pool. Not even BEGIN was answered, so nothing is lost.
-    try {
-      co_await lease_->replace(&context().aborted);
-    } catch (...) {
-      fail(std::current_exception(), true);
-      throw;
-    }
-    replies = co_await connection().exchange(batch, limits);
-  }
-
-  const std::size_t preamble = batch.size() - wanted;
-  for (std::size_t i = 0; i < batch.size(); ++i) {
-    if (replies[i].ok()) continue;
-    const std::exception_ptr error = connection().error_of(replies[i], batch[i].statement.sql);
-    // "The transaction is aborted" is only an echo of the first error.
-    if (!failure_ || !replies[i].refused()) fail(error, i < preamble || !replies[i].refused());
-    std::rethrow_exception(error);
-  }
-  if (!connection().is_broken() && !connection().is_in_transaction()) {
-    fail(ended_by_hand(server_.name()), true);
-    std::rethrow_exception(failure_);
-  }
-  replies.erase(replies.begin(), replies.begin() + static_cast<std::ptrdiff_t>(preamble));
-  co_return replies;
-}
-
 Task<Reply> PostgresBranch::run_alone(Statement statement) {
   if (lease_ && !loan_ && connection().is_broken()) lease_.reset();
   if (!lease_) {
@@ -146,9 +100,9 @@ Task<Reply> PostgresBranch::run_alone(Statement statement) {
   co_return std::move(replies[in_block ? 1 : 0]);
 }
 
-Task<pqxx::result> PostgresBranch::exec(Statement statement) {
+Reading PostgresBranch::admit(const Statement& statement) {
   throw_if_failed();
-  const Reading reading = read_sql(statement.sql);
+  Reading reading = read_sql(statement.sql);
   if (!reading.transaction_control.empty()) {
     const std::exception_ptr refusal = refusal_of(reading.transaction_control, server_.name());
     fail(refusal, true);
@@ -158,16 +112,34 @@ Task<pqxx::result> PostgresBranch::exec(Statement statement) {
     fail(flaw, false);
     std::rethrow_exception(flaw);
   }
-
-  const std::string sql = statement.sql;
   changed_session_ |= reading.changes_session;
+  return reading;
+}
+
+Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> rows) {
+  static_cast<void>(admit(statement));
+  if (context().autocommit) {
+    throw IllegalState{"a statement cannot be deferred in a scope with no transaction\nhint: use exec"};
+  }
+  // Taken now, in the user's order. Were all taken at the prepare, two transactions could each get one.
+  if (!lease_) co_await take_connection();
+  wrote_ = true;
+  pending_.push_back({Request{std::move(statement)}, 0, true, rows});
+  pending_.back().request.caching = Caching::unless_it_returns_rows;
+  if (loan_) co_await flush_if_lent();
+}
+
+Task<pqxx::result> PostgresBranch::exec(Statement statement) {
+  const Reading reading = admit(statement);
+  const std::string sql = statement.sql;
   Reply reply;
   if (context().autocommit) {
     reply = co_await run_alone(std::move(statement));
   } else {
     std::vector<Request> requests;
-    requests.emplace_back(std::move(statement));
-    if (transaction_id_.empty() && !reading.precedes_snapshot) requests.emplace_back(ask_transaction_id);
+    requests.reserve(2);
+    requests.emplace_back(std::move(statement)).caching = Caching::unless_it_returns_rows;
+    if (transaction_id_.empty() && !reading.precedes_snapshot) requests.push_back(ask_transaction_id());
     std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
     if (replies.size() > 1) transaction_id_ = replies.back().text();
     reply = std::move(replies.front());

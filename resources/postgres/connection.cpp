@@ -32,7 +32,8 @@ std::string message_of(const PGconn* handle) {
   return message.substr(0, message.find('\n'));
 }
 
-bool send_statement(PGconn* handle, const Statement& statement) {
+/// With no name, the text is sent.
+bool send_statement(PGconn* handle, const Statement& statement, const std::string& name) {
   std::vector<const char*> values;
   std::vector<int> lengths;
   std::vector<int> formats;
@@ -40,6 +41,10 @@ bool send_statement(PGconn* handle, const Statement& statement) {
     values.push_back(parameter.kind() == Parameter::Kind::null ? nullptr : parameter.data().c_str());
     lengths.push_back(static_cast<int>(parameter.data().size()));
     formats.push_back(parameter.kind() == Parameter::Kind::bytes ? 1 : 0);
+  }
+  if (!name.empty()) {
+    return PQsendQueryPrepared(handle, name.c_str(), static_cast<int>(values.size()), values.data(),
+                               lengths.data(), formats.data(), 0) == 1;
   }
   return PQsendQueryParams(handle, statement.sql.c_str(), static_cast<int>(values.size()), nullptr,
                            values.data(), lengths.data(), formats.data(), 0) == 1;
@@ -57,8 +62,16 @@ const char* const identity_columns =
     " extract(epoch FROM pg_catalog.pg_stat_get_bgwriter_stat_reset_time()))";
 
 struct Connection::Progress {
-  std::size_t requests = 0;
+  struct Sent {
+    const std::string* sql;
+    std::string name;
+    bool is_new;        // It is being prepared under that name.
+    bool awaits_parse;  // That has an answer of its own.
+  };
+
+  std::vector<Sent> sent{};
   std::vector<Reply> replies{};
+  Reply parse_error{};
   int syncs_due = 0;
   bool in_result = false;  // libpq ends the results of each statement with a null.
 };
@@ -115,7 +128,10 @@ Task<Reply> Connection::ask(Statement statement, Limits limits) {
 }
 
 Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& requests, Limits limits) {
-  Progress progress{requests.size()};
+  Progress progress;
+  progress.sent.reserve(requests.size());
+  progress.replies.reserve(requests.size());
+  suspects_cache_ = false;
   if (!is_broken()) {
     busy_ = true;  // Stays so if the task is abandoned.
     skipped_standby_ = false;
@@ -148,11 +164,25 @@ bool Connection::send(const std::vector<Request>& requests, Progress& progress) 
   bool sent = PQsetnonblocking(handle(), 1) == 0 && PQenterPipelineMode(handle()) == 1;
   for (const Request& request : requests) {
     if (request.stands_alone && &request != requests.data()) sent = sent && sync();
-    sent = sent && send_statement(handle(), request.statement);
+    sent = sent && send_one(request, progress);
   }
   sent = sent && sync();
   if (!sent) note_break();
   return sent;
+}
+
+bool Connection::send_one(const Request& request, Progress& progress) {
+  const std::string& sql = request.statement.sql;
+  Progress::Sent& sent = progress.sent.emplace_back(Progress::Sent{&sql, "", false, false});
+  if (request.caching != Caching::never) {
+    const StatementCache::Entry* entry = cache_.find(sql);
+    if (entry == nullptr) sent.name = cache_.reserve(sql);
+    sent.is_new = sent.awaits_parse = !sent.name.empty();
+    if (entry != nullptr && (request.caching == Caching::always || !entry->returns_rows))
+      sent.name = entry->name;
+  }
+  if (sent.is_new && PQsendPrepare(handle(), sent.name.c_str(), sql.c_str(), 0, nullptr) != 1) return false;
+  return send_statement(handle(), request.statement, sent.name);
 }
 
 Task<Woken> Connection::receive(Progress& progress, Limits limits) {
@@ -197,12 +227,26 @@ bool Connection::take_results(Progress& progress) {
 }
 
 void Connection::note_reply(Progress& progress, Reply reply) {
-  const bool skipped = PQresultStatus(reply.get()) == PGRES_PIPELINE_ABORTED;
-  // Outside a transaction block, the commit at the end of the exchange can still fail the last statement.
-  const bool overrules = progress.replies.size() == progress.requests;
-  if (overrules) progress.replies.pop_back();
-  progress.replies.push_back(skipped ? Reply{} : std::move(reply));
   progress.in_result = true;
+  // Outside a transaction block, the commit at the end of the exchange can still fail the last statement.
+  if (progress.replies.size() == progress.sent.size()) progress.replies.pop_back();
+  Progress::Sent& sent = progress.sent[progress.replies.size()];
+  if (std::exchange(sent.awaits_parse, false)) {
+    if (reply.refused()) progress.parse_error = std::move(reply);
+    return;
+  }
+  if (PQresultStatus(reply.get()) == PGRES_PIPELINE_ABORTED)
+    reply = std::exchange(progress.parse_error, Reply{});
+
+  if (sent.is_new && reply.ok())
+    cache_.add(*sent.sql, {sent.name, PQresultStatus(reply.get()) == PGRES_TUPLES_OK});
+  // Its columns have changed (0A), it is gone (26), or the types of its parameters no longer fit (22, 42).
+  const std::string_view kind = reply.sqlstate().substr(0, 2);
+  if (!sent.is_new && !sent.name.empty() && (kind == "0A" || kind == "26" || kind == "22" || kind == "42")) {
+    suspects_cache_ = true;
+    cache_.mark_stale();
+  }
+  progress.replies.push_back(std::move(reply));
 }
 
 Task<> Connection::cancel(Progress& progress) {

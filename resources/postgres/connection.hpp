@@ -2,6 +2,7 @@
 
 #include "resources/postgres/pqxx_bridge.hpp"
 #include "resources/postgres/reply.hpp"
+#include "resources/postgres/statement_cache.hpp"
 #include "resources/postgres/url.hpp"
 
 #include <troth/sql.hpp>
@@ -29,6 +30,13 @@ struct Identity {
 /// Gives the columns of an Identity, for a server that is no standby.
 extern const char* const identity_columns;
 
+/// Whether a request may be prepared, and use what was.
+enum class Caching {
+  never,
+  unless_it_returns_rows,  ///< A prepared query fails if a schema change has altered its columns.
+  always,                  ///< The sender can start over.
+};
+
 struct Request {
   explicit Request(Statement what, bool alone = false) : statement(std::move(what)), stands_alone(alone) {}
   explicit Request(std::string sql, bool alone = false) : statement(std::move(sql)), stands_alone(alone) {}
@@ -36,6 +44,7 @@ struct Request {
   Statement statement;
   bool stands_alone;                ///< It runs even if one before it failed.
   bool commits_implicitly = false;  ///< It is a user's, outside a transaction block.
+  Caching caching = Caching::never;
 };
 
 /// When to stop waiting for the server.
@@ -78,6 +87,9 @@ class Connection {
 
   /// Looks, without waiting, whether the server has closed the connection.
   void check_for_goodbye();
+  [[nodiscard]] StatementCache& cache() { return cache_; }
+  /// Whether the last exchange failed in a way that a stale prepared statement could explain.
+  [[nodiscard]] bool suspects_cache() const { return suspects_cache_; }
   void spoil() { spoiled_ = true; }
 
   /// Whether the last exchange committed without the synchronous standby's confirmation.
@@ -100,7 +112,8 @@ class Connection {
   bool send(const std::vector<Request>& requests, Progress& progress);
   Task<Woken> receive(Progress& progress, Limits limits);
   bool take_results(Progress& progress);
-  static void note_reply(Progress& progress, Reply reply);
+  bool send_one(const Request& request, Progress& progress);
+  void note_reply(Progress& progress, Reply reply);
   Task<> cancel(Progress& progress);
   void note_break();
 
@@ -109,6 +122,8 @@ class Connection {
   Identity identity_;
   std::string session_;
   std::atomic<Deadline> waiting_since_ = no_deadline;
+  StatementCache cache_;
+  bool suspects_cache_ = false;
   std::string broken_;
   bool busy_ = false;
   bool spoiled_ = false;

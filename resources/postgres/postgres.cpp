@@ -14,6 +14,14 @@ Task<pqxx::result> Postgres::Session::async_exec(Statement statement) const {
       });
 }
 
+Task<> Postgres::Session::async_defer(Statement statement, std::optional<Rows> must_change) const {
+  const auto rows = must_change ? std::optional{static_cast<std::size_t>(*must_change)} : std::nullopt;
+  return enlistment_.start<PostgresBranch>(
+      [statement = std::move(statement), rows](PostgresBranch& branch) mutable {
+        return branch.defer(std::move(statement), rows);
+      });
+}
+
 pqxx::transaction_base& Postgres::Session::lend() const {
   enlistment_.keep_on_this_thread();
   return *block_on(enlistment_.start<PostgresBranch>([](PostgresBranch& branch) { return branch.lend(); }));

@@ -12,7 +12,8 @@ namespace troth::postgres {
 /// statement.
 class Reply {
  public:
-  explicit Reply(PGresult* result = nullptr) : result_(result, PQclear) {}
+  Reply() : Reply(nullptr) {}
+  explicit Reply(PGresult* result) : result_(result, PQclear) {}
 
   [[nodiscard]] bool ok() const {
     const ExecStatusType status = PQresultStatus(result_.get());
@@ -24,6 +25,7 @@ class Reply {
 
   [[nodiscard]] std::string_view sqlstate() const { return field(PG_DIAG_SQLSTATE); }
   [[nodiscard]] std::string_view tag() const { return result_ ? PQcmdStatus(result_.get()) : ""; }
+  [[nodiscard]] std::string_view changed_rows() const { return PQcmdTuples(result_.get()); }
   [[nodiscard]] int rows() const { return PQntuples(result_.get()); }
 
   /// Empty for NULL.

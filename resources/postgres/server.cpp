@@ -74,7 +74,11 @@ std::string Server::label_of(RunId run) const {
 }
 
 Task<std::unique_ptr<Connection>> Server::connect(const Event* interrupt) {
-  return Connection::open(url_, label_of(run_()), {no_deadline, interrupt});
+  const Limits limits{no_deadline, interrupt};
+  std::unique_ptr<Connection> connection = co_await Connection::open(url_, label_of(run_()), limits);
+  // Behind a pooler, the next transaction gets a session that has not prepared them.
+  if (!connection->identity().is_pooled) connection->cache().set_capacity(options_.statement_cache);
+  co_return connection;
 }
 
 std::string Server::slots_hint() const {

@@ -33,6 +33,8 @@ std::optional<Message> Dispatcher::take_locked(const std::string& name, Topic& t
   }
   if (message) return message;
 
+  // Read first: every message with a lower id is in the scan.
+  const std::optional<std::string> next_id = store_.get(next_id_key);
   std::optional<Place> found;
   std::string body;
   const auto visit = [&](std::string_view key, std::string_view value) {
@@ -43,9 +45,9 @@ std::optional<Message> Dispatcher::take_locked(const std::string& name, Topic& t
     return false;
   };
   store_.scan(topic_prefix(name), visit, message_key({name, topic.cursor}));
-  if (!found) return std::nullopt;
-  message = deliver(*found, std::move(body));
-  topic.cursor = found->id + 1;
+  if (found) message = deliver(*found, std::move(body));
+  topic.cursor =
+      found ? found->id + 1 : std::max(topic.cursor, next_id ? storage::Decoder{*next_id}.number() : 0);
   topic.held_ahead.erase(topic.held_ahead.begin(), topic.held_ahead.lower_bound(topic.cursor));
   return message;
 }

@@ -1,7 +1,5 @@
 #include "tools/bench/workloads.hpp"
 
-#include <troth/config.hpp>
-
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
@@ -9,18 +7,21 @@
 #include <iostream>
 
 int main(int argc, char** argv) try {
-  const std::map<std::string, std::string (*)(troth::Manager&, const bench::Load&)> workloads{
-      {"empty", bench::empty}, {"transfer", bench::transfer}};
+  const std::map<std::string, std::string (*)(const bench::Load&)> workloads{
+      {"empty", bench::empty},       {"transfer", bench::transfer},   {"single", bench::single},
+      {"plain", bench::plain},       {"read-only", bench::read_only}, {"with-queue", bench::with_queue},
+      {"recovery", bench::recovery}, {"receive", bench::receive}};
   std::string workload;
-  std::string config;
   bench::Load load;
   double seconds = 5;
   CLI::App app{"Measures Troth through its public API, with default durability. The last line is JSON.",
                "bench"};
   app.add_option("workload", workload, "What to measure")->required()->check(CLI::IsMember(workloads));
-  app.add_option("--config", config, "The config file")->required();
+  app.add_option("--config", load.config, "The config file")->required();
   app.add_option("--clients", load.clients, "Threads")->check(CLI::Range(1, 10'000));
   app.add_option("--seconds", seconds, "How long to run")->check(CLI::Range(0.0, 1e6));
+  app.add_option("--count", load.count, "The backlog, for recovery and receive")->check(CLI::PositiveNumber);
+  app.add_flag("--deferred", load.deferred, "For transfer: send the statements with the prepare");
   try {
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {
@@ -28,8 +29,7 @@ int main(int argc, char** argv) try {
   }
 
   load.length = troth::Duration{static_cast<long>(seconds * 1000)};
-  troth::Manager manager = troth::open(config);
-  std::cout << workloads.at(workload)(manager, load) << '\n';
+  std::cout << workloads.at(workload)(load) << '\n';
   return 0;
 } catch (const std::exception& error) {
   std::cerr << "bench: " << error.what() << '\n';

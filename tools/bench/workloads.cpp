@@ -1,10 +1,18 @@
 #include "tools/bench/workloads.hpp"
 
+#include "config/table.hpp"
+
+#include <troth/config.hpp>
 #include <troth/postgres.hpp>
+#include <troth/queue.hpp>
 
 #include <fmt/core.h>
+#include <sys/resource.h>
+#include <pqxx/connection>
+#include <pqxx/transaction>
 
 #include <algorithm>
+#include <barrier>
 #include <fstream>
 #include <future>
 #include <random>
@@ -16,6 +24,7 @@ using Clock = std::chrono::steady_clock;
 using troth::Scope;
 
 constexpr int accounts = 100'000;
+const char* const update = "UPDATE accounts SET balance = balance + $1 WHERE id = $2";
 
 template <class Unit>
 double in(Clock::duration length) {
@@ -42,12 +51,22 @@ double nanoseconds_for(troth::Duration length, Call call) {
   return in<std::nano>(Clock::now() - start) / static_cast<double>(count);
 }
 
-/// Each client is a thread that calls `transaction(account)` over and over.
+/// Each client is a thread that calls `transaction(account)` over and over. The clock starts when each has
+/// run a few, which opens the connections.
 template <class Transaction>
 std::string measure(const Load& load, Transaction transaction) {
-  const Clock::time_point start = Clock::now();
+  constexpr int warm_up = 3;
+  Clock::time_point start;
+  std::barrier warm{load.clients, [&]() noexcept { start = Clock::now(); }};
   const auto client = [&] {
     std::minstd_rand random{std::random_device{}()};
+    try {
+      for (int i = 0; i < warm_up; ++i) transaction(std::uniform_int_distribution{1, accounts}(random));
+    } catch (...) {
+      warm.arrive_and_drop();
+      throw;
+    }
+    warm.arrive_and_wait();
     std::vector<Clock::duration> latencies;
     for (Clock::time_point began = Clock::now(); latencies.empty() || began < start + load.length;) {
       transaction(std::uniform_int_distribution{1, accounts}(random));
@@ -66,14 +85,17 @@ std::string measure(const Load& load, Transaction transaction) {
   const auto percentile = [&](std::size_t percent) {
     return in<std::milli>(latencies[latencies.size() * percent / 100]);
   };
+  rusage usage{};
+  ::getrusage(RUSAGE_SELF, &usage);
   return fmt::format(
-      R"({{"clients": {}, "transactions": {}, "tps": {:.1f}, "p50_ms": {:.3f}, "p99_ms": {:.3f}}})",
-      load.clients, latencies.size(), tps, percentile(50), percentile(99));
+      R"({{"clients": {}, "tps": {:.1f}, "p50_ms": {:.3f}, "p99_ms": {:.3f}, "peak_mib": {}}})", load.clients,
+      tps, percentile(50), percentile(99), usage.ru_maxrss / 1024);
 }
 
 }  // namespace
 
-std::string empty(troth::Manager& manager, const Load& load) {
+std::string empty(const Load& load) {
+  troth::Manager manager = troth::open(load.config);
   const long at_start = io_calls();
   const long to_count = io_calls() - at_start;
   const double scope = nanoseconds_for(load.length / 2, [&] { manager.run([](Scope& /*scope*/) {}); });
@@ -83,14 +105,63 @@ std::string empty(troth::Manager& manager, const Load& load) {
   return fmt::format(R"({{"scope_ns": {:.0f}, "mutex_ns": {:.1f}, "io_calls": {}}})", scope, lock, calls);
 }
 
-std::string transfer(troth::Manager& manager, const Load& load) {
+std::string transfer(const Load& load) {
+  troth::Manager manager = troth::open(load.config);
   auto& a = manager.get<troth::Postgres>("a");
   auto& b = manager.get<troth::Postgres>("b");
-  const char* const update = "UPDATE accounts SET balance = balance + $1 WHERE id = $2";
+  // Deferred statements reach both servers at once, so two transfers can lock in opposite order.
+  const troth::Options options{.retry = {.attempts = 20}};
+  return measure(load, [&](int account) {
+    manager.run(options, [&](Scope& tx) {
+      if (load.deferred) {
+        tx.on(a).defer(troth::Rows{1}, update, -1, account);
+        tx.on(b).defer(troth::Rows{1}, update, 1, account);
+      } else {
+        tx.on(a).exec(update, -1, account);
+        tx.on(b).exec(update, 1, account);
+      }
+    });
+  });
+}
+
+std::string single(const Load& load) {
+  troth::Manager manager = troth::open(load.config);
+  auto& a = manager.get<troth::Postgres>("a");
+  return measure(load,
+                 [&](int account) { manager.run([&](Scope& tx) { tx.on(a).exec(update, 0, account); }); });
+}
+
+std::string plain(const Load& load) {
+  std::optional<troth::config::Table> resources = troth::config::Table{load.config}.table("resources");
+  const std::string url = resources.value().table("a").value().required(&troth::Settings::text, "url");
+  return measure(load, [&](int account) {
+    thread_local std::optional<pqxx::connection> connection;
+    if (!connection) connection.emplace(url).prepare("update", update);
+    pqxx::work work{*connection};
+    work.exec_prepared("update", 0, account);
+    work.commit();
+  });
+}
+
+std::string read_only(const Load& load) {
+  troth::Manager manager = troth::open(load.config);
+  const std::array databases{&manager.get<troth::Postgres>("a"), &manager.get<troth::Postgres>("b")};
   return measure(load, [&](int account) {
     manager.run([&](Scope& tx) {
-      tx.on(a).exec(update, -1, account);
-      tx.on(b).exec(update, 1, account);
+      for (troth::Postgres* database : databases)
+        tx.on(*database).exec("SELECT balance FROM accounts WHERE id = $1", account);
+    });
+  });
+}
+
+std::string with_queue(const Load& load) {
+  troth::Manager manager = troth::open(load.config);
+  auto& a = manager.get<troth::Postgres>("a");
+  auto& events = manager.get<troth::Queue>("events");
+  return measure(load, [&](int account) {
+    manager.run([&](Scope& tx) {
+      tx.on(a).exec(update, 0, account);
+      tx.on(events).send("updated", std::to_string(account));
     });
   });
 }

@@ -1,22 +1,39 @@
 #pragma once
 
-#include <troth/manager.hpp>
+#include <troth/task.hpp>
 
 #include <string>
 
 namespace bench {
 
 struct Load {
+  std::string config;
   int clients = 1;
   troth::Duration length{};
+  bool deferred = false;
+  int count = 1000;
 };
 
-/// Each gives one line of JSON.
+// Each gives one line of JSON. The databases are resources "a" and "b", with a table `accounts`.
 
 /// Scopes that touch no resource, beside a plain call that takes a mutex.
-[[nodiscard]] std::string empty(troth::Manager& manager, const Load& load);
+[[nodiscard]] std::string empty(const Load& load);
+/// Moves 1 from a random account on "a" to the same account on "b".
+[[nodiscard]] std::string transfer(const Load& load);
+/// Updates one account on "a".
+[[nodiscard]] std::string single(const Load& load);
+/// The same with a plain pqxx::work, and no Troth.
+[[nodiscard]] std::string plain(const Load& load);
+/// Reads one account on each.
+[[nodiscard]] std::string read_only(const Load& load);
+/// Updates one account on "a", and sends a message to the queue "events".
+[[nodiscard]] std::string with_queue(const Load& load);
 
-/// Moves 1 from a random account on resource "a" to the same account on "b".
-[[nodiscard]] std::string transfer(troth::Manager& manager, const Load& load);
+// backlog.cpp
+
+/// Leaves `count` transfers decided and prepared, and times their recovery.
+[[nodiscard]] std::string recovery(const Load& load);
+/// Times receives from "events" with `count` messages waiting, and again with that many consumed.
+[[nodiscard]] std::string receive(const Load& load);
 
 }  // namespace bench

@@ -1,15 +1,15 @@
 # shellcheck shell=bash
-# shellcheck disable=SC2154
+# shellcheck disable=SC2154,SC2120
 # Sourced after servers.sh by the scripts that run `bank` on two servers and a queue.
 
 bank_process=
 trap 'kill_bank; stop_servers' EXIT
 
-# Sets `a` and `b` to the ports, moves to the scratch folder, and writes troth.toml there.
+# Sets `a` and `b` to the ports, moves to the scratch folder, and writes troth.toml there. Takes server settings.
 start_bank_servers() {
-  start_postgres
+  start_postgres "$@"
   a=$port
-  start_postgres
+  start_postgres "$@"
   b=$port
   cd "$scratch" || exit
   : >committed
