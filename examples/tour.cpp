@@ -1,4 +1,4 @@
-// The forms of a scope: declared, nested, with callbacks, on a worker, and in a coroutine. It needs no server.
+// The forms of a scope: declared, nested, with callbacks, on a worker, and in a coroutine.
 #include <troth/asio.hpp>
 #include <troth/queue.hpp>
 #include <troth/troth.hpp>

@@ -1,6 +1,7 @@
 #include "storage/database.hpp"
 
 #include "storage/log_check.hpp"
+#include "storage/padded_log.hpp"
 
 #include <troth/text.hpp>
 
@@ -48,6 +49,7 @@ rocksdb::Options options_for(const Folder& folder, rocksdb::Env* env) {
   options.max_manifest_file_size = mebibyte / 4;
   options.manifest_preallocation_size = 0;
   options.max_open_files = 64;
+  options.allow_fallocate = false;
   options.compression = rocksdb::kNoCompression;
   options.table_properties_collector_factories.push_back(
       rocksdb::NewCompactOnDeletionCollectorFactory(1024, 512, 0.5));
@@ -78,8 +80,8 @@ void check_logs(const Folder& folder, rocksdb::Env* env) {
   for (const std::string& name : names) {
     std::string log;
     check(rocksdb::ReadFileToString(env, folder.path() / name, &log), "read", folder.title());
-    const auto offset =
-        find_damage(log, std::exchange(may_be_torn, may_be_torn && log.size() <= empty_batch));
+    const auto offset = find_damage(
+        log, std::exchange(may_be_torn, may_be_torn && log.find_last_not_of('\0') + 1 <= empty_batch));
     if (offset) {
       throw ResourceError{folder.title() + " is damaged at byte " + std::to_string(*offset) + " of " +
                           printable(name) + damage_hint};
@@ -101,8 +103,9 @@ rocksdb::Env*& environment() {
   return env;
 }
 
-Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : title_(folder.title()) {
-  const rocksdb::Options options = options_for(folder, env != nullptr ? env : rocksdb::Env::Default());
+Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env)
+    : title_(folder.title()), env_(with_padded_logs(env != nullptr ? *env : *rocksdb::Env::Default())) {
+  const rocksdb::Options options = options_for(folder, env_.get());
   check_logs(folder, options.env);
   rocksdb::DB* db = nullptr;
   check(read_only ? rocksdb::DB::OpenForReadOnly(options, folder.path(), &db)

@@ -45,6 +45,7 @@ class Database {
 
  private:
   std::string title_;
+  std::unique_ptr<rocksdb::Env> env_;
   std::unique_ptr<rocksdb::DB> db_;
 };
 

@@ -1,5 +1,7 @@
 #include "storage/log_check.hpp"
 
+#include "storage/padded_log.hpp"
+
 #include <boost/crc.hpp>
 
 #include <algorithm>
@@ -96,7 +98,7 @@ std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn) {
       break;
     }
   }
-  if (!may_be_torn && offset + header_size <= log.size()) return offset;
+  if (!may_be_torn && (offset < written || offset + log_padding <= log.size())) return offset;
   if (offset >= written) return std::nullopt;
 
   if (Fragment{log, offset}.was_complete()) return offset;

@@ -1,10 +1,12 @@
 #include "coordinator/tasks/driver.hpp"
 
 #include <poll.h>
+#include <pthread.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <atomic>
 #include <span>
 
 namespace troth::detail {
@@ -22,11 +24,11 @@ class Doorbell final : public Waker {
 
   int descriptor() {
     // A forked child must not share the descriptor, or each process could take the other's wake-up.
-    const pid_t process = ::getpid();
-    if (descriptor_ >= 0 && process_ == process) return descriptor_;
+    static std::atomic<int> forks = ::pthread_atfork(nullptr, nullptr, [] { ++forks; });
+    if (descriptor_ >= 0 && forks_ == forks) return descriptor_;
     close();
     descriptor_ = ::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    process_ = process;
+    forks_ = forks;
     return descriptor_;
   }
 
@@ -44,7 +46,7 @@ class Doorbell final : public Waker {
   }
 
   int descriptor_ = -1;
-  pid_t process_ = 0;
+  int forks_ = 0;
 };
 
 std::span<Fiber> children_of(const Fiber& fiber) { return {fiber.children, fiber.child_count}; }

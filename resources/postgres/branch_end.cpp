@@ -47,7 +47,7 @@ Task<std::string> PostgresBranch::prepare() {
     changed_session_ = true;
     batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
   }
-  batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
+  batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'").is_a_command = true;
 
   const Exchange result = co_await exchange(std::move(batch), server_.reply_limits(&context().aborted));
   // For a transaction that had failed, the server rolls back, and reports no error.
@@ -76,8 +76,7 @@ Task<> PostgresBranch::before_one_phase() {
 
 Task<> PostgresBranch::commit_one_phase() {
   if (!begun_) co_return;
-  Statement commit{"COMMIT"};
-  const Reply reply = co_await connection().ask(std::move(commit), server_.reply_limits());
+  const Reply reply = co_await connection().command("COMMIT", server_.reply_limits());
   if (reply.refused()) throw Refusal{connection().error_of(reply, "COMMIT")};
   if (reply.ok() && reply.tag() != "COMMIT") throw Refusal{rolled_back_instead()};
   if (reply.ok()) {
@@ -102,7 +101,7 @@ Task<> PostgresBranch::commit_one_phase() {
 Task<Ending> PostgresBranch::finish(Ending ending) {
   Statement statement = finishing_statement(context().xid, ending);
   const Limits limits = server_.reply_limits();
-  const Reply reply = co_await connection().ask(std::move(statement), limits);
+  const Reply reply = co_await connection().command(std::move(statement.sql), limits);
   const bool skipped_standby = connection().skipped_standby();
   const std::exception_ptr error = reply.ok() ? nullptr : connection().error_of(reply, "");
   co_await give_back_connection();
@@ -120,8 +119,7 @@ Task<> PostgresBranch::rollback() {
   if (!lease_) co_return;
   // To close a connection rolls it back too, so there is nothing here that can fail.
   if (!connection().is_broken() && connection().is_in_transaction()) {
-    Statement rollback{"ROLLBACK"};
-    co_await connection().ask(std::move(rollback), server_.reply_limits());
+    co_await connection().command("ROLLBACK", server_.reply_limits());
   }
   co_await give_back_connection();
 }
@@ -136,8 +134,7 @@ Task<bool> PostgresBranch::abort() {
 
 Task<> PostgresBranch::give_back_connection() {
   if (changed_session_ && connection().is_reusable()) {
-    Statement reset{"DISCARD ALL"};
-    const Reply reply = co_await connection().ask(std::move(reset), server_.reply_limits());
+    const Reply reply = co_await connection().command("DISCARD ALL", server_.reply_limits());
     changed_session_ = !reply.ok();
     connection().cache().clear();
   }

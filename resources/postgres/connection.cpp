@@ -72,6 +72,7 @@ struct Connection::Progress {
   std::vector<Sent> sent{};
   std::vector<Reply> replies{};
   Reply parse_error{};
+  bool is_simple = false;
   int syncs_due = 0;
   bool in_result = false;  // libpq ends the results of each statement with a null.
 };
@@ -127,6 +128,13 @@ Task<Reply> Connection::ask(Statement statement, Limits limits) {
   co_return std::move(replies.front());
 }
 
+Task<Reply> Connection::command(std::string sql, Limits limits) {
+  std::vector<Request> requests;
+  requests.emplace_back(std::move(sql)).is_a_command = true;
+  std::vector<Reply> replies = co_await exchange(requests, limits);
+  co_return std::move(replies.front());
+}
+
 Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& requests, Limits limits) {
   Progress progress;
   progress.sent.reserve(requests.size());
@@ -157,6 +165,18 @@ Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& reques
 }
 
 bool Connection::send(const std::vector<Request>& requests, Progress& progress) {
+  // For the server, the simple protocol is cheaper. It would also run a user's "a; b", so it is only for
+  // Troth's.
+  if (requests.size() == 1 && requests.front().is_a_command) {
+    progress.is_simple = true;
+    progress.syncs_due = 1;
+    progress.sent.push_back({&requests.front().statement.sql, "", false, false});
+    const bool is_sent = PQsetnonblocking(handle(), 1) == 0 && PQexitPipelineMode(handle()) == 1 &&
+                         PQsendQuery(handle(), requests.front().statement.sql.c_str()) == 1;
+    if (!is_sent) note_break();
+    return is_sent;
+  }
+
   const auto sync = [&] {
     ++progress.syncs_due;
     return PQpipelineSync(handle()) == 1;
@@ -207,6 +227,7 @@ bool Connection::take_results(Progress& progress) {
   while (progress.syncs_due > 0 && PQisBusy(handle()) == 0) {
     Reply reply{PQgetResult(handle())};
     if (reply.get() == nullptr) {
+      if (progress.is_simple && progress.in_result) progress.syncs_due = 0;
       if (!std::exchange(progress.in_result, false)) break;
       continue;
     }

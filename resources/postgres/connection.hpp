@@ -44,6 +44,7 @@ struct Request {
   Statement statement;
   bool stands_alone;                ///< It runs even if one before it failed.
   bool commits_implicitly = false;  ///< It is a user's, outside a transaction block.
+  bool is_a_command = false;        ///< It is Troth's own, and has no parameters.
   Caching caching = Caching::never;
 };
 
@@ -67,6 +68,7 @@ class Connection {
   /// came. If the connection breaks, the replies that did not come are empty. Does not throw.
   Task<std::vector<Reply>> exchange(const std::vector<Request>& requests, Limits limits);
   Task<Reply> ask(Statement statement, Limits limits);
+  Task<Reply> command(std::string sql, Limits limits);
 
   /// The exception for a reply that is not ok.
   [[nodiscard]] std::exception_ptr error_of(const Reply& reply, const std::string& sql,

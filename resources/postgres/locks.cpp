@@ -56,8 +56,8 @@ std::string session_name(const Identity& identity, int process) {
 }
 
 Task<std::vector<LockWait>> lock_waits(Server& server) {
-  Statement question{blockers};
-  const Reply reply = co_await server.ask(std::move(question));
+  static const Statement question{blockers};
+  const Reply reply = co_await server.ask(question);
   std::vector<LockWait> waits;
   for (int row = 0; row < reply.rows(); ++row) {
     const std::string cluster = reply.text(0, row);

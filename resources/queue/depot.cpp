@@ -83,10 +83,12 @@ Depot::Depot(const std::filesystem::path& path, const QueueOptions& options, Log
     block_on(store_.write({{std::string{identity_key}, identity_}}));
   }
   if (const auto next_id = store_.get(next_id_key)) next_id_ = decode_number(*next_id);
+  std::vector<Place> held;
   store_.scan(prepared_prefix, [&](std::string_view /*key*/, std::string_view value) {
-    for (const Place& place : decode_prepared(value).effects.receives) dispatcher_.hold(place);
+    for (Place& place : decode_prepared(value).effects.receives) held.push_back(std::move(place));
     return true;
   });
+  for (const Place& place : held) dispatcher_.hold(place);
 }
 
 std::vector<std::string> Depot::topics() const {

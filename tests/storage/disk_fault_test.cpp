@@ -132,6 +132,14 @@ TEST_CASE("a journal or queue opens with a torn tail, and not with other damage"
     test::write_file(file, log.substr(0, ends[2] - 20));
     CHECK(block_on(rocksdb_journal(folder.path())->decisions()).size() == 2);
   }
+  SECTION("torn in the padding, where a sector was not written") {
+    const std::size_t sector = (ends[2] - 1) / 512 * 512;
+    const bool spans_two = sector > ends[1];
+    log.resize(spans_two ? sector : ends[1]);
+    log.resize((ends[2] / 4096 + 1) * 4096);
+    test::write_file(file, log);
+    CHECK(block_on(rocksdb_journal(folder.path())->decisions()).size() == 2);
+  }
   SECTION("damaged") {
     const auto damage =
         GENERATE(as<std::string>{}, "length", "data", "zeros", "missing", "torn before a later log");

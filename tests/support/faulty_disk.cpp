@@ -48,14 +48,21 @@ class File final : public rocksdb::FSWritableFileOwnerWrapper {
   File(std::unique_ptr<FSWritableFile> real, std::string name, State& state)
       : FSWritableFileOwnerWrapper(std::move(real)), name_(std::move(name)), state_(state) {}
 
-  IOStatus Append(const rocksdb::Slice& data, const IOOptions& options, IODebugContext* debug) override {
+  IOStatus PositionedAppend(const rocksdb::Slice& data, std::uint64_t offset, const IOOptions& options,
+                            IODebugContext* debug) override {
     const std::lock_guard lock{state_.mutex};
     if (state_.fault_for(name_) == Fault::full) {
-      (void)target()->Append({data.data(), data.size() / 2}, options, debug);
+      // It ends at a sector, as a write that runs out of room does.
+      const std::size_t fits = 512 - offset % 512;
+      if (fits + 32 < data.ToStringView().find_last_not_of('\0'))
+        (void)target()->PositionedAppend({data.data(), fits}, offset, options, debug);
       return IOStatus::NoSpace("No space left on device");
     }
-    unsynced_.append(data.data(), data.size());
-    return target()->Append(data, options, debug);
+    content_.replace(offset, data.size(), data.ToStringView());
+    return target()->PositionedAppend(data, offset, options, debug);
+  }
+  IOStatus Append(const rocksdb::Slice& data, const IOOptions& options, IODebugContext* debug) override {
+    return PositionedAppend(data, content_.size(), options, debug);
   }
   IOStatus Append(const rocksdb::Slice& data, const IOOptions& options, const rocksdb::DataVerificationInfo&,
                   IODebugContext* debug) override {
@@ -70,7 +77,7 @@ class File final : public rocksdb::FSWritableFileOwnerWrapper {
     if (!state_.has_power || fault == Fault::sync_fails || fault == Fault::sync_fails_and_drops) {
       return IOStatus::IOError("Input/output error");
     }
-    file.durable += std::exchange(unsynced_, {});
+    file.durable = content_;
     ++file.syncs;
     return IOStatus::OK();
   }
@@ -79,7 +86,7 @@ class File final : public rocksdb::FSWritableFileOwnerWrapper {
  private:
   std::string name_;
   State& state_;
-  std::string unsynced_;
+  std::string content_;
 };
 
 class FileSystem final : public rocksdb::FileSystemWrapper {

@@ -13,7 +13,7 @@ class FaultyDisk {
  public:
   enum class Fault {
     none,
-    full,                  ///< An append writes half, and fails.
+    full,                  ///< A write stops short, and fails.
     sync_fails,            ///< What was appended stays readable.
     sync_fails_and_drops,  ///< What was appended is gone, as when the kernel gives up on the pages.
   };

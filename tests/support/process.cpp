@@ -122,9 +122,10 @@ Finished run(std::vector<std::string> command, const std::string& input) {
 
 }  // namespace test
 
-// These libraries are not built for ThreadSanitizer, so it cannot see the atomics that order their work.
+// ThreadSanitizer cannot see the atomics of libraries that are not built for it, nor Asio's fences.
 extern "C" const char* __tsan_default_suppressions() {
-  return "called_from_lib:librocksdb.so\nrace:std::__exception_ptr::exception_ptr::_M_release\n";
+  return "race:librocksdb.so\ndeadlock:librocksdb.so\nrace:exception_ptr::_M_release\nrace:shared_target_"
+         "executor\n";
 }
 
 // libpqxx 6.4 drops a result without freeing it when its connection breaks.

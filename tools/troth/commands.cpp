@@ -38,7 +38,9 @@ std::vector<Json> transactions_in(const Json& answer) {
     }
   }
   const auto add = [&](const Json& id, const char* decision) {
-    if (id == "" || std::ranges::any_of(known, [&](const Json& each) { return each["id"] == id; })) return;
+    if (id.get<std::string>().empty() ||
+        std::ranges::any_of(known, [&](const Json& each) { return each["id"] == id; }))
+      return;
     known.push_back({{"id", id}, {"decision", decision}, {"branches", Json::array()}, {"unfinished", false}});
   };
   for (const Json& id : answer["running"]) add(id, "running");
@@ -144,7 +146,7 @@ Output recover(const config::Plan& plan, const Arguments& arguments) {
     report["finished"] = finished;
     const bool time_may_help =
         std::ranges::any_of(report["resources"],
-                            [](const Json& resource) { return resource["error"] != ""; }) ||
+                            [](const Json& resource) { return !resource.value("error", "").empty(); }) ||
         std::ranges::any_of(report["unfinished"], [](const Json& each) {
           return each["decision"] == "commit" || each["decision"] == "rollback";
         });
@@ -171,7 +173,7 @@ Output resolve(const config::Plan& plan, const Arguments& arguments) {
            0, 0) +
       branch_list(transaction);
   for (const Json& resource : answer["report"]["resources"]) {
-    if (resource["error"] != "")
+    if (!resource.value("error", "").empty())
       preview += wrap(resource["name"].get<std::string>() + ": if it has a branch, once it answers", 2);
   }
   preview += wrap(
