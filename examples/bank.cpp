@@ -122,7 +122,8 @@ int main(int argc, char** argv) try {
     for (int i = 0; i < clients; ++i) threads.emplace_back([&] { bank.serve_until(deadline); });
     std::this_thread::sleep_until(deadline);
   }
-  manager.recover();  // The background would too, but this program is about to end.
+  // The background would recover too, but this program is about to end.
+  if (manager.recover().clean()) bank.create_tables();
   if (drain) bank.drain();
   return 0;
 } catch (const std::exception& error) {

@@ -73,6 +73,9 @@ class Fragment {
   }
 
   [[nodiscard]] bool has_an_unwritten_sector() const {
+    if (bytes_.substr(0, sector_size - offset_ % sector_size).find_first_not_of('\0') ==
+        std::string_view::npos)
+      return true;
     for (std::size_t at = sector_size - offset_ % sector_size; at < size(); at += sector_size) {
       if (bytes_.substr(at, sector_size).find_first_not_of('\0') == std::string_view::npos) return true;
     }
@@ -98,7 +101,9 @@ std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn) {
       break;
     }
   }
-  if (!may_be_torn && (offset < written || offset + log_padding <= log.size())) return offset;
+  const bool ends_in_padding =
+      log.size() % log_padding == 0 && offset >= written && offset + log_padding > log.size();
+  if (!may_be_torn && offset < log.size() && !ends_in_padding) return offset;
   if (offset >= written) return std::nullopt;
 
   if (Fragment{log, offset}.was_complete()) return offset;

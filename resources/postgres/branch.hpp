@@ -69,6 +69,7 @@ class PostgresBranch final : public Branch {
 
   // branch_end.cpp
   Task<> settle_loan();
+  [[nodiscard]] bool has_label() const;
   Task<Ending> finish(Ending ending);
   Task<> give_back_connection();
   [[nodiscard]] std::exception_ptr rolled_back_instead() const;

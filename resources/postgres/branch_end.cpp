@@ -17,6 +17,13 @@ Task<> PostgresBranch::settle_loan() {
   transaction_id_ = replies.front().text(0);
 }
 
+/// Recovery must be able to find this session for as long as its PREPARE may be running.
+bool PostgresBranch::has_label() const {
+  const char* current = PQparameterStatus(connection().handle(), "application_name");
+  return current != nullptr &&
+         std::string_view{current}.ends_with("troth:" + to_string(context().xid.transaction.run));
+}
+
 Task<Work> PostgresBranch::end_work() {
   if (!begun_ && !has_deferred()) co_return Work{.wrote = false, .one_phase = true};
   if (!begun_ && lease_->was_idle()) {
@@ -25,6 +32,8 @@ Task<Work> PostgresBranch::end_work() {
     if (connection().is_broken()) co_await lease_->replace(&context().aborted);
   }
   if (loan_) co_await settle_loan();
+  // With the label in doubt, deferred statements go first, so that it can be put right before the PREPARE.
+  if (has_deferred() && (changed_session_ || !has_label())) co_await before_one_phase();
   work_has_ended_ = true;
   wrote_ |= !transaction_id_.empty();
   // A reader is not asked to prepare, and what it read may no longer hold if its locks are gone.
@@ -39,12 +48,9 @@ Task<std::string> PostgresBranch::prepare() {
   while (!pending_.empty() && !pending_.back().is_deferred) pending_.pop_back();
   const bool asks_for_id = transaction_id_.empty() && has_deferred();
   if (asks_for_id) batch.push_back(ask_transaction_id());
-  // Recovery must be able to find this session for as long as its PREPARE may be running.
-  const std::string label = server_.label_of(context().xid.transaction.run);
-  const char* current = PQparameterStatus(connection().handle(), "application_name");
-  if (current == nullptr ||
-      !std::string_view{current}.ends_with(std::string_view{label}.substr(label.rfind("troth:")))) {
+  if (!has_label()) {
     changed_session_ = true;
+    const std::string label = server_.label_of(context().xid.transaction.run);
     batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
   }
   batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'").is_a_command = true;

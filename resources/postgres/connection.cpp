@@ -3,6 +3,7 @@
 #include "resources/detached.hpp"
 #include "resources/postgres/locks.hpp"
 
+#include <algorithm>
 #include <array>
 
 namespace troth::postgres {
@@ -196,12 +197,18 @@ bool Connection::send_one(const Request& request, Progress& progress) {
   Progress::Sent& sent = progress.sent.emplace_back(Progress::Sent{&sql, "", false, false});
   if (request.caching != Caching::never) {
     const StatementCache::Entry* entry = cache_.find(sql);
-    if (entry == nullptr) sent.name = cache_.reserve(sql);
-    sent.is_new = sent.awaits_parse = !sent.name.empty();
+    if (entry == nullptr) {
+      const auto twin = std::ranges::find_if(
+          progress.sent, [&](const auto& each) { return each.is_new && *each.sql == sql; });
+      sent.name = twin != progress.sent.end() ? twin->name : cache_.reserve(sql);
+      sent.awaits_parse = twin == progress.sent.end() && !sent.name.empty();
+      sent.is_new = !sent.name.empty();
+    }
     if (entry != nullptr && (request.caching == Caching::always || !entry->returns_rows))
       sent.name = entry->name;
   }
-  if (sent.is_new && PQsendPrepare(handle(), sent.name.c_str(), sql.c_str(), 0, nullptr) != 1) return false;
+  if (sent.awaits_parse && PQsendPrepare(handle(), sent.name.c_str(), sql.c_str(), 0, nullptr) != 1)
+    return false;
   return send_statement(handle(), request.statement, sent.name);
 }
 
@@ -261,11 +268,14 @@ void Connection::note_reply(Progress& progress, Reply reply) {
 
   if (sent.is_new && reply.ok())
     cache_.add(*sent.sql, {sent.name, PQresultStatus(reply.get()) == PGRES_TUPLES_OK});
-  // Its columns have changed (0A), it is gone (26), or the types of its parameters no longer fit (22, 42).
+  // Its columns have changed (0A), it is gone (26), or its parameters' types no longer fit (22, 42) or exist
+  // (XX).
   const std::string_view kind = reply.sqlstate().substr(0, 2);
-  if (!sent.is_new && !sent.name.empty() && (kind == "0A" || kind == "26" || kind == "22" || kind == "42")) {
-    suspects_cache_ = true;
-    cache_.mark_stale();
+  if (!sent.is_new && !sent.name.empty()) {
+    suspects_cache_ |= kind == "0A" || kind == "26" || kind == "22" || kind == "42" || kind == "XX";
+    // A parameter may still be of a domain, with its constraint, that the column has left.
+    if (suspects_cache_ || PQresultErrorField(reply.get(), PG_DIAG_DATATYPE_NAME) != nullptr)
+      cache_.mark_stale();
   }
   progress.replies.push_back(std::move(reply));
 }

@@ -25,6 +25,9 @@ const char* const blockers = R"(
   WHERE waiter.datname = pg_catalog.current_database() AND (blocker <> 0 OR prepared.gid IS NOT NULL)
     AND EXISTS (SELECT FROM pg_catalog.pg_locks WHERE NOT granted))";
 
+// Inlined into a coroutine, this draws a false warning from g++ 12.
+[[gnu::noinline]] Task<Reply> ask_for_blockers(Server& server) { return server.ask(Statement{blockers}); }
+
 bool conflict(std::string_view one, std::string_view other) {
   static constexpr std::array<std::string_view, 8> modes{
       "AccessShareLock", "RowShareLock",          "RowExclusiveLock", "ShareUpdateExclusiveLock",
@@ -56,8 +59,8 @@ std::string session_name(const Identity& identity, int process) {
 }
 
 Task<std::vector<LockWait>> lock_waits(Server& server) {
-  static const Statement question{blockers};
-  const Reply reply = co_await server.ask(question);
+  Task<Reply> answer = ask_for_blockers(server);
+  const Reply reply = co_await std::move(answer);
   std::vector<LockWait> waits;
   for (int row = 0; row < reply.rows(); ++row) {
     const std::string cluster = reply.text(0, row);

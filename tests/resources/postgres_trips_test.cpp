@@ -102,6 +102,16 @@ TEST_CASE_METHOD(World, "the statement cache is bounded, and survives a schema c
   CHECK(use(3) == Keys{2, 2});
   db_a.sql("ALTER TABLE keys ALTER key TYPE text");
   CHECK(use(4) == Keys{2, 2});
+  db_a.sql("CREATE TYPE old AS ENUM ('x'); CREATE TABLE moods (mood old)");
+  const auto add_moods = [&] {
+    manager().run([&](Scope& tx) {
+      for (int i = 0; i < 20; ++i) tx.on(a()).defer(Rows{1}, "INSERT INTO moods VALUES ($1)", "x");
+    });
+  };
+  for (int i = 0; i < 3; ++i) add_moods();
+  db_a.sql("ALTER TABLE moods ALTER mood TYPE text; DROP TYPE old");
+  add_moods();
+  CHECK(db_a.sql.count("moods") == 80);
   manager().run([&](Scope& tx) { tx.on(a()).exec("DEALLOCATE ALL"); });
   CHECK(use(5) == Keys{2, 2});
 
@@ -127,7 +137,11 @@ TEST_CASE_METHOD(World, "deferred statements keep their order with reads and sav
       inner.set_rollback_only();
     });
     manager().run(nested, [&](Scope& inner) { inner.on(a()).defer(add_key, 4); });
+    tx.on(b()).defer("SET application_name = 'mine'");
     tx.on(b()).defer(add_key, 5);
+    journal().before_decision = [&](const Decision&) {
+      CHECK(db_b.sql.count("pg_stat_activity WHERE application_name = 'mine'") == 0);
+    };
   });
   db_b.kill_troth_sessions();
   manager().run([&](Scope& tx) {
