@@ -33,7 +33,8 @@ inline bool records_are_canonical(std::string_view bytes) {
          is_refused_or([&] { return journal::encode(journal::decode_run(bytes)) == bytes; }) &&
          is_refused_or([&] { return journal::encode(journal::decode_decision(bytes)) == bytes; }) &&
          is_refused_or([&] {
-           return queue::encode_prepared(queue::decode_prepared(bytes).effects).substr(8) == bytes.substr(8);
+           const queue::Effects effects = queue::decode_prepared(bytes).effects;
+           return queue::encode_prepared(effects).substr(8) == bytes.substr(8);
          });
 }
 
