@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Sourced by scripts that need PostgreSQL servers and a scratch folder. All go when the script ends.
 
+scripts=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
 scratch=$(mktemp -d -t troth.XXXXXX)
 server_inputs=()
 server_outputs=()
@@ -12,7 +13,7 @@ start_postgres() {
   mkfifo "$pipe.in" "$pipe.out"
   (
     for input in "${server_inputs[@]}"; do exec {input}>&-; done
-    exec "$(dirname "${BASH_SOURCE[0]}")/postgres-server" "$@" <"$pipe.in" >"$pipe.out"
+    exec "$scripts/postgres-server" "$@" <"$pipe.in" >"$pipe.out"
   ) &
   server_processes+=("$!")
   exec {input}>"$pipe.in"
