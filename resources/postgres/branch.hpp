@@ -25,7 +25,7 @@ class PostgresBranch final : public Branch {
 
   Task<Work> end_work() override;
   Task<std::string> prepare() override;
-  Task<> before_one_phase() override;
+  Task<> before_one_phase() override { return send_deferred(); }
   Task<> commit_one_phase() override;
   Task<> rollback() override;
   Task<bool> abort() override;
@@ -69,6 +69,7 @@ class PostgresBranch final : public Branch {
 
   // branch_end.cpp
   Task<> settle_loan();
+  Task<> send_deferred();
   [[nodiscard]] bool has_label() const;
   Task<Ending> finish(Ending ending);
   Task<> give_back_connection();

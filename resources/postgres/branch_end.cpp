@@ -20,8 +20,7 @@ Task<> PostgresBranch::settle_loan() {
 /// Recovery must be able to find this session for as long as its PREPARE may be running.
 bool PostgresBranch::has_label() const {
   const char* current = PQparameterStatus(connection().handle(), "application_name");
-  return current != nullptr &&
-         std::string_view{current}.ends_with("troth:" + to_string(context().xid.transaction.run));
+  return current != nullptr && std::string_view{current}.ends_with(tag_of(context().xid.transaction.run));
 }
 
 Task<Work> PostgresBranch::end_work() {
@@ -33,7 +32,7 @@ Task<Work> PostgresBranch::end_work() {
   }
   if (loan_) co_await settle_loan();
   // With the label in doubt, deferred statements go first, so that it can be put right before the PREPARE.
-  if (has_deferred() && (changed_session_ || !has_label())) co_await before_one_phase();
+  if (has_deferred() && (changed_session_ || !has_label())) co_await send_deferred();
   work_has_ended_ = true;
   wrote_ |= !transaction_id_.empty();
   // A reader is not asked to prepare, and what it read may no longer hold if its locks are gone.
@@ -72,7 +71,7 @@ std::exception_ptr PostgresBranch::rolled_back_instead() const {
                   : std::make_exception_ptr(ResourceError{"the server rolled back, after an earlier error"});
 }
 
-Task<> PostgresBranch::before_one_phase() {
+Task<> PostgresBranch::send_deferred() {
   if (!has_deferred()) co_return;
   std::vector<Request> requests;
   requests.push_back(ask_transaction_id());

@@ -16,7 +16,7 @@ bool PostgresBranch::has_deferred() const { return std::ranges::any_of(pending_,
 
 void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
   if (connection().is_in_transaction()) batch.emplace_back("ROLLBACK");
-  if (connection().cache().is_stale()) {
+  if (connection().cache().must_be_emptied()) {
     batch.emplace_back("DEALLOCATE ALL", true);
     connection().cache().clear();
   }
@@ -24,8 +24,8 @@ void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
   if (!connection().identity().is_pooled) return;
   // The session's process is not known, so the deadlock detector goes by this label.
   const TransactionId& id = context().xid.transaction;
-  batch.emplace_back("SET LOCAL application_name = '#" + id.label + "-" + std::to_string(id.sequence) +
-                     " troth:" + to_string(id.run) + "'");
+  batch.emplace_back("SET LOCAL application_name = '#" + id.label + "-" + std::to_string(id.sequence) + " " +
+                     tag_of(id.run) + "'");
 }
 
 /// Until its first exchange has succeeded, a branch has nothing to lose, and can start over.
@@ -61,9 +61,8 @@ std::exception_ptr PostgresBranch::flaw_in(const Pending& pending, const Reply& 
   if (!reply.ok())
     return connection().error_of(reply, sql,
                                  pending.is_deferred ? "it was the deferred statement " + quote(sql) : "");
-  if (!pending.rows || reply.changed_rows() == std::to_string(*pending.rows)) return nullptr;
   const std::string changed{reply.changed_rows().empty() ? "0" : reply.changed_rows()};
-  if (changed == "0" && *pending.rows == 0) return nullptr;
+  if (!pending.rows || changed == std::to_string(*pending.rows)) return nullptr;
   return std::make_exception_ptr(UnexpectedRows{"the deferred statement " + quote(sql) + " changed " +
                                                 changed + " rows, and must change " +
                                                 std::to_string(*pending.rows)});

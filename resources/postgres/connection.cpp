@@ -3,6 +3,8 @@
 #include "resources/detached.hpp"
 #include "resources/postgres/locks.hpp"
 
+#include <poll.h>
+
 #include <algorithm>
 #include <array>
 
@@ -303,8 +305,10 @@ void Connection::note_break() {
 }
 
 void Connection::check_for_goodbye() {
+  pollfd socket{PQsocket(handle()), POLLIN, 0};
+  if (is_broken() || ::poll(&socket, 1, 0) == 0) return;
   // The first read may bring the server's reason, and only the second the end of the stream.
-  if (!is_broken() && (PQconsumeInput(handle()) != 1 || PQconsumeInput(handle()) != 1)) note_break();
+  if (PQconsumeInput(handle()) != 1 || PQconsumeInput(handle()) != 1) note_break();
 }
 
 std::exception_ptr Connection::error_of(const Reply& reply, const std::string& sql,

@@ -13,8 +13,6 @@ constexpr Duration longest_own_reply{10'000};
 constexpr Duration poll_interval{10};
 constexpr Duration session_patience{1000};
 
-constexpr std::string_view label_tag = "troth:";
-constexpr std::size_t run_digits = 16;
 constexpr std::size_t longest_label = 63;
 
 constexpr std::string_view no_such_object = "42704";
@@ -41,7 +39,15 @@ void add_once(std::vector<RunId>& runs, RunId run) {
   if (std::ranges::count(runs, run) == 0) runs.push_back(run);
 }
 
+/// The columns of an Identity, and then what became of the transaction.
+Statement status_of(const std::optional<std::string>& transaction_id) {
+  return Statement{std::string{"SELECT "} + identity_columns + ", pg_catalog.pg_xact_status($1::xid8)",
+                   transaction_id};
+}
+
 }  // namespace
+
+std::string tag_of(RunId run) { return "troth:" + to_string(run); }
 
 std::string receipt_for(const std::string& transaction_id, const Identity& identity) {
   // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
@@ -69,8 +75,8 @@ std::string Server::label_of(RunId run) const {
   const auto given = url_.settings().find("application_name");
   std::string label = given == url_.settings().end() ? "" : given->second;
   std::erase_if(label, [](char c) { return c < ' ' || c > '~'; });
-  label = label.substr(0, longest_label - run_digits - label_tag.size() - 1);
-  return label.append(label.empty() ? "" : " ").append(label_tag).append(to_string(run));
+  const std::string tag = tag_of(run);
+  return label.empty() ? tag : label.substr(0, longest_label - tag.size() - 1) + " " + tag;
 }
 
 Task<std::unique_ptr<Connection>> Server::connect(const Event* interrupt) {
@@ -225,7 +231,7 @@ Task<Ending> Server::inquire(const Participant& participant) {
   const std::string& receipt = participant.receipt;
   const std::size_t at = receipt.find('@');
   const std::optional<std::string> id = receipt.empty() ? std::nullopt : std::optional{receipt.substr(0, at)};
-  Statement question{std::string{"SELECT "} + identity_columns + ", pg_catalog.pg_xact_status($1::xid8)", id};
+  Statement question = status_of(id);
   const Reply reply = co_await ask(std::move(question), either(in_the_future));
   std::string server = reply.text(0);
   if (!reply.ok()) {
@@ -282,8 +288,7 @@ Task<Waits> Server::waits(Duration patience) {
 }
 
 Task<Ending> Server::learn_fate(Identity before, std::string transaction_id) {
-  const Statement question{
-      std::string{"SELECT "} + identity_columns + ", pg_catalog.pg_xact_status($1::xid8)", transaction_id};
+  const Statement question = status_of(transaction_id);
   // If the COMMIT never arrived, the session would wait for it until TCP gives up.
   const Statement end{
       "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity"

@@ -64,6 +64,9 @@ class Server {
   Pool own_pool_;
 };
 
+/// How the application_name of that run's sessions ends.
+[[nodiscard]] std::string tag_of(RunId run);
+
 /// What Server::inquire needs to know of a prepared branch.
 [[nodiscard]] std::string receipt_for(const std::string& transaction_id, const Identity& identity);
 

@@ -51,17 +51,19 @@ double nanoseconds_for(troth::Duration length, Call call) {
   return in<std::nano>(Clock::now() - start) / static_cast<double>(count);
 }
 
-/// Each client is a thread that calls `transaction(account)` over and over. The clock starts when each has
-/// run a few, which opens the connections.
+/// Each client is a thread that calls `transaction(account)` over and over. The clock starts after a
+/// second, as the floor's does: a new backend is slow until it has touched its pages.
 template <class Transaction>
 std::string measure(const Load& load, Transaction transaction) {
-  constexpr int warm_up = 3;
+  const Clock::time_point warm_at = troth::after(std::min(load.length, troth::Duration{1000}));
   Clock::time_point start;
   std::barrier warm{load.clients, [&]() noexcept { start = Clock::now(); }};
   const auto client = [&] {
     std::minstd_rand random{std::random_device{}()};
     try {
-      for (int i = 0; i < warm_up; ++i) transaction(std::uniform_int_distribution{1, accounts}(random));
+      do {
+        transaction(std::uniform_int_distribution{1, accounts}(random));
+      } while (Clock::now() < warm_at);
     } catch (...) {
       warm.arrive_and_drop();
       throw;
@@ -80,7 +82,10 @@ std::string measure(const Load& load, Transaction transaction) {
   std::vector<Clock::duration> latencies;
   for (auto& each : clients) std::ranges::copy(each.get(), std::back_inserter(latencies));
 
-  const double tps = static_cast<double>(latencies.size()) / in<std::ratio<1>>(Clock::now() - start);
+  // As the floor counts: those that began in the period. One that waits out a deadlock does not stretch it.
+  const Clock::duration period =
+      load.length.count() > 0 ? Clock::duration{load.length} : Clock::now() - start;
+  const double tps = static_cast<double>(latencies.size()) / in<std::ratio<1>>(period);
   std::ranges::sort(latencies);
   const auto percentile = [&](std::size_t percent) {
     return in<std::milli>(latencies[latencies.size() * percent / 100]);
