@@ -36,18 +36,23 @@ class Unreachable final : public Resource {
 
 }  // namespace
 
-Manager carry_out(const Plan& plan, Access access) {
-  std::unique_ptr<Journal> journal =
-      access == Access::create ? nullptr : rocksdb_journal(plan.journal, access);
-  for (const Plan::Resource& resource : plan.resources) {
-    if (resource.unknown_type && !(journal && has_used(*journal, resource.name)))
-      std::rethrow_exception(resource.unknown_type);
-  }
+std::unique_ptr<Journal> open_journal(const Plan& plan, Access access) {
+  if (plan.shared_journal) return plan.shared_journal(access);
+  return rocksdb_journal(plan.journal, access);
+}
 
+Manager carry_out(const Plan& plan, Access access) {
+  for (const Plan::Resource& resource : plan.resources) {
+    if (resource.unknown_type && access == Access::create) std::rethrow_exception(resource.unknown_type);
+  }
   ManagerOptions options = plan.manager;
   options.background_recovery = access == Access::create;
-  Manager manager{std::move(options), journal ? std::move(journal) : rocksdb_journal(plan.journal)};
+  std::unique_ptr<Journal> owned = open_journal(plan, access);
+  Journal& journal = *owned;
+  Manager manager{std::move(options), std::move(owned)};
   for (const Plan::Resource& resource : plan.resources) {
+    if (resource.unknown_type && !has_used(journal, resource.name))
+      std::rethrow_exception(resource.unknown_type);
     if (resource.build) {
       resource.build(manager, resource.name, access);
     } else {

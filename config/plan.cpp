@@ -4,12 +4,33 @@
 #include "config/resource_types.hpp"
 #include "config/table.hpp"
 
+#include <troth/postgres_journal.hpp>
+
 #include <algorithm>
 
 namespace troth::config {
 namespace {
 
 namespace fs = std::filesystem;
+
+using Tables = std::vector<std::pair<std::string, Table>>;
+
+/// The resource that a key names.
+Table& table_named(Table& table, std::string_view key, Tables& resources) {
+  const std::string wanted = table.required(&Settings::text, key);
+  std::vector<std::string> names;
+  for (auto& [name, resource] : resources) {
+    if (name == wanted) return resource;
+    names.push_back(name);
+  }
+  table.refuse(key, "is " + quote(wanted) + ", and there is no such resource\n" +
+                        (names.empty() ? "hint: add it" : hint_from(wanted, names)));
+}
+
+bool is_postgres(Table& resource) {
+  const std::string type = as_keyword(resource.required(&Settings::text, "type"));
+  return type == "postgres" || type == "postgresql";
+}
 
 void read_manager(Table& file, ManagerOptions& options) {
   constexpr std::uint64_t most = 1'000'000;
@@ -45,6 +66,38 @@ Plan::Resource read_resource(const std::string& name, Table& table,
   }
 }
 
+void read_journal(Table& table, Tables& resources, Plan& plan) {
+  const std::optional<fs::path> path = table.path("path");
+  const std::optional<std::string> name = table.text("resource");
+  const std::optional<Duration> lease = table.duration("lease");
+  table.refuse_unknown_keys();
+  if (path && name)
+    table.refuse("resource",
+                 "cannot go with path\nhint: keep path for a local journal, or resource for a shared one");
+  if (!name) {
+    if (lease)
+      table.refuse("lease", "is only for a shared journal\nhint: remove it, or replace path with resource");
+    plan.journal = table.required(&Settings::path, "path");
+    return;
+  }
+
+  Table& host = table_named(table, "resource", resources);
+  if (!is_postgres(host))
+    table.refuse("resource",
+                 "is " + quote(*name) + ", which is not of type postgres\nhint: name one that is");
+  PostgresJournalOptions options{.resource = *name};
+  options.lease = lease.value_or(options.lease);
+  if (options.lease < PostgresJournalOptions::shortest_lease ||
+      options.lease > PostgresJournalOptions::longest_lease) {
+    table.refuse("lease", "must be from 1s to 24h");
+  }
+  plan.shared_journal = [url = host.required(&Settings::text, "url"), options](Access access) mutable {
+    options.access = access;
+    return postgres_journal(url, options);
+  };
+  plan.tables[*name] += postgres_journal_tables();
+}
+
 /// Each folder has a lock, so a second use of one would be taken for another process.
 void claim_folder(Table& table, const fs::path& path, std::vector<fs::path>& claimed) {
   if (std::ranges::count(claimed, path / "") > 0)
@@ -66,8 +119,7 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
   top.refuse_unknown_keys();
 
   if (!journal) top.refuse_whole("there is no [journal] table\nhint: add one, with path = \"journal\"");
-  plan.journal = journal->required(&Settings::path, "path");
-  journal->refuse_unknown_keys();
+  read_journal(*journal, resources, plan);
 
   std::map<std::string, ResourceType> types = options.types;
   types.merge(built_in_types());

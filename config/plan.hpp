@@ -1,6 +1,7 @@
 #pragma once
 
 #include <troth/config.hpp>
+#include <troth/shared_journal.hpp>
 
 #include <vector>
 
@@ -15,11 +16,15 @@ struct Plan {
   };
 
   ManagerOptions manager;
-  std::filesystem::path journal;
+  std::filesystem::path journal;  ///< Empty if it is shared.
+  std::function<std::unique_ptr<SharedJournal>(Access access)> shared_journal;
+  /// The SQL that creates Troth's tables, by the resource that holds them.
+  std::map<std::string, std::string> tables;
   std::vector<Resource> resources;
 };
 
 [[nodiscard]] Plan read_plan(const std::filesystem::path& file, const OpenOptions& options);
+[[nodiscard]] std::unique_ptr<Journal> open_journal(const Plan& plan, Access access);
 [[nodiscard]] Manager carry_out(const Plan& plan, Access access);
 
 }  // namespace troth::config

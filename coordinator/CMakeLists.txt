@@ -21,6 +21,7 @@ troth_library(core
   runtime/live_set.cpp
   runtime/manager.cpp
   runtime/resource.cpp
+  runtime/run_keeper.cpp
   runtime/runtime.cpp
   runtime/transaction.cpp
   scopes/ancestry.cpp

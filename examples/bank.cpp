@@ -123,7 +123,11 @@ int main(int argc, char** argv) try {
     std::this_thread::sleep_until(deadline);
   }
   // The background would recover too, but this program is about to end.
-  if (manager.recover().clean()) bank.create_tables();
+  try {
+    if (manager.recover().clean()) bank.create_tables();
+  } catch (const std::exception& error) {
+    print(std::cerr, "failed: " + troth::printable(error.what()));
+  }
   if (drain) bank.drain();
   return 0;
 } catch (const std::exception& error) {

@@ -35,6 +35,7 @@ std::string encode(const Decision& decision) {
   out.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).text(id.label).text(decision.name);
   out.number(static_cast<std::uint64_t>(decision.decided_at.time_since_epoch().count()));
   out.number(static_cast<std::uint64_t>(decision.intent)).number(decision.hidden ? 1 : 0);
+  out.number(decision.stalled ? 1 : 0);
   out.number(decision.participants.size());
   for (const Participant& participant : decision.participants) {
     out.text(participant.resource).text(participant.server).text(participant.receipt);
@@ -52,6 +53,7 @@ Decision decode_decision(std::string_view bytes) {
   decision.decided_at += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
   decision.intent = in.choice(Ending::rolled_back);
   decision.hidden = in.choice(true);
+  decision.stalled = in.choice(true);
   if (decision.intent == Ending::unknown) Decoder::refuse();
   for (std::uint64_t left = in.number(); left > 0; --left) {
     Participant& participant = decision.participants.emplace_back();

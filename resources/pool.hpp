@@ -13,6 +13,7 @@
 namespace troth::resources {
 
 /// A bounded set of connections, opened on demand. Thread-safe. It must outlive its leases.
+/// A connection serves only the run that opened it, because recovery ends the sessions of a dead run.
 /// A Connection has `bool is_reusable() const`.
 template <class Connection>
 class Pool {
@@ -44,7 +45,7 @@ class Pool {
       const Deadline since = user_->since;
       pool_.users_.erase(user_);
       pool_.tell_listener(gave_up ? std::optional{since} : std::nullopt);
-      if (keep) pool_.idle_.push_back(std::move(connection_));
+      if (keep && run_ == pool_.idle_run_) pool_.idle_.push_back(std::move(connection_));
     }
 
     [[nodiscard]] Connection& connection() const { return *connection_; }
@@ -71,15 +72,17 @@ class Pool {
     typename std::list<User>::iterator user_;
     Semaphore::Permit permit_;
     std::unique_ptr<Connection> connection_;
+    RunId run_{};
     bool was_idle_ = false;
   };
 
-  Pool(std::string resource, std::size_t size, Duration patience, std::shared_ptr<Listener> listener,
-       Connect connect)
-      : resource_(std::move(resource)),
+  /// The context's listener hears of the pool's use.
+  Pool(const ResourceContext& context, std::size_t size, Duration patience, Connect connect)
+      : resource_(context.name),
+        run_(context.run),
         size_(size),
         patience_(patience),
-        listener_(std::move(listener)),
+        listener_(context.listener),
         connect_(std::move(connect)),
         permits_(size) {}
 
@@ -98,6 +101,8 @@ class Pool {
       const std::lock_guard lock{mutex_};
       lease->user_->waits = false;
       tell_listener(lease->user_->since);
+      lease->run_ = run_();
+      if (std::exchange(idle_run_, lease->run_) != lease->run_) idle_.clear();
       lease->was_idle_ = !idle_.empty();
       if (lease->was_idle_) {
         lease->connection_ = std::move(idle_.back());
@@ -165,6 +170,7 @@ class Pool {
   }
 
   std::string resource_;
+  std::function<RunId()> run_;
   std::size_t size_;
   Duration patience_;
   std::shared_ptr<Listener> listener_;
@@ -173,6 +179,7 @@ class Pool {
   std::mutex mutex_;
   std::list<User> users_;
   std::vector<std::unique_ptr<Connection>> idle_;
+  RunId idle_run_{};
 };
 
 }  // namespace troth::resources

@@ -10,10 +10,11 @@ target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catc
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
 if(TROTH_RACES)
-  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|queue|recovery|shutdown)_test")
+  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|queue|recovery|shutdown|shared_journal)_test")
 endif()
 troth_program(tests ${test_sources})
 target_link_libraries(tests_program PRIVATE test_support rapidcheck troth::prometheus)
+add_dependencies(tests_program troth_program)
 
 troth_program(subject crash/subject.cpp)
 target_link_libraries(subject_program PRIVATE troth::config)
@@ -32,7 +33,7 @@ add_test(NAME simulation COMMAND simulate_program 2000000)
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group kills matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group takeover kills shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -78,6 +78,8 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
     throw IllegalState{quote(id) +
                        " is of a later release of Troth\nhint: use the troth command of that release"};
 
+  // In this order, because a run can decide until it is dead.
+  const std::vector<Run> runs = co_await runtime.journal().runs();
   const std::optional<Decision> recorded = co_await decision_for(runtime.journal(), id);
   const Ending expected = recorded                                    ? recorded->intent
                           : transaction.verdict == Verdict::roll_back ? Ending::rolled_back
@@ -92,14 +94,17 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
 
   if (warrant.rehearsal) co_return;
 
-  const std::vector<Run> runs = co_await runtime.journal().runs();
+  if (protocol::is_left_to_its_run(runs, runtime.live().run(), *parsed, recorded ? &*recorded : nullptr)) {
+    throw IllegalState{"the run of transaction " + id + " is not fenced yet\nhint: try again"};
+  }
   Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, runs, report, transaction);
   decision.intent = intent;
+  decision.stalled = true;
   std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +
                        (expected != intent ? " --force" : "");
   co_await write_history(runtime.journal(), std::move(action), id, warrant);
   // Crash here: the history shows an attempt that had no effect. After the next line, recovery finishes it.
-  co_await runtime.journal().record(decision);
+  co_await runtime.journal().amend(decision);
 }
 
 Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
@@ -125,7 +130,7 @@ Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
 
   decision->hidden = true;
   co_await write_history(runtime.journal(), "forget", id, warrant);
-  co_await runtime.journal().record(*decision);
+  co_await runtime.journal().amend(*decision);
 }
 
 Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant) {

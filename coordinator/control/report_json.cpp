@@ -92,12 +92,21 @@ Json to_json(const Report& report) {
     resources.push_back(
         {{"name", resource.name}, {"error", resource.error}, {"warnings", resource.warnings}});
   }
-  return {{"clean", report.clean()},
-          {"finished", to_json(report.finished, report)},
-          {"unfinished", to_json(report.unfinished, report)},
-          {"forgotten", to_json(report.forgotten, report)},
-          {"others", to_json(report.others, report)},
-          {"resources", resources}};
+  Json json{{"clean", report.clean()},
+            {"finished", to_json(report.finished, report)},
+            {"unfinished", to_json(report.unfinished, report)},
+            {"forgotten", to_json(report.forgotten, report)},
+            {"others", to_json(report.others, report)},
+            {"resources", resources}};
+  if (!report.instances) return json;
+  json["instances"] = Json::array();
+  for (const InstanceReport& instance : *report.instances) {
+    constexpr std::array states{"dead", "alive", "lapsed", "inherited"};
+    json["instances"].push_back({{"run", to_string(instance.run)},
+                                 {"process", instance.process},
+                                 {"state", states.at(static_cast<std::size_t>(instance.state))}});
+  }
+  return json;
 }
 
 Json to_json(const std::vector<Intervention>& history) {

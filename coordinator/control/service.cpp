@@ -22,6 +22,9 @@ Task<> intervene(Runtime& runtime, const Json& request) {
   const std::string id = request.value("id", "");
   const detail::Warrant warrant{request.value("who", ""), request.value("why", ""),
                                 request.contains("rehearse")};
+  if (runtime.shared_journal() != nullptr && !warrant.rehearsal) {
+    co_await runtime.shared_journal()->fence_lapsed_runs(Duration::zero());
+  }
   if (action == "resolve") {
     const Ending intent = request.at("commit").get<bool>() ? Ending::committed : Ending::rolled_back;
     const bool force = request.value("force", false);

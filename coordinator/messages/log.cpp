@@ -9,9 +9,11 @@ namespace {
 
 void write(spdlog::logger& logger, spdlog::level::level_enum level, std::string_view message) {
   if (!logger.should_log(level)) return;
-  std::string line{message};
-  for (auto at = line.find("\nhint: "); at != std::string::npos; at = line.find("\nhint: ", at)) {
-    line.replace(at, 1, "; ");
+  Hinted parts = split_hint(message);
+  std::string line{parts.cause};
+  while (!parts.hint.empty()) {
+    parts = split_hint(parts.hint);
+    line.append("; hint: ").append(parts.cause);
   }
   line = printable(line);
   logger.log(level, spdlog::string_view_t{line});

@@ -43,6 +43,12 @@ std::string printable(std::string_view text) {
 
 std::string quote(std::string_view text) { return '"' + printable(text) + '"'; }
 
+Hinted split_hint(std::string_view message) {
+  constexpr std::string_view mark = "\nhint: ";
+  const std::size_t at = message.find(mark);
+  return {message.substr(0, at), at == std::string_view::npos ? "" : message.substr(at + mark.size())};
+}
+
 std::string describe(const std::exception_ptr& error) {
   if (!error) return "no error";
   try {

@@ -40,10 +40,13 @@ void Commit::note(Command command, Reply reply) {
   switch (command.verb) {
     case Verb::end_work:
       if (reply == Reply::only_read) branch.state = State::reader;
-      if (reply == Reply::wrote_and_can_commit_alone) branch.state = State::one_phase_writer;
+      if (reply == Reply::wrote_and_can_carry_the_decision) carrier_ = command.branch;
+      if (reply == Reply::wrote_and_can_commit_alone || carrier_ == command.branch)
+        branch.state = State::one_phase_writer;
       if (failed) fail(command, Outcome::rolled_back);
       break;
     case Verb::admit:
+    case Verb::flush:
       if (failed) fail(command, Outcome::rolled_back);
       break;
     case Verb::prepare:
@@ -52,8 +55,10 @@ void Commit::note(Command command, Reply reply) {
       needs_recovery_ |= reply == Reply::unknown;
       break;
     case Verb::commit_one_phase:
+    case Verb::commit_with_decision:
     case Verb::record_decision:
       if (failed) fail(command, reply == Reply::refused ? Outcome::rolled_back : Outcome::in_doubt);
+      if (!failed && command.verb == Verb::commit_with_decision) branch.ending = Ending::committed;
       break;
     case Verb::commit_prepared:
     case Verb::rollback_prepared:
@@ -90,11 +95,15 @@ std::vector<Command> Commit::next_phase() {
       return culprit_ ? undo() : enter(Phase::closing, for_each(State::reader, Verb::release));
 
     case Phase::admitting:
-      return culprit_ ? undo() : enter(Phase::preparing, for_each(State::writer, Verb::prepare));
+      if (culprit_) return undo();
+      return enter(Phase::preparing,
+                   for_each(State::writer, Verb::prepare) + for_each(State::carrier, Verb::flush));
 
     case Phase::preparing:
       // Crash here: branches are prepared, and there is no decision. Recovery rolls them back.
-      return culprit_ ? undo() : enter(Phase::deciding, {{Verb::record_decision}});
+      if (culprit_) return undo();
+      return enter(Phase::deciding, {carrier_ ? Command{Verb::commit_with_decision, *carrier_}
+                                              : Command{Verb::record_decision}});
 
     case Phase::deciding:
       if (outcome_ == Outcome::in_doubt) {
@@ -136,6 +145,7 @@ std::vector<Command> Commit::choose_protocol() {
   if (writers == 1 && alone.size() == 1) return commit_alone(alone.front().branch);
 
   for (const Command& command : alone) branches_[command.branch].state = State::writer;
+  if (carrier_) branches_[*carrier_].state = State::carrier;
   return enter(Phase::admitting, {{Verb::admit}});
 }
 

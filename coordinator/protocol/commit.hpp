@@ -15,7 +15,9 @@ enum class Verb {
   // For one branch.
   end_work,
   prepare,
+  flush,  ///< In place of `prepare`, for the branch that will carry the decision.
   commit_one_phase,
+  commit_with_decision,  ///< In place of `record_decision`, and of that branch's commit.
   commit_prepared,
   release,  ///< End a branch that only read.
   rollback,
@@ -29,9 +31,10 @@ enum class Verb {
 };
 
 [[nodiscard]] constexpr std::string_view name_of(Verb verb) {
-  constexpr std::array<std::string_view, 12> names{
-      "end_work",          "prepare", "commit_one_phase", "commit_prepared",  "release", "rollback",
-      "rollback_prepared", "admit",   "record_decision",  "record_heuristic", "forget",  "hand_over"};
+  constexpr std::array<std::string_view, 14> names{
+      "end_work",        "prepare",          "flush",    "commit_one_phase",  "commit_with_decision",
+      "commit_prepared", "release",          "rollback", "rollback_prepared", "admit",
+      "record_decision", "record_heuristic", "forget",   "hand_over"};
   return names[static_cast<std::size_t>(verb)];
 }
 
@@ -49,6 +52,7 @@ enum class Reply {
   // To end_work, in place of `done`, which means that the branch wrote and must be prepared.
   only_read,
   wrote_and_can_commit_alone,
+  wrote_and_can_carry_the_decision,  ///< It is on the journal's server. It can also commit alone.
   // To commit_prepared and rollback_prepared.
   ended_the_other_way,
 };
@@ -72,7 +76,7 @@ class Commit {
   /// The command whose reply kept the outcome from being `committed`.
   [[nodiscard]] std::optional<Command> culprit() const { return culprit_; }
 
-  /// How a prepared branch is known to have ended.
+  /// How a prepared branch, or the one that carried the decision, is known to have ended.
   [[nodiscard]] Ending ending(std::size_t branch) const { return branches_[branch].ending; }
 
  private:
@@ -88,7 +92,7 @@ class Commit {
     recording_heuristic,
     closing,
   };
-  enum class State { reader, writer, one_phase_writer, prepared };
+  enum class State { reader, writer, one_phase_writer, carrier, prepared };
   struct Branch {
     Stage stage;
     State state = State::writer;
@@ -111,6 +115,7 @@ class Commit {
   std::size_t awaited_ = 0;
   Outcome outcome_ = Outcome::committed;
   std::optional<Command> culprit_;
+  std::optional<std::size_t> carrier_;
   bool needs_recovery_ = false;  // A branch may still be prepared.
 };
 

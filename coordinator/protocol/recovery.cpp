@@ -13,9 +13,9 @@ const Run* find_run(const std::vector<Run>& runs, RunId id) {
   return run == runs.end() ? nullptr : &*run;
 }
 
-bool is_run_by_another(const Evidence& evidence, RunId id) {
-  const Run* run = find_run(evidence.runs, id);
-  return run != nullptr && id != evidence.live.run && run->state == RunState::alive;
+bool is_recovered_here(const Evidence& evidence, const Decision& decision) {
+  return !evidence.live.contains(decision.transaction) &&
+         !is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision);
 }
 
 bool speaks_for(const Scan& scan, const Participant& participant) {
@@ -43,6 +43,13 @@ std::vector<RunId> dead_runs(const Evidence& evidence) {
   return dead;
 }
 
+bool is_left_to_its_run(const std::vector<Run>& runs, RunId own, const TransactionId& transaction,
+                        const Decision* decision) {
+  if (transaction.run == own || (decision != nullptr && decision->stalled)) return false;
+  const Run* run = find_run(runs, transaction.run);
+  return run != nullptr && (run->state == RunState::alive || run->state == RunState::lapsed);
+}
+
 std::vector<Step> Recovery::plan(const Evidence& evidence) {
   std::map<TransactionId, const Decision*> decisions;
   for (const Decision& decision : evidence.decisions) decisions[decision.transaction] = &decision;
@@ -58,20 +65,22 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
     if (!xid) {
       steps.push_back(
           {Xid::is_newer_format(branch.id) ? Action::leave_newer_format : Action::leave_foreign, branch});
-    } else if (evidence.live.contains(xid->transaction)) {
       continue;
-    } else if (is_run_by_another(evidence, xid->transaction.run)) {
+    }
+    if (evidence.live.contains(xid->transaction)) continue;
+    const auto decided = decisions.find(xid->transaction);
+    const Decision* decision = decided == decisions.end() ? nullptr : decided->second;
+    if (is_left_to_its_run(evidence.runs, evidence.live.run, xid->transaction, decision)) {
       steps.push_back({Action::leave_running, branch, xid});
-    } else if (const auto decided = decisions.find(xid->transaction); decided != decisions.end()) {
-      steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decided->second}));
+    } else if (decision != nullptr) {
+      steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decision}));
     } else {
       steps.push_back({without_decision(evidence, xid->transaction), branch, xid});
     }
   }
 
   for (const Decision& decision : evidence.decisions) {
-    const TransactionId& transaction = decision.transaction;
-    if (evidence.live.contains(transaction) || is_run_by_another(evidence, transaction.run)) continue;
+    if (!is_recovered_here(evidence, decision)) continue;
     for (const Participant& participant : decision.participants) {
       if (participant.resource != evidence.resource) continue;
       const Xid xid = xid_of(decision, participant);
@@ -154,17 +163,15 @@ bool Recovery::databases_ended(const Decision& decision) const {
 Sequel Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remaining) {
   Sequel sequel{.spent_runs = spent_runs(evidence, remaining)};
   for (const Decision& recorded : evidence.decisions) {
-    if (evidence.live.contains(recorded.transaction) || is_run_by_another(evidence, recorded.transaction.run))
-      continue;
+    if (!is_recovered_here(evidence, recorded)) continue;
     Decision now = progress_of(recorded);
-    const auto count = [&](Ending ending) {
-      return std::ranges::count(now.participants, ending, &Participant::ending);
-    };
-    const bool is_heuristic = count(Ending::unknown) + count(now.intent) < std::ssize(now.participants);
-    if (count(Ending::unknown) == 0 && (!is_heuristic || now.hidden)) {
+    const bool has_ended = std::ranges::count(now.participants, Ending::unknown, &Participant::ending) == 0;
+    const bool is_news = evidence.is_shared && !now.stalled && now.transaction.run == evidence.live.run;
+    if (has_ended && (!now.is_heuristic() || now.hidden)) {
       sequel.finished.push_back(now.transaction);
-    } else if (is_heuristic && now != recorded) {
-      sequel.heuristics.push_back(std::move(now));
+    } else if (is_news || (now.is_heuristic() && now != recorded)) {
+      now.stalled = true;
+      sequel.amended.push_back(std::move(now));
     }
   }
   return sequel;
@@ -177,6 +184,7 @@ std::vector<RunId> Recovery::spent_runs(const Evidence& evidence, const std::set
 
   std::vector<RunId> spent;
   for (const RunId id : dead_runs(evidence)) {
+    if (find_run(evidence.runs, id)->may_prepare || evidence.live.earlier_runs.contains(id)) continue;
     if (std::ranges::count(evidence.scan.lingering_runs, id) > 0 || remaining.contains(id)) continue;
     Cleared& cleared = cleared_[id];
     cleared.servers.insert(evidence.scan.server);

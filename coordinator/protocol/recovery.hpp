@@ -17,21 +17,24 @@ struct Live {
   RunId run{};
   std::set<std::uint64_t> running{};
   std::uint64_t next = 0;
+  std::set<RunId> earlier_runs{};  ///< Fenced runs of this process that still have a running transaction.
 
   [[nodiscard]] bool contains(const TransactionId& id) const {
     return id.run == run && (id.sequence >= next || running.contains(id.sequence));
   }
 };
 
-/// What one pass knows of one resource. It must be gathered in the order of these fields: a transaction
-/// that was over before the scan can no longer gain a decision, so the journal's answer is final.
+/// What one pass knows of one resource. It must be gathered in the order of these fields. A transaction that
+/// was over, or whose run was dead, can no longer gain a decision, so the journal's answer is final. And the
+/// branches of every decision were prepared before the scan, so one that it lacks has ended.
 struct Evidence {
   std::string resource{};
   Live live{};
   std::uint64_t began_at = 0;  ///< From Recovery::begin_pass.
   std::vector<Run> runs{};
-  Scan scan{};
   std::vector<Decision> decisions{};
+  Scan scan{};
+  bool is_shared = false;  ///< Whether the journal is.
 };
 
 enum class Action {
@@ -62,13 +65,17 @@ struct Step {
 /// What a pass leaves for the journal. If a write is lost, a later pass asks for it again.
 struct Sequel {
   std::vector<TransactionId> finished{};  ///< To be forgotten.
-  std::vector<Decision> heuristics{};     ///< To be recorded.
-  std::vector<RunId> spent_runs{};        ///< To be forgotten.
+  std::vector<Decision> amended{};
+  std::vector<RunId> spent_runs{};  ///< To be forgotten.
 };
 
 [[nodiscard]] Xid xid_of(const Decision& decision, const Participant& participant);
 
 [[nodiscard]] std::vector<RunId> dead_runs(const Evidence& evidence);
+
+/// Whether the transaction is another living instance's business. `decision` is null if it has none.
+[[nodiscard]] bool is_left_to_its_run(const std::vector<Run>& runs, RunId own,
+                                      const TransactionId& transaction, const Decision* decision);
 
 /// The decisions of recovery. Evidence goes in and steps come out. There is no I/O, clock or thread here.
 ///

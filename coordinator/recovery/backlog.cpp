@@ -22,12 +22,11 @@ Listener::Backlog BacklogTally::add(const Pass& pass, const std::vector<Decision
   Ages all;
   for (const auto& entry : undecided_) all.insert(entry.second.begin(), entry.second.end());
   for (const Decision& decision : decisions) {
-    if (decision.hidden || evidence.live.contains(decision.transaction)) continue;
+    if (decision.hidden || evidence.live.contains(decision.transaction) ||
+        protocol::is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision))
+      continue;
     all[decision.transaction] = decision.decided_at;
-    const auto went_against = [&](const Participant& each) {
-      return each.ending != Ending::unknown && each.ending != decision.intent;
-    };
-    if (std::ranges::any_of(decision.participants, went_against)) ++backlog.heuristic;
+    if (decision.is_heuristic()) ++backlog.heuristic;
   }
   backlog.unfinished = all.size();
   for (const auto& entry : all) {

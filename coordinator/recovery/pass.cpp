@@ -28,6 +28,12 @@ std::string heuristic_message(Ending intent, const std::string& resource) {
          "`troth forget`";
 }
 
+void take_lapsed_for_dead(std::vector<Run>& runs) {
+  for (Run& run : runs) {
+    if (run.state == RunState::lapsed) run.state = RunState::dead;
+  }
+}
+
 Task<> Pass::run(Progress* tally) {
   try {
     co_await gather();
@@ -37,12 +43,11 @@ Task<> Pass::run(Progress* tally) {
       workers.push_back(take_steps(tally));
     co_await all(std::move(workers));
     co_await confirm_endings();
-    if (mode_ != Mode::inspect) co_await update_journal();
+    if (acts()) co_await update_journal();
     if (!evidence_.scan.lingering_runs.empty()) {
       error_ = "run " + to_string(evidence_.scan.lingering_runs.front()) +
                " is dead, but still has a session that may prepare a branch\nhint: " +
-               (mode_ != Mode::inspect ? "end it on the server, or wait for it to end"
-                                       : "`troth recover` ends it");
+               (acts() ? "end it on the server, or wait for it to end" : "`troth recover` ends it");
     }
   } catch (...) {
     error_ = describe(std::current_exception());
@@ -56,22 +61,26 @@ bool Pass::failed() const {
 
 Task<> Pass::gather() {
   evidence_.resource = resource_.name();
+  evidence_.is_shared = dynamic_cast<SharedJournal*>(&journal_) != nullptr;
   evidence_.live = live_.snapshot();
   {
     const std::lock_guard lock{knowledge_.mutex};
     evidence_.began_at = knowledge_.recovery.begin_pass();
   }
   evidence_.runs = co_await journal_.runs();
-  const ScanRequest request{protocol::dead_runs(evidence_), mode_ != Mode::inspect};
-  evidence_.scan = co_await resource_.scan(request);
+  if (!acts()) take_lapsed_for_dead(evidence_.runs);
   evidence_.decisions = co_await journal_.decisions();
+  const ScanRequest request{protocol::dead_runs(evidence_), acts()};
+  evidence_.scan = co_await resource_.scan(request);
   scanned_ = true;
   failure_point("after", "scan");
 
   const std::lock_guard lock{knowledge_.mutex};
   knowledge_.backlog =
       static_cast<std::size_t>(std::ranges::count_if(evidence_.decisions, [&](const Decision& decision) {
-        return !decision.hidden && !evidence_.live.contains(decision.transaction);
+        return !decision.hidden && !evidence_.live.contains(decision.transaction) &&
+               !protocol::is_left_to_its_run(evidence_.runs, evidence_.live.run, decision.transaction,
+                                             &decision);
       }));
   for (const Decision& decision : evidence_.decisions)
     progress_.push_back(knowledge_.recovery.progress_of(decision));
@@ -87,7 +96,7 @@ Task<> Pass::take_steps(Progress* tally) {
     Finding& finding = findings_[next_step_++];
     const Action action = finding.step.action;
     const bool finishes = action == Action::commit || action == Action::roll_back;
-    if (action != Action::inquire && !(finishes && mode_ != Mode::inspect)) continue;
+    if (action != Action::inquire && !(finishes && acts())) continue;
     finding.error = stalled_;
     if (!stalled_.empty()) continue;
 
@@ -127,13 +136,13 @@ Task<> Pass::take(Finding& finding) {
 }
 
 Task<> Pass::confirm_endings() {
-  if (inquired_ && mode_ != Mode::inspect) co_await resource_.make_durable();
+  if (inquired_ && acts()) co_await resource_.make_durable();
 
   for (const Finding& finding : findings_) {
     const protocol::Step& step = finding.step;
     if (step.participant == nullptr || !has_ended(finding)) continue;
     const Ending ending = finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
-    if (ending != step.decision->intent && mode_ != Mode::inspect) {
+    if (ending != step.decision->intent && acts()) {
       log_.error("transaction " + to_string(step.decision->transaction) +
                  heuristic_message(step.decision->intent, resource_.name()));
     }
@@ -157,7 +166,7 @@ Task<> Pass::update_journal() {
     journal_.forget(transaction);
   }
   for (const RunId run : mode_ == Mode::act ? sequel.spent_runs : std::vector<RunId>{}) journal_.forget(run);
-  for (const Decision& decision : sequel.heuristics) co_await journal_.record(decision);
+  for (const Decision& decision : sequel.amended) co_await journal_.amend(decision);
 }
 
 }  // namespace troth::detail

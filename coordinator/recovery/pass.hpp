@@ -3,8 +3,8 @@
 #include "coordinator/protocol/recovery.hpp"
 #include "coordinator/runtime/live_set.hpp"
 
-#include <troth/journal.hpp>
 #include <troth/report.hpp>
+#include <troth/shared_journal.hpp>
 
 #include <atomic>
 #include <mutex>
@@ -28,6 +28,9 @@ struct Progress {
 
 /// What follows a transaction's title when a branch has ended against the decision.
 [[nodiscard]] std::string heuristic_message(Ending intent, const std::string& resource);
+
+/// For a report that changes nothing: what recovery would find, once it had fenced the lapsed runs.
+void take_lapsed_for_dead(std::vector<Run>& runs);
 
 /// What became of one step.
 struct Finding {
@@ -63,6 +66,7 @@ class Pass {
   [[nodiscard]] bool unblocked_a_queue() const { return unblocked_a_queue_; }
 
  private:
+  [[nodiscard]] bool acts() const { return mode_ != Mode::inspect; }
   Task<> gather();
   Task<> take_steps(Progress* tally);
   Task<> take(Finding& finding);

@@ -152,10 +152,14 @@ Task<Report> Recoverer::inspect() {
 Task<Report> Recoverer::recover(Progress* tally) { return sweep(knowledge_, Pass::Mode::act, tally); }
 
 Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally) {
+  auto* const shared = dynamic_cast<SharedJournal*>(&journal_);
+  if (shared != nullptr && mode == Pass::Mode::act) co_await shared->fence_lapsed_runs(Duration::zero());
   ReportBuilder builder{live_.snapshot()};
-  const std::vector<Run> runs = co_await journal_.runs();
+  std::vector<Run> runs = co_await journal_.runs();
+  if (mode == Pass::Mode::inspect) take_lapsed_for_dead(runs);
   const std::vector<Decision> decisions = co_await journal_.decisions();
   builder.add_journal(runs, decisions);
+  if (shared != nullptr) builder.add_instances(runs);
 
   // All resources at once, so that one that is down delays no other. Then the queues that had to wait.
   for (std::vector<Lane*> round = lanes(); !round.empty();) {

@@ -40,6 +40,12 @@ bool all_are(const TransactionReport& report, BranchState state) {
                              [&](const BranchReport& branch) { return branch.state == state; });
 }
 
+bool is_on_a_queue(const protocol::Step& step) {
+  return std::ranges::any_of(step.decision->participants, [&](const Participant& each) {
+    return each.stage == Stage::queue && protocol::xid_of(*step.decision, each) == step.xid;
+  });
+}
+
 void sort_oldest_first(std::vector<TransactionReport>& reports) {
   std::stable_sort(reports.begin(), reports.end(),
                    [](const auto& a, const auto& b) { return a.since < b.since; });
@@ -51,7 +57,10 @@ std::string detail_of(const Finding& finding) {
   if (!finding.error.empty()) return finding.error;
   switch (finding.step.action) {
     case Action::wait_for_databases: return "it commits after the databases";
-    case Action::wrong_server: return "the resource now reaches another server than the one that prepared it";
+    case Action::wrong_server:
+      return is_on_a_queue(finding.step)
+                 ? "it is in another queue of this name, and waits for the instance that has that"
+                 : "the resource now reaches another server than the one that prepared it";
     case Action::leave_inherited: return "the journal is a copy, and the original may hold a decision";
     case Action::leave_other_history:
       return "the server was restored or replaced, so its decision may have been carried out and forgotten";
@@ -71,15 +80,15 @@ BranchReport& ReportBuilder::Entry::branch(const std::string& xid, const std::st
 }
 
 void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<Decision>& decisions) {
-  std::set<RunId> alive;
   for (const Run& run : runs) {
     is_a_copy_ |= run.state == RunState::inherited;
-    if (run.id != live_.run && run.state == RunState::alive) alive.insert(run.id);
     if (run.id == live_.run || run.state != RunState::dead) continue;
     for (const Site& site : run.sites) used_resources_.insert(site.resource);
   }
   for (const Decision& decision : decisions) {
-    if (live_.contains(decision.transaction) || alive.contains(decision.transaction.run)) continue;
+    if (live_.contains(decision.transaction) ||
+        protocol::is_left_to_its_run(runs, live_.run, decision.transaction, &decision))
+      continue;
     decisions_.emplace(decision.transaction, decision);
     Entry& entry = entries_[to_string(decision.transaction)];
     entry.hidden = decision.hidden;
@@ -93,6 +102,17 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
            participant.ending == Ending::unknown ? "the resource is not configured" : "",
            participant.server});
     }
+  }
+}
+
+void ReportBuilder::add_instances(const std::vector<Run>& runs) {
+  instances_.emplace();
+  for (const Run& run : runs) {
+    instances_->push_back({run.id, run.process, run.state});
+    if (run.state != RunState::lapsed || run.id == live_.run) continue;
+    resources_.push_back({"the journal", "run " + to_string(run.id) +
+                                             " seems dead, and could not be fenced yet" +
+                                             "\nhint: a commit of it may still be under way. Try again"});
   }
 }
 
@@ -154,6 +174,7 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
 Report ReportBuilder::build() {
   Report report{.resources = resources_,
                 .connected_runs = {connected_.begin(), connected_.end()},
+                .instances = instances_,
                 .is_a_copy = is_a_copy_};
   for (const std::string& name : used_resources_) {
     report.resources.push_back({name,

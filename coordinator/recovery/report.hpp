@@ -18,6 +18,7 @@ class ReportBuilder {
 
   /// As read before the passes.
   void add_journal(const std::vector<Run>& runs, const std::vector<Decision>& decisions);
+  void add_instances(const std::vector<Run>& runs);
 
   /// A later pass over a resource replaces what an earlier one said.
   void add_pass(const Pass& pass);
@@ -39,6 +40,7 @@ class ReportBuilder {
 
   protocol::Live live_;
   bool is_a_copy_ = false;
+  std::optional<std::vector<InstanceReport>> instances_;
   std::map<TransactionId, Decision> decisions_;
   std::set<std::string> used_resources_;
   std::set<RunId> connected_;

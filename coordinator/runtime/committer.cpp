@@ -19,10 +19,11 @@ std::vector<Stage> stages_of(const std::vector<Enlisted*>& branches) {
 
 bool is_for_a_branch(Verb verb) { return verb < Verb::admit; }
 
-bool is_misuse(const std::exception_ptr& error) {
+template <class Kind>
+bool is_a(const std::exception_ptr& error) {
   try {
     std::rethrow_exception(error);
-  } catch (const IllegalState&) {
+  } catch (const Kind&) {
     return true;
   } catch (...) {
     return false;
@@ -116,9 +117,16 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
       // Readers have no later step at which an abort could stop them.
       transaction_.throw_if_aborted();
       if (!member.work.wrote) co_return Reply::only_read;
+      if (runtime_.shared_journal() != nullptr && runtime_.shared_journal()->can_record_in(branch)) {
+        co_return Reply::wrote_and_can_carry_the_decision;
+      }
       co_return member.work.one_phase ? Reply::wrote_and_can_commit_alone : Reply::done;
 
     case Verb::prepare: member.receipt = co_await branch.prepare(); break;
+
+    case Verb::flush: co_await branch.before_one_phase(); break;
+
+    case Verb::commit_with_decision: co_await decide(&member); break;
 
     case Verb::commit_one_phase: try { co_await branch.before_one_phase();
       } catch (...) {
@@ -164,27 +172,38 @@ Task<Reply> Committer::tell_journal(Verb verb) {
         if (member.work.wrote)
           sites.push_back({member.enlisted->resource.name(), member.work.server, member.work.history});
       }
-      co_await runtime_.admit(sites);
+      co_await runtime_.admit(transaction_.id().run, sites);
       break;
     }
-    case Verb::record_decision: {
-      if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
-      decided_at_ = std::chrono::floor<Duration>(std::chrono::system_clock::now());
-      const Decision record = decision(Ending::committed);
-      co_await runtime_.journal().record(record);
-      decided_ = true;
-      break;
-    }
+    case Verb::record_decision: co_await decide(nullptr); break;
     case Verb::record_heuristic: {
       if (!decided_) decided_at_ = std::chrono::floor<Duration>(std::chrono::system_clock::now());
-      const Decision record = decision(decided_ ? Ending::committed : Ending::rolled_back);
-      co_await runtime_.journal().record(record);
+      Decision record = decision(decided_ ? Ending::committed : Ending::rolled_back);
+      record.stalled = true;
+      co_await runtime_.journal().amend(record);
       break;
     }
     case Verb::forget: runtime_.journal().forget(transaction_.id()); break;
     default: hand_over(); break;
   }
   co_return Reply::done;
+}
+
+/// The commit point.
+Task<> Committer::decide(Member* carrier) {
+  if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
+  decided_at_ = std::chrono::floor<Duration>(std::chrono::system_clock::now());
+  Decision record = decision(Ending::committed);
+  if (carrier == nullptr) {
+    co_await runtime_.journal().record(record);
+  } else {
+    // Whoever can read the decision knows that this branch has committed.
+    record.participants.insert(record.participants.begin(), participant_of(*carrier))->ending =
+        Ending::committed;
+    co_await runtime_.shared_journal()->record_in(*carrier->enlisted->branch, record);
+    carrier->receipt.emplace();
+  }
+  decided_ = true;
 }
 
 void Committer::note_error(Command command, const std::exception_ptr& error) {
@@ -238,7 +257,7 @@ std::exception_ptr Committer::explain() {
   }
 
   const bool by_branch = is_for_a_branch(culprit.verb);
-  const Cause cause = by_branch ? cause_at(member.enlisted->resource, member.error) : Cause{journal_error_};
+  Cause cause = by_branch ? cause_at(member.enlisted->resource, member.error) : Cause{journal_error_};
   const std::string who = by_branch ? "resource " + quote(resource) : "the journal";
   if (protocol_.outcome() == Outcome::in_doubt) {
     return std::make_exception_ptr(
@@ -248,13 +267,14 @@ std::exception_ptr Committer::explain() {
                 id, cause});
   }
 
+  cause.retryable |= is_a<Fenced>(cause.error);
   // A misuse, such as a COMMIT sent as SQL, may have had effects. RolledBack would deny that.
-  if (is_misuse(cause.error)) return cause.error;
+  if (is_a<IllegalState>(cause.error)) return cause.error;
   if (std::exception_ptr reason = transaction_.abort_reason()) return reason;
-  const char* what = culprit.verb == Verb::end_work  ? " had failed: "
-                     : culprit.verb == Verb::prepare ? " could not prepare: "
-                     : by_branch                     ? " could not commit: "
-                                                     : " cannot take a decision: ";
+  const char* what = culprit.verb == Verb::end_work || culprit.verb == Verb::flush ? " had failed: "
+                     : culprit.verb == Verb::prepare                               ? " could not prepare: "
+                     : by_branch                                                   ? " could not commit: "
+                                 : " cannot take a decision: ";
   return transaction_.rolled_back(who + what + describe(cause.error), cause);
 }
 

@@ -27,7 +27,7 @@ class Committer {
   struct Member {
     Enlisted* enlisted;
     Work work{};
-    std::optional<std::string> receipt{};  ///< Set once it has prepared.
+    std::optional<std::string> receipt{};  ///< Set once it has prepared, or has carried the decision.
     std::exception_ptr error{};            ///< Its first.
   };
 
@@ -35,6 +35,7 @@ class Committer {
   Task<protocol::Reply> tell_branch(protocol::Verb verb, Member& member);
   Task<protocol::Reply> tell_journal(protocol::Verb verb);
   Task<protocol::Reply> finish(Member& member, Ending intent);
+  Task<> decide(Member* carrier);
   void note_error(protocol::Command command, const std::exception_ptr& error);
   void hand_over();
 

@@ -2,11 +2,16 @@
 
 namespace troth::detail {
 
+void LiveSet::change_run(RunId run) {
+  const std::lock_guard lock{mutex_};
+  run_ = run;
+}
+
 TransactionId LiveSet::enter(std::weak_ptr<Transaction> transaction) {
   // The number is taken under the lock, so a snapshot has it either as running or as yet to come.
   const std::lock_guard lock{mutex_};
   TransactionId id = spare_id();
-  running_.emplace(id.sequence, std::move(transaction));
+  running_.emplace(id.sequence, Entry{id.run, std::move(transaction)});
   return id;
 }
 
@@ -18,7 +23,10 @@ void LiveSet::leave(const TransactionId& id) {
 protocol::Live LiveSet::snapshot() const {
   const std::lock_guard lock{mutex_};
   protocol::Live live{.run = run_, .next = next_};
-  for (const auto& entry : running_) live.running.insert(entry.first);
+  for (const auto& [sequence, entry] : running_) {
+    live.running.insert(sequence);
+    if (entry.run != live.run) live.earlier_runs.insert(entry.run);
+  }
   return live;
 }
 
@@ -26,7 +34,7 @@ std::vector<std::shared_ptr<Transaction>> LiveSet::transactions() const {
   std::vector<std::shared_ptr<Transaction>> transactions;
   const std::lock_guard lock{mutex_};
   for (const auto& entry : running_) {
-    if (auto transaction = entry.second.lock()) transactions.push_back(std::move(transaction));
+    if (auto transaction = entry.second.transaction.lock()) transactions.push_back(std::move(transaction));
   }
   return transactions;
 }

@@ -23,6 +23,9 @@ class LiveSet {
   [[nodiscard]] RunId run() const { return run_; }
   [[nodiscard]] std::uint64_t next_sequence() const { return next_; }
 
+  /// Later transactions get this run. The numbers go on.
+  void change_run(RunId run);
+
   [[nodiscard]] TransactionId enter(std::weak_ptr<Transaction> transaction);
   void leave(const TransactionId& id);
 
@@ -33,11 +36,16 @@ class LiveSet {
   [[nodiscard]] std::vector<std::shared_ptr<Transaction>> transactions() const;
 
  private:
-  RunId run_;
+  struct Entry {
+    RunId run;
+    std::weak_ptr<Transaction> transaction;
+  };
+
+  std::atomic<RunId> run_;
   std::string label_;
   std::atomic<std::uint64_t> next_ = 1;
   mutable std::mutex mutex_;
-  std::map<std::uint64_t, std::weak_ptr<Transaction>> running_;
+  std::map<std::uint64_t, Entry> running_;
 };
 
 }  // namespace troth::detail

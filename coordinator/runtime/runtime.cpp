@@ -6,7 +6,6 @@
 #include <troth/text.hpp>
 
 #include <algorithm>
-#include <random>
 
 namespace troth::detail {
 namespace {
@@ -16,11 +15,6 @@ constexpr Duration settling_time{2000};
 Task<> wait_for_none(const std::atomic<std::size_t>& count, Deadline deadline) {
   constexpr Duration poll{2};
   while (count > 0 && Deadline::clock::now() < deadline) co_await sleep_for(poll);
-}
-
-RunId random_run_id() {
-  std::random_device entropy;
-  return RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)};
 }
 
 ManagerOptions checked(ManagerOptions options) {
@@ -41,12 +35,6 @@ std::unique_ptr<Journal> checked(std::unique_ptr<Journal> journal) {
   return journal;
 }
 
-bool has_site(const Run& run, const Site& site) {
-  return std::ranges::any_of(run.sites, [&](const Site& known) {
-    return known.resource == site.resource && known.server == site.server && known.history == site.history;
-  });
-}
-
 }  // namespace
 
 Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
@@ -54,16 +42,15 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
       log_(options_.logger),
       live_(random_run_id(), TransactionId::label_for(options_.name)),
       journal_(checked(std::move(journal))),
-      run_{live_.run()},
       recoverer_(*journal_, live_, log_, options_.listener.get()) {
-  if (!journal_->read_only()) block_on(journal_->record(run_));
+  keeper_.start(options_, background_);
   background_.spawn(alarms_.keep_watch());
   if (options_.background_recovery && !journal_->read_only()) control::start_server(*this);
 }
 
 Runtime::~Runtime() {
   background_.stop();
-  if (!journal_->read_only() && !recoverer_.has_adopted()) journal_->forget(run_.id);
+  if (!journal_->read_only() && !recoverer_.has_adopted()) journal_->forget(live_.run());
 }
 
 void Runtime::stop() {
@@ -133,33 +120,13 @@ bool Runtime::owns(const Resource& resource) const {
   return std::ranges::any_of(resources_, [&](const auto& owned) { return owned.get() == &resource; });
 }
 
-bool Runtime::is_recorded(const std::vector<Site>& sites) const {
-  const std::shared_lock lock{mutex_};
-  return std::ranges::all_of(sites, [&](const Site& site) { return has_site(run_, site); });
-}
-
-Task<> Runtime::admit(const std::vector<Site>& sites) {
+Task<> Runtime::admit(RunId run, const std::vector<Site>& sites) {
   journal_->check_writable();
   if (const std::size_t backlog = recoverer_.backlog(); backlog >= options_.max_backlog) {
     throw ResourceError{std::to_string(backlog) + " transactions are unfinished, which is max_backlog" +
                         "\nhint: `troth status` shows what they wait for"};
   }
-  if (is_recorded(sites)) co_return;
-
-  const Semaphore::Permit turn = co_await recording_run_.acquire();
-  Run run = run_;
-  for (Site site : sites) {
-    if (has_site(run, site)) continue;
-    const bool history_changed = std::ranges::any_of(run.sites, [&](const Site& known) {
-      return known.server == site.server && known.history != site.history;
-    });
-    site.since = history_changed ? live_.next_sequence() : 0;
-    run.sites.push_back(std::move(site));
-  }
-  if (run == run_) co_return;
-  co_await journal_->record(run);
-  const std::lock_guard lock{mutex_};
-  run_.sites = std::move(run.sites);
+  co_await keeper_.record_sites(run, sites);
 }
 
 }  // namespace troth::detail

@@ -5,6 +5,7 @@
 #include "coordinator/runtime/background.hpp"
 #include "coordinator/runtime/deadlock_detector.hpp"
 #include "coordinator/runtime/live_set.hpp"
+#include "coordinator/runtime/run_keeper.hpp"
 
 #include <troth/manager.hpp>
 
@@ -37,6 +38,8 @@ class Runtime {
   [[nodiscard]] const ManagerOptions& options() const { return options_; }
   [[nodiscard]] const Log& log() const { return log_; }
   [[nodiscard]] Journal& journal() { return *journal_; }
+  /// Null for a local journal.
+  [[nodiscard]] SharedJournal* shared_journal() { return keeper_.shared_journal(); }
   [[nodiscard]] LiveSet& live() { return live_; }
   [[nodiscard]] Alarms& alarms() { return alarms_; }
   [[nodiscard]] Recoverer& recoverer() { return recoverer_; }
@@ -47,12 +50,11 @@ class Runtime {
   [[nodiscard]] std::vector<Resource*> resources() const;
   [[nodiscard]] bool owns(const Resource& resource) const;
 
-  /// Throws unless the journal can take a decision, and durably knows that this run prepares at the sites.
-  Task<> admit(const std::vector<Site>& sites);
+  /// Throws unless the journal can take a decision, and durably knows that the run prepares at the sites.
+  Task<> admit(RunId run, const std::vector<Site>& sites);
 
  private:
   void check_name_is_free_locked(std::string_view name) const;
-  [[nodiscard]] bool is_recorded(const std::vector<Site>& sites) const;
 
   std::atomic<State> state_ = State::open;
   ManagerOptions options_;
@@ -61,10 +63,9 @@ class Runtime {
   mutable std::shared_mutex mutex_;
   std::vector<std::unique_ptr<Resource>> resources_;
   std::unique_ptr<Journal> journal_;
-  Run run_;  // As recorded.
-  Semaphore recording_run_{1};
   Alarms alarms_;
   Recoverer recoverer_;
+  RunKeeper keeper_{*journal_, live_, recoverer_, log_};
   DeadlockDetector detector_{live_, log_, options_.deadlock_timeout};
   Background background_;
 };

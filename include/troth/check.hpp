@@ -17,11 +17,9 @@ struct Check {
 
   /// The error's hint is the fix.
   [[nodiscard]] static Check problem(const std::exception_ptr& error) {
-    constexpr std::string_view mark = "\nhint: ";
     const std::string message = describe(error);
-    const std::size_t hint = message.find(mark);
-    return {Level::problem, message.substr(0, hint),
-            hint == std::string::npos ? "" : message.substr(hint + mark.size())};
+    const Hinted parts = split_hint(message);
+    return {Level::problem, std::string{parts.cause}, std::string{parts.hint}};
   }
 };
 

@@ -41,6 +41,16 @@ struct Decision {
   std::vector<Participant> participants{};
   Ending intent = Ending::committed;
   bool hidden = false;  ///< An operator has given up on it. It still binds a branch that turns up again.
+  /// Its commit has left it unfinished, so other instances show it while its run lives.
+  bool stalled = false;
+
+  /// Whether a branch is known to have ended against it.
+  [[nodiscard]] bool is_heuristic() const {
+    for (const Participant& each : participants) {  // NOLINT(readability-use-anyofallof)
+      if (each.ending != Ending::unknown && each.ending != intent) return true;
+    }
+    return false;
+  }
 
   friend bool operator==(const Decision&, const Decision&) = default;
 };
@@ -59,6 +69,7 @@ struct Site {
 enum class RunState {
   dead,       ///< It can decide nothing more, and the journal has all that it did decide.
   alive,      ///< It shares the journal, and finishes its own work.
+  lapsed,     ///< It seems to have died, but is not fenced yet, and so may still decide.
   inherited,  ///< The journal is a copy, and may lack its later decisions.
 };
 
@@ -66,7 +77,10 @@ enum class RunState {
 struct Run {
   RunId id{};
   std::vector<Site> sites{};
-  RunState state = RunState::dead;  ///< Set by Journal::runs, and not recorded.
+  // The rest is set by Journal::runs, and not recorded.
+  RunState state = RunState::dead;
+  bool may_prepare = false;  ///< It was fenced so lately that its process may not know yet.
+  std::string process{};     ///< On a shared journal: its host and process id.
 
   friend bool operator==(const Run&, const Run&) = default;
 };

@@ -41,6 +41,12 @@ class ResourceError : public Error {
   using Error::Error;
 };
 
+/// For shared journals: another instance took this run for dead, so it can decide nothing more.
+class Fenced : public ResourceError {
+ public:
+  using ResourceError::ResourceError;
+};
+
 /// For adapters and journals: wraps the error of a prepare, a one-phase commit or a record, to say that
 /// it certainly had no effect.
 class Refusal : public ResourceError {

@@ -35,6 +35,10 @@ class Journal {
   virtual Task<> record(const Decision& decision) = 0;
   virtual Task<> record(const Intervention& intervention) = 0;
 
+  /// As `record`, for a decision that is not a running transaction's commit point: an operator's, or one
+  /// with more endings than before.
+  virtual Task<> amend(const Decision& decision) { return record(decision); }
+
   /// Removes a record, without waiting. A crash may bring it back.
   virtual void forget(RunId run) = 0;
   virtual void forget(const TransactionId& transaction) = 0;
@@ -45,8 +49,8 @@ class Journal {
   /// To record an inherited run again makes it this journal's own.
   virtual Task<std::vector<Run>> runs() = 0;
 
-  /// Recovery rolls back what is missing here, so the answer must be final for every `record` that was
-  /// started before this call, also one that threw or was abandoned. Throw while that is not known.
+  /// Recovery rolls back what is missing here, so the answer must be final for every `record` that has
+  /// ended before this call, also one that threw or was abandoned. Throw while that is not known.
   virtual Task<std::vector<Decision>> decisions() = 0;
 };
 

@@ -26,7 +26,8 @@ struct ManagerAccess;
 }  // namespace detail
 
 struct ManagerOptions {
-  /// For people: it starts every transaction id. It need not be unique.
+  /// It starts every transaction id. Managers of one name on a shared journal finish each other's work, so
+  /// they must have the same resources.
   std::string name = "troth";
   /// Null logs to standard error. A normal commit logs only at level debug.
   std::shared_ptr<spdlog::logger> logger{};
@@ -53,7 +54,8 @@ struct ManagerOptions {
 /// that was moved from can only be destroyed.
 class Manager {
  public:
-  /// Records a new run in the journal. Throws ConfigError for bad options.
+  /// Records a new run in the journal. If a shared one does not answer, that is tried again in the
+  /// background. Throws ConfigError for bad options, or a journal that cannot be used.
   Manager(ManagerOptions options, std::unique_ptr<Journal> journal);
   Manager(Manager&&) noexcept;
   Manager& operator=(Manager&&) = delete;
@@ -118,7 +120,7 @@ class Manager {
   [[nodiscard]] Scope& current() const;
   [[nodiscard]] bool in_scope() const;
 
-  /// Looks at the journal and every resource, and changes nothing.
+  /// Looks at the journal and every resource, and changes nothing. Throws if the journal does not answer.
   [[nodiscard]] Report status();
 
   /// Finishes now all that can safely be finished.

@@ -64,6 +64,7 @@ class Queue final : public Resource {
 
   /// For Manager::add. Throws ConfigError if the folder is locked, unwritable, damaged or no queue.
   /// Unless the access is `create`, that error comes from each use instead, so that tools can report it.
+  /// On a shared journal, they take a missing or locked queue for another instance's.
   Queue(ResourceContext context, const std::filesystem::path& path, const QueueOptions& options = {});
   ~Queue() override;
 
@@ -82,6 +83,7 @@ class Queue final : public Resource {
   std::filesystem::path path_;
   std::unique_ptr<queue::Depot> depot_;
   std::exception_ptr open_error_;
+  bool is_anothers_ = false;
 };
 
 }  // namespace troth

@@ -2,7 +2,7 @@
 
 // What Manager::status and Manager::recover found.
 
-#include <troth/xid.hpp>
+#include <troth/decision.hpp>
 
 #include <chrono>
 #include <optional>
@@ -52,6 +52,13 @@ struct ResourceReport {
   std::vector<std::string> warnings{};
 };
 
+/// A process that uses a shared journal, or did until it died.
+struct InstanceReport {
+  RunId run{};
+  std::string process{};  ///< Its host and process id.
+  RunState state = RunState::alive;
+};
+
 /// Each list of transactions is sorted oldest first. Those that this manager is still running are left out.
 struct Report {
   std::vector<ResourceReport> resources{};
@@ -60,7 +67,8 @@ struct Report {
   std::vector<TransactionReport> others{};     ///< Verdict::running and Verdict::foreign.
   std::vector<TransactionReport> forgotten{};  ///< Not finished, but an operator has given up on them.
   std::vector<RunId> connected_runs{};         ///< Of any journal: their process is visibly alive.
-  bool is_a_copy = false;                      ///< The journal has inherited runs.
+  std::optional<std::vector<InstanceReport>> instances{};  ///< Only for a shared journal.
+  bool is_a_copy = false;                                  ///< The journal has inherited runs.
 
   /// Whether nothing is unfinished, and every resource answered.
   [[nodiscard]] bool clean() const;

@@ -33,9 +33,10 @@ class Resource;
 /// What a manager hands to the constructor of a resource.
 struct ResourceContext {
   std::string name;
-  std::function<RunId()> run;  ///< The manager's current run.
+  std::function<RunId()> run;  ///< The manager's current run. It changes if that is fenced.
   Log log;
   std::shared_ptr<Listener> listener{};  ///< May be null.
+  bool has_peers = false;                ///< Other processes may use the same journal.
 };
 
 /// What a transaction asks of a new branch.
@@ -91,7 +92,7 @@ class Branch {
   /// request. Returns a receipt for Resource::inquire, which may be empty. To throw is to vote no.
   virtual Task<std::string> prepare() = 0;
 
-  /// Comes before the commit_one_phase of a lone writer, while a timeout can still stop it. For work that was
+  /// Comes to a writer that will not be prepared, while a timeout can still stop it. For work that was
   /// to travel with the prepare. To throw is to vote no.
   virtual Task<> before_one_phase();
 

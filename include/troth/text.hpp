@@ -17,4 +17,11 @@ namespace troth {
 /// The exception's message, without white space at its end.
 [[nodiscard]] std::string describe(const std::exception_ptr& error);
 
+/// A message in its two parts, which point into it.
+struct Hinted {
+  std::string_view cause;
+  std::string_view hint;  ///< Without "hint: ". Empty if there is none.
+};
+[[nodiscard]] Hinted split_hint(std::string_view message);
+
 }  // namespace troth

@@ -26,7 +26,11 @@ class PostgresBranch final : public Branch {
   Task<Work> end_work() override;
   Task<std::string> prepare() override;
   Task<> before_one_phase() override { return send_deferred(); }
-  Task<> commit_one_phase() override;
+  Task<> commit_one_phase() override { return commit_after(std::nullopt); }
+  /// The server that a statement of Troth's own would reach, with the connection's rights. Null if none.
+  [[nodiscard]] const Identity* unrestricted_server() const;
+  /// Commits in one phase. The statement travels with the COMMIT, and its failure prevents that.
+  Task<> commit_after(std::optional<Statement> last);
   Task<> rollback() override;
   Task<bool> abort() override;
   Task<Ending> commit_prepared() override { return finish(Ending::committed); }
@@ -82,6 +86,7 @@ class PostgresBranch final : public Branch {
   bool begun_ = false;
   bool work_has_ended_ = false;
   bool wrote_ = false;
+  bool is_restricted_ = false;
   bool changed_session_ = false;  // Something on the connection may outlast the transaction.
   std::string transaction_id_;    // The server's own. Empty until it has assigned one.
   std::string start_time_;        // Of a lent transaction. It tells whether that is still the same one.

@@ -62,7 +62,7 @@ Task<std::string> PostgresBranch::prepare() {
   if (!is_prepared || result.error) throw Refusal{result.error ? result.error : rolled_back_instead()};
 
   if (asks_for_id) transaction_id_ = result.replies.front().text();
-  if (connection().skipped_standby()) co_await server_.make_durable();
+  if (connection().skipped_standby()) co_await server_.make_durable(connection().identity().history);
   co_return receipt_for(transaction_id_, connection().identity());
 }
 
@@ -79,13 +79,22 @@ Task<> PostgresBranch::send_deferred() {
   transaction_id_ = replies.front().text();
 }
 
-Task<> PostgresBranch::commit_one_phase() {
+const Identity* PostgresBranch::unrestricted_server() const {
+  return lease_ && !changed_session_ && !is_restricted_ ? &connection().identity() : nullptr;
+}
+
+Task<> PostgresBranch::commit_after(std::optional<Statement> last) {
   if (!begun_) co_return;
-  const Reply reply = co_await connection().command("COMMIT", server_.reply_limits());
+  std::vector<Request> batch;
+  if (last) batch.emplace_back(std::move(*last)).caching = Caching::always;
+  batch.emplace_back("COMMIT").is_a_command = true;
+  batch.back().caching = Caching::always;
+  const std::vector<Reply> replies = co_await connection().exchange(batch, server_.reply_limits());
+  const Reply& reply = replies.front().refused() ? replies.front() : replies.back();
   if (reply.refused()) throw Refusal{connection().error_of(reply, "COMMIT")};
   if (reply.ok() && reply.tag() != "COMMIT") throw Refusal{rolled_back_instead()};
   if (reply.ok()) {
-    if (connection().skipped_standby()) co_await server_.make_durable();
+    if (connection().skipped_standby()) co_await server_.make_durable(connection().identity().history);
     co_return co_await give_back_connection();
   }
 
@@ -108,6 +117,7 @@ Task<Ending> PostgresBranch::finish(Ending ending) {
   const Limits limits = server_.reply_limits();
   const Reply reply = co_await connection().command(std::move(statement.sql), limits);
   const bool skipped_standby = connection().skipped_standby();
+  std::string history = connection().identity().history;
   const std::exception_ptr error = reply.ok() ? nullptr : connection().error_of(reply, "");
   co_await give_back_connection();
   // A server that let the time run out is left to recovery. After any other error, try once more now.
@@ -115,7 +125,7 @@ Task<Ending> PostgresBranch::finish(Ending ending) {
     throw ResourceError{error ? describe(error) : "the synchronous standby has not confirmed it"};
   }
   if (error) co_return co_await server_.finish(context().xid, ending);
-  if (skipped_standby) co_await server_.make_durable();
+  if (skipped_standby) co_await server_.make_durable(std::move(history));
   co_return ending;
 }
 

@@ -113,6 +113,7 @@ Reading PostgresBranch::admit(const Statement& statement) {
     std::rethrow_exception(flaw);
   }
   changed_session_ |= reading.changes_session;
+  is_restricted_ |= reading.restricts;
   return reading;
 }
 

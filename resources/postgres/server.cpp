@@ -21,6 +21,11 @@ constexpr std::string_view out_of_slots = "53200";
 constexpr std::string_view no_privilege = "42501";
 constexpr std::string_view in_the_future = "22023";
 
+class FailedOver : public ResourceError {
+ public:
+  using ResourceError::ResourceError;
+};
+
 PoolOptions checked(const std::string& name, const PoolOptions& options) {
   const auto require = [&](bool holds, const char* what) {
     if (!holds) throw ConfigError{"resource " + quote(name) + ": " + what};
@@ -66,9 +71,9 @@ Server::Server(const ResourceContext& context, const std::string& url, const Poo
       run_(context.run),
       url_("the url of resource " + quote(name_) + " ", url),
       options_(checked(name_, options)),
-      pool_(name_, options.pool, options.pool_wait, context.listener,
+      pool_(context, options.pool, options.pool_wait,
             [this](const Event* interrupt) { return connect(interrupt); }),
-      own_pool_(name_, own_connections, longest_own_reply, nullptr,
+      own_pool_({name_, run_, context.log}, own_connections, longest_own_reply,
                 [this](const Event* interrupt) { return connect(interrupt); }) {}
 
 std::string Server::label_of(RunId run) const {
@@ -108,7 +113,7 @@ Task<Server::Answer> Server::consult(Statement statement, std::vector<std::strin
     const Limits limits{after(std::min(options_.reply_timeout, longest_own_reply))};
     Reply reply = co_await connection.ask(statement, limits);
     if (reply.ok() || (reply.refused() && std::ranges::count(expected, reply.sqlstate()) > 0)) {
-      co_return Answer{std::move(reply), connection.skipped_standby()};
+      co_return Answer{std::move(reply), connection.skipped_standby(), connection.identity().history};
     }
     // Everything that is asked here can be asked twice.
     if (reply.refused() || !lease->was_idle() || Deadline::clock::now() > limits.deadline) {
@@ -201,7 +206,7 @@ Task<Ending> Server::finish(const Xid& xid, Ending ending) {
     if (patient) expected.push_back(wrong_state);
     Answer answer = co_await consult(statement, std::move(expected));
     if (answer.reply.sqlstate() == no_privilege) answer = co_await finish_as_owner(xid, ending);
-    if (answer.skipped_standby) co_await make_durable();
+    if (answer.skipped_standby) co_await make_durable(answer.history);
     if (answer.reply.ok()) co_return ending;
     if (answer.reply.sqlstate() == no_such_object) co_return Ending::unknown;
     co_await sleep_for(poll_interval);
@@ -224,7 +229,7 @@ Task<Server::Answer> Server::finish_as_owner(const Xid& xid, Ending ending) {
     std::rethrow_exception(
         connection.error_of(replies[1], "", "connect as the role that prepared it, or a member of that"));
   }
-  co_return Answer{std::move(replies[1]), connection.skipped_standby()};
+  co_return Answer{std::move(replies[1]), connection.skipped_standby(), connection.identity().history};
 }
 
 Task<Ending> Server::inquire(const Participant& participant) {
@@ -249,6 +254,7 @@ Task<Ending> Server::inquire(const Participant& participant) {
     throw ResourceError{url_.address() + " was restored or failed over since, and may have lost the branch" +
                         "\nhint: check the data, and then use `troth forget`"};
   }
+  if (const std::lock_guard lock{mutex_}; reply.ok()) inquired_histories_.insert(reply.text(1));
   if (status == "in progress") throw ResourceError{"the branch has not ended yet on " + url_.address()};
   co_return status == "aborted" ? Ending::rolled_back
   : status == "committed"       ? Ending::committed
@@ -256,12 +262,30 @@ Task<Ending> Server::inquire(const Participant& participant) {
 }
 
 Task<> Server::make_durable() {
+  std::unique_lock lock{mutex_};
+  const std::set<std::string> histories = inquired_histories_;
+  lock.unlock();
+  for (const std::string& history : histories) {
+    try {
+      co_await make_durable(history);
+    } catch (const FailedOver&) {
+      const std::lock_guard again{mutex_};
+      inquired_histories_.erase(history);
+      throw;
+    }
+  }
+}
+
+Task<> Server::make_durable(std::string history) {
   // A commit is visible before the synchronous standby has it. A later write that waited proves that it
   // does. Only a write to the log waits, and a logical message is one that needs no table.
   Statement write{
-      "SELECT pg_catalog.pg_logical_emit_message(true, 'troth', '')"
+      "SELECT pg_catalog.pg_logical_emit_message(true, 'troth', ''),"
+      " pg_catalog.set_config('synchronous_commit', 'on', true)"
       " WHERE pg_catalog.current_setting('synchronous_standby_names') <> ''"};
   const Answer answer = co_await consult(std::move(write), either({}));
+  if (answer.history != history)
+    throw FailedOver{url_.address() + " failed over before its standby confirmed the commit"};
   if (answer.skipped_standby) {
     throw ResourceError{"the synchronous standby of " + url_.address() +
                         " has not confirmed the commit\nhint: start it"};
@@ -304,7 +328,7 @@ Task<Ending> Server::learn_fate(Identity before, std::string transaction_id) {
     }
     if (reply.text(3) == "aborted") co_return Ending::rolled_back;
     if (reply.text(3) == "committed") {
-      co_await make_durable();
+      co_await make_durable(before.history);
       co_return Ending::committed;
     }
     co_await ask(end, either(no_privilege));

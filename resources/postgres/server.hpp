@@ -6,6 +6,8 @@
 #include <troth/pool_options.hpp>
 #include <troth/resource.hpp>
 
+#include <set>
+
 namespace troth::postgres {
 
 using Pool = resources::Pool<Connection>;
@@ -36,6 +38,9 @@ class Server {
   Task<Scan> scan(const ScanRequest& request);
   Task<Ending> finish(const Xid& xid, Ending ending);
   Task<Ending> inquire(const Participant& participant);
+  /// `history` is the timeline on which the commit was seen. Another one proves nothing about it.
+  Task<> make_durable(std::string history);
+  /// For what `inquire` has seen.
   Task<> make_durable();
   Task<Waits> waits(Duration patience);
 
@@ -49,6 +54,7 @@ class Server {
   struct Answer {
     Reply reply;
     bool skipped_standby;
+    std::string history;
   };
 
   Task<std::unique_ptr<Connection>> connect(const Event* interrupt);
@@ -62,6 +68,8 @@ class Server {
   PoolOptions options_;
   Pool pool_;
   Pool own_pool_;
+  std::mutex mutex_;
+  std::set<std::string> inquired_histories_;
 };
 
 /// How the application_name of that run's sessions ends.

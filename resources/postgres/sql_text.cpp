@@ -128,6 +128,7 @@ void read_statement(const Words& words, Reading& reading) {
   reading.precedes_snapshot =
       is_one_of(verb, {"SET", "RESET", "SHOW", "LOCK", "SAVEPOINT", "RELEASE", "ROLLBACK"}) &&
       word(1) != "CONSTRAINTS";
+  reading.restricts |= verb == "SET" && mentions({"ROLE", "AUTHORIZATION", "ONLY", "TRANSACTION_READ_ONLY"});
   reading.copies_with_client |= verb == "COPY" && mentions({"STDIN", "STDOUT"});
 }
 

@@ -14,6 +14,8 @@ struct Reading {
   bool changes_session = false;
   /// Whether a query after it would take the transaction's snapshot before the user means to.
   bool precedes_snapshot = false;
+  /// Whether later statements of the transaction may lack a right that the connection has.
+  bool restricts = false;
   bool copies_with_client = false;
 };
 

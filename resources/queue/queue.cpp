@@ -122,8 +122,10 @@ Queue::Queue(ResourceContext context, const std::filesystem::path& path, const Q
     throw ConfigError{"max_deliveries of queue " + quote(name()) + " must be at least 1"};
   try {
     depot_ = std::make_unique<Depot>(path, options, this->context().log);
-  } catch (const ConfigError&) {
+  } catch (const ConfigError& error) {
     if (options.access == Access::create) throw;
+    is_anothers_ = this->context().has_peers &&
+                   (dynamic_cast<const Locked*>(&error) != nullptr || !storage::was_created(path));
     open_error_ = std::current_exception();
   }
 }
@@ -142,6 +144,8 @@ std::unique_ptr<Branch> Queue::begin(BranchContext context) {
 }
 
 Task<Scan> Queue::scan(const ScanRequest& /*request*/) {
+  // Its branches are then known from the journal's decisions alone.
+  if (is_anothers_) co_return Scan{.server = "no queue here"};
   Scan scan{.server = depot().identity()};
   scan.prepared = co_await depot().list_prepared();
   co_return scan;

@@ -1,5 +1,5 @@
 // Runs one transaction for the crash matrix, prints what its caller was told, and then waits until the
-// background has finished the rest. Usage: subject CONFIG two-phase|one-phase|no-vote
+// background has finished the rest. Usage: subject CONFIG two-phase|one-phase|no-vote|elsewhere
 
 #include <troth/postgres.hpp>
 #include <troth/queue.hpp>
@@ -16,7 +16,9 @@ int main(int /*count*/, char** arguments) {
       tx.on(manager.get<troth::Postgres>("b")).exec("INSERT INTO keys VALUES (1)");
       if (kind == "one-phase") return;
       tx.on(manager.get<troth::Postgres>("a"))
-          .exec(kind == "no-vote" ? "NOTIFY nobody" : "INSERT INTO keys VALUES (1)");
+          .exec(kind == "no-vote"     ? "NOTIFY nobody"
+                : kind == "elsewhere" ? "SELECT 1"
+                                      : "INSERT INTO keys VALUES (1)");
       tx.on(manager.get<troth::Queue>("events")).send("keys", "1");
     });
     std::cout << "committed";

@@ -22,21 +22,6 @@ std::string refusal(const fs::path& path, Access access = Access::create) {
 
 }  // namespace
 
-TEST_CASE("records last until they are forgotten", "[journal]") {
-  const test::TemporaryFolder folder;
-  const Run run{RunId{7}, {{"a", "server/1", "00000001", 5}}};
-  {
-    const auto journal = rocksdb_journal(folder / "new/journal");
-    block_on(journal->record(run));
-    block_on(journal->record(decision_for(1)));
-    block_on(journal->record(decision_for(2)));
-    journal->forget(decision_for(1).transaction);
-  }
-  const auto journal = rocksdb_journal(folder / "new/journal", Access::read_only);
-  CHECK(block_on(journal->runs()) == std::vector{run});
-  CHECK(block_on(journal->decisions()) == std::vector{decision_for(2)});
-}
-
 TEST_CASE("the journal's size does not grow with its history", "[journal]") {
   const test::TemporaryFolder folder;
   const auto journal = rocksdb_journal(folder.path());

@@ -6,7 +6,8 @@ namespace simulation {
 
 void World::begin_transaction() {
   protocol::Live& live = process_->live;
-  Truth& truth = truths_.emplace_back(Truth{{live.run, live.next++, "sim"}});
+  Truth& truth = truths_.emplace_back(Truth{{live.run, truths_.size(), "sim"}, process_->instance});
+  live.next = truths_.size();
   live.running.insert(truth.id.sequence);
   std::vector<std::size_t> servers;
   std::vector<Stage> stages;
@@ -42,10 +43,11 @@ Decision World::decision_of(const Transaction& transaction, bool commits) {
   decision.participants.reserve(server_count);
   for (std::size_t i = 0; i < transaction.servers.size(); ++i) {
     const std::size_t server = transaction.servers[i];
-    if (!transaction.prepared[i]) continue;
-    decision.participants.push_back({server_names[server], server_names[server], "",
-                                     server == queue_server ? Stage::queue : Stage::database,
-                                     transaction.commit.ending(i)});
+    const bool has_carried = commits && transaction.carrier == i;
+    if (!transaction.prepared[i] && !has_carried) continue;
+    decision.participants.push_back({server_names[server], identity_of(server, transaction.truth.instance),
+                                     "", server == queue_server ? Stage::queue : Stage::database,
+                                     has_carried ? Ending::committed : transaction.commit.ending(i)});
   }
   return decision;
 }
@@ -57,7 +59,8 @@ void World::carry_out(const std::shared_ptr<Transaction>& transaction, Command c
           name_of(command.verb));
     }
     if (command.verb == Verb::prepare) transaction->prepared[command.branch] = reply == Reply::done;
-    if (command.verb == Verb::record_decision) transaction->decided = reply == Reply::done;
+    if (command.verb == Verb::record_decision || command.verb == Verb::commit_with_decision)
+      transaction->decided = reply == Reply::done;
     --transaction->awaited;
     issue(transaction, transaction->commit.handle(command, reply));
   };
@@ -66,17 +69,36 @@ void World::carry_out(const std::shared_ptr<Transaction>& transaction, Command c
   const std::size_t server = transaction->servers[command.branch];
 
   // A timeout can win the race for the commit point.
-  if ((command.verb == Verb::record_decision || command.verb == Verb::commit_one_phase) && fault(40))
+  if ((command.verb == Verb::record_decision || command.verb == Verb::commit_with_decision ||
+       command.verb == Verb::commit_one_phase) &&
+      fault(40))
     return answer_soon(Reply::refused);
   switch (command.verb) {
     case Verb::end_work:
       if (fault(60)) return answer_soon(Reply::unknown);
       return answer_soon(!truth.branches[server].wrote ? Reply::only_read
                          : chance(8)                   ? Reply::done
+                         : is_shared_ && server == 0   ? Reply::wrote_and_can_carry_the_decision
                                                        : Reply::wrote_and_can_commit_alone);
-    case Verb::admit: return answer_soon(journal_.failed ? Reply::unknown : Reply::done);
-    case Verb::record_decision: return record(decision_of(*transaction, true), answer);
-    case Verb::record_heuristic: return record(decision_of(*transaction, transaction->decided), answer);
+    case Verb::admit: {
+      // A fenced run goes on for as long as it believes in its lease.
+      const auto run = journal_.runs.find(truth.id.run);
+      const bool has_lease =
+          !is_shared_ || !is_fenced(truth.id.run) || (run != journal_.runs.end() && run->second.may_prepare);
+      return answer_soon(journal_.failed || !has_lease ? Reply::unknown : Reply::done);
+    }
+    case Verb::flush: return answer_soon(fault(60) ? Reply::unknown : Reply::done);
+    case Verb::commit_with_decision:
+      transaction->carrier = command.branch;
+      return record_shared(decision_of(*transaction, true), true, answer);
+    case Verb::record_decision:
+      return is_shared_ ? record_shared(decision_of(*transaction, true), false, answer)
+                        : record(decision_of(*transaction, true), answer);
+    case Verb::record_heuristic: {
+      Decision decision = decision_of(*transaction, transaction->decided);
+      decision.stalled = true;
+      return record(decision, answer);
+    }
     case Verb::forget: forget(truth.id); return answer_soon(Reply::done);
     case Verb::hand_over:
       transaction->hands_over = true;

@@ -17,40 +17,56 @@ struct World::Pass {
 };
 
 void World::begin_pass(std::size_t server) {
-  if (process_->in_pass[server] || journal_.failed) return;
+  if (process_->in_pass[server] || !reaches_journal()) return;
   process_->in_pass[server] = true;
-  say("recovery looks at ", server_names[server]);
+  say("instance ", std::to_string(process_->instance), " looks at ", server_names[server]);
   const auto pass = std::make_shared<Pass>(
       Pass{server, {server_names[server], process_->live, process_->recovery.begin_pass()}});
+  pass->evidence.is_shared = is_shared_;
+  for (const std::uint64_t sequence : process_->live.running) {
+    if (truths_[sequence].id.run != process_->live.run)
+      pass->evidence.live.earlier_runs.insert(truths_[sequence].id.run);
+  }
   for (const auto& entry : journal_.runs) pass->evidence.runs.push_back(entry.second);
+  later([this, pass] { read_decisions(pass); });
+}
+
+void World::read_decisions(const std::shared_ptr<Pass>& pass) {
+  if (reaches_journal())
+    std::erase_if(process_->doubts, [&](const TransactionId& id) { return settle(id).has_value(); });
+  process_->in_pass[pass->server] = reaches_journal() && process_->doubts.empty();
+  if (!process_->in_pass[pass->server]) return;
+  for (const auto& entry : journal_.decisions) pass->evidence.decisions.push_back(entry.second);
   later([this, pass] { scan(pass); });
 }
 
 void World::scan(const std::shared_ptr<Pass>& pass) {
   const std::size_t server = pass->server;
-  process_->in_pass[server] = is_up_[server];
-  if (!is_up_[server]) return;
+  process_->in_pass[server] = is_up_[server] && !process_->is_cut_off[server];
+  if (!process_->in_pass[server]) return;
 
   Scan& scan = pass->evidence.scan;
-  scan.server = server_names[server];
-  const auto is_of_a_dead_run = [&](const Event& event) {
-    return event.server == server && event.sender != process_->live.run;
-  };
-  if (!fault(2)) std::erase_if(events_, is_of_a_dead_run);
-  for (const Event& event : events_) {
-    if (is_of_a_dead_run(event)) scan.lingering_runs.push_back(event.sender);
+  scan.server = identity_of(server, process_->instance);
+  scan.history = "1";
+  // A branch that is still at work has a session. To end that rolls it back, and fails its requests.
+  const std::vector<RunId> dead = protocol::dead_runs(pass->evidence);
+  const bool sessions_linger = fault(2);
+  for (Truth& truth : truths_) {
+    if (server == queue_server || truth.branches[server].state != State::working ||
+        std::ranges::count(dead, truth.id.run) == 0)
+      continue;
+    sessions_linger ? scan.lingering_runs.push_back(truth.id.run)
+                    : set_state(truth, server, State::rolled_back);
   }
-  for (const std::uint64_t sequence : prepared_[server])
-    scan.prepared.push_back({to_string(Xid{truths_[sequence].id, scan.server})});
+  for (const std::uint64_t sequence : prepared_[server]) {
+    const Truth& truth = truths_[sequence];
+    if (identity_of(server, truth.instance) == scan.server)
+      scan.prepared.push_back({to_string(Xid{truth.id, server_names[server]})});
+  }
   later([this, pass] { plan(pass); });
 }
 
 void World::plan(const std::shared_ptr<Pass>& pass) {
-  if (journal_.failed) {
-    process_->in_pass[pass->server] = false;
-    return;
-  }
-  for (const auto& entry : journal_.decisions) pass->evidence.decisions.push_back(entry.second);
   pass->steps = process_->recovery.plan(pass->evidence);
   pass->replies.assign(pass->steps.size(), Reply::unknown);
 
@@ -90,9 +106,9 @@ void World::end_pass(Pass& pass) {
   }
   const protocol::Sequel sequel = process_->recovery.end_pass(pass.evidence, remaining);
   for (const TransactionId& transaction : sequel.finished) forget(transaction);
-  for (const Decision& decision : sequel.heuristics) record(decision, [](Reply /*reply*/) {});
+  for (const Decision& decision : sequel.amended) record(decision, [](Reply /*reply*/) {});
   for (const RunId run : sequel.spent_runs) {
-    if (!journal_.failed) journal_.runs.erase(run);
+    if (reaches_journal()) journal_.runs.erase(run);
   }
   process_->in_pass[pass.server] = false;
 }

@@ -16,28 +16,48 @@ void World::run(std::size_t transactions) {
   Truth& stranger = truths_.emplace_back(Truth{.id = {RunId{UINT64_MAX}, 0, "sim"}, .stranger = true});
   stranger.branches[0] = {State::prepared, true};
   prepared_[0].insert(0);
-  restart();
+  processes_.resize(is_shared_ ? 3 : 1);
+  for (std::size_t instance = 0; instance < processes_.size(); ++instance) {
+    process_ = &processes_[instance];
+    process_->instance = instance;
+    restart();
+  }
 
   while (truths_.size() <= transactions) {
-    if (process_->live.running.size() < clients) begin_transaction();
-    if (chance(150)) begin_pass(random_() % server_count);
-    if (fault(60)) strike();
+    turn_to_any();
+    if (is_shared_) disturb();
+    if (!process_->is_paused) {
+      if (process_->live.running.size() < clients) begin_transaction();
+      if (chance(150)) begin_pass(random_() % server_count);
+      if (fault(60)) strike();
+    }
     if (journal_.failed && chance(20)) reopen_journal();
     if (chance(10)) is_up_[random_() % server_count] = true;
     step();
   }
+  settle_down();
+  check_the_end();
+}
 
+void World::settle_down() {
   say("the faults stop");
   faulty_ = false;
   is_up_.fill(true);
+  for (Process& process : processes_) {
+    process.is_paused = false;
+    process.is_cut_off = {};
+  }
   // Databases, then queues, then the runs whose decisions those finished.
   for (int round = 0; round < 4; ++round) {
     while (!events_.empty()) step();
     reopen_journal();
-    for (std::size_t server = 0; server < server_count; ++server) begin_pass(server);
+    for (Process& process : processes_) {
+      process_ = &process;
+      if (is_shared_) keep_watch();
+      for (std::size_t server = 0; server < server_count; ++server) begin_pass(server);
+    }
   }
   while (!events_.empty()) step();
-  check_the_end();
 }
 
 void World::step() {
@@ -45,6 +65,8 @@ void World::step() {
   std::swap(events_[random_() % events_.size()], events_.back());
   // A request that nobody waits for any more can be very late.
   if (events_.back().is_stray && faulty_ && !chance(20)) return;
+  process_ = &processes_[events_.back().instance];
+  if (process_->is_paused && events_.back().server == server_count) return;
   const Event event = std::move(events_.back());
   events_.pop_back();
   event.happen();
@@ -60,9 +82,12 @@ void World::strike() {
 }
 
 void World::restart() {
-  say("the application starts");
-  std::erase_if(events_, [](const Event& event) { return event.server == server_count; });
-  for (Event& event : events_) event.is_stray = true;
+  const std::size_t instance = process_->instance;
+  say("instance ", std::to_string(instance), " starts");
+  std::erase_if(events_, [&](const Event& event) {
+    return event.instance == instance && (event.server == server_count || event.server == queue_server);
+  });
+  for (Event& event : events_) event.is_stray |= event.instance == instance;
   const std::size_t synced = random_() % (journal_.forgotten.size() + 1);
   for (std::size_t i = synced; i < journal_.forgotten.size(); ++i) {
     journal_.decisions.emplace(journal_.forgotten[i].transaction, journal_.forgotten[i]);
@@ -72,12 +97,18 @@ void World::restart() {
     journal_.in_limbo.push_back(std::move(decision));
   reopen_journal();
 
-  process_ = std::make_unique<Process>(Process{{RunId{++run_count_}, {}, truths_.size()}});
-  Run& run = journal_.runs[process_->live.run] = {process_->live.run};
-  for (const std::string& name : server_names) {
-    run.sites.push_back({name, name});
-    process_->recovery.add_resource(name);
-  }
+  *process_ = {instance, process_->life + 1};
+  for (const std::string& name : server_names) process_->recovery.add_resource(name);
+  begin_run();
+}
+
+void World::begin_run() {
+  process_->live.run = RunId{++run_count_};
+  process_->live.next = truths_.size();
+  Run& run = journal_.runs[process_->live.run] = {
+      process_->live.run, {}, is_shared_ ? RunState::alive : RunState::dead};
+  for (std::size_t server = 0; server < server_count; ++server)
+    run.sites.push_back({server_names[server], identity_of(server, process_->instance), "1"});
   for (std::size_t server = 0; server < server_count; ++server) begin_pass(server);
 }
 
@@ -95,10 +126,10 @@ void World::reopen_journal() {
 void World::crash_server(std::size_t server) {
   say(server_names[server], " crashes");
   is_up_[server] = false;
-  for (const std::uint64_t sequence : process_->live.running) {
-    if (truths_[sequence].branches[server].state == State::working)
-      set_state(truths_[sequence], server, State::rolled_back);
+  for (Truth& truth : truths_) {
+    if (truth.branches[server].state == State::working) set_state(truth, server, State::rolled_back);
   }
+  if (server == 0) journal_.committing.clear();
 }
 
 void World::meddle() {
@@ -111,24 +142,35 @@ void World::meddle() {
   set_state(truth, server, commits ? State::committed : State::rolled_back);
 }
 
-void World::ask(std::size_t server, std::function<Reply()> serve, std::function<void(Reply)> answer) {
-  const RunId sender = process_->live.run;
-  const bool gives_up = fault(40);
+void World::ask(std::size_t server, std::function<Reply()> serve, Answer answer) {
+  send(
+      server, [serve = std::move(serve)](const Answer& done) { done(serve()); }, std::move(answer));
+}
+
+void World::send(std::size_t server, std::function<void(Answer)> serve, Answer answer) {
+  const bool gives_up = process_->is_cut_off[server] || fault(40);
   if (gives_up) {
     later([answer] { answer(Reply::unknown); });
-    if (chance(2)) return;
+    // The queue is in the process, so no request to it is on its way once the caller has given up.
+    if (server == queue_server && is_up_[server] && chance(2)) serve([](Reply /*reply*/) {});
+    if (server == queue_server || chance(2)) return;
   }
-  auto arrive = [this, server, sender, gives_up, serve = std::move(serve),
-                 answer = std::move(answer)]() mutable {
-    const Reply reply = is_up_[server] ? serve() : Reply::unknown;
-    if (!gives_up && sender == process_->live.run)
-      later([answer = std::move(answer), reply] { answer(reply); });
+  Answer done = [this, gives_up, life = process_->life, answer = std::move(answer)](Reply reply) {
+    if (!gives_up && life == process_->life) later([answer, reply] { answer(reply); });
   };
-  events_.push_back({std::move(arrive), sender, server, gives_up});
+  auto arrive = [this, server, serve = std::move(serve), done = std::move(done)] {
+    is_up_[server] ? serve(done) : done(Reply::unknown);
+  };
+  events_.push_back({std::move(arrive), process_->instance, server, gives_up});
 }
 
 void World::record(const Decision& decision, std::function<void(Reply)> answer) {
   if (journal_.failed) return later([answer] { answer(Reply::refused); });
+  if (is_shared_) {
+    // Only amendments come here. One that is lost is made again by a later pass.
+    if (reaches_journal()) journal_.decisions[decision.transaction] = decision;
+    return later([answer, reply = reaches_journal() ? Reply::done : Reply::unknown] { answer(reply); });
+  }
   // Until the sync ends, a crash may or may not keep it.
   journal_.syncing.push_back(decision);
   later([this, id = decision.transaction, answer = std::move(answer)] {
@@ -151,7 +193,9 @@ void World::record(const Decision& decision, std::function<void(Reply)> answer) 
 
 void World::forget(const TransactionId& id) {
   say("the journal forgets ", truths_[id.sequence]);
-  if (journal_.failed) return;
+  if (is_shared_ && reaches_journal() && (id.run == process_->live.run || is_fenced(id.run)))
+    journal_.decisions.erase(id);
+  if (is_shared_ || journal_.failed) return;
   if (auto decision = journal_.decisions.extract(id))
     journal_.forgotten.push_back(std::move(decision.mapped()));
 }
@@ -185,7 +229,8 @@ Reply World::finish_branch(Truth& truth, std::size_t server, Ending intent) {
 }
 
 void World::check_the_end() const {
-  std::set<RunId> needed{process_->live.run};
+  std::set<RunId> needed;
+  for (const Process& process : processes_) needed.insert(process.live.run);
   for (const Truth& truth : truths_) {
     if (truth.stranger) continue;
     bool some = false;
@@ -209,7 +254,9 @@ void World::check_the_end() const {
                                                                : truth.told != Outcome::heuristic;
     if (!truthful) violation(truth, "ended otherwise than its caller was told");
   }
-  if (journal_.runs.size() != needed.size()) throw Violation{"the journal keeps a run that it does not need"};
+  for (const auto& entry : journal_.runs) {
+    if (!needed.contains(entry.first)) throw Violation{"the journal keeps a run that it does not need"};
+  }
 }
 
 }  // namespace simulation

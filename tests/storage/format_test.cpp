@@ -3,8 +3,9 @@
 
 #include "tests/support/catch.hpp"
 #include "tests/support/hooked_journal.hpp"
-#include "tests/support/process.hpp"
+#include "tests/support/servers.hpp"
 
+#include <troth/postgres_journal.hpp>
 #include <troth/queue.hpp>
 #include <troth/troth.hpp>
 
@@ -40,6 +41,17 @@ TEST_CASE("a journal and a queue of version 1 open whole, and recover", "[format
   });
 }
 
+TEST_CASE("a shared journal of version 1 opens whole", "[formats]") {
+  test::Database database{test::PostgresServer::shared(0)};
+  database.sql(test::read_file(samples / "shared-journal.sql"));
+  auto owned = postgres_journal(database.url());
+  Journal& journal = *owned;
+  const Manager manager{{.name = "sample", .background_recovery = false}, std::move(owned)};
+  CHECK(block_on(journal.decisions()).at(0).name == "transfer");
+  CHECK(block_on(journal.runs()).at(0).sites.size() == 2);
+  CHECK(block_on(journal.interventions()).at(0).why == "a sample");
+}
+
 TEST_CASE("an XID of version 1 parses, and a newer one is known for that", "[formats]") {
   const Xid xid{{RunId{0x7f3a91c25be0d846}, 1042, "shop"}, "orders"};
   CHECK(Xid::parse("troth1:shop-7f3a91c25be0d846-1042:orders") == xid);
@@ -63,4 +75,28 @@ TEST_CASE("write the samples", "[.]") {
                   [&](Scope& tx) { tx.on(to).send("topic", tx.on(from).receive("topic").value().body); }),
       InDoubt);
   CHECK(manager.begin().on(from).receive("topic"));
+}
+
+TEST_CASE("write the shared sample", "[.]") {
+  REQUIRE(!fs::exists(samples / "shared-journal.sql"));
+  const test::TemporaryFolder folder;
+  fs::copy(samples, folder.path(), fs::copy_options::recursive);
+  const auto local = rocksdb_journal(folder / "journal", Access::existing);
+  const Run run = block_on(local->runs()).at(0);
+
+  test::Database database{test::PostgresServer::shared(0)};
+  const auto shared = postgres_journal(database.url());
+  shared->join({"sample", [&] { return run.id; }, Log{nullptr}});
+  block_on(shared->record(run));
+  block_on(shared->record(block_on(local->decisions()).at(0)));
+  block_on(shared->record(block_on(local->interventions()).at(0)));
+  database.sql("UPDATE troth_runs SET process = 'host:1'; DELETE FROM troth_gates WHERE gate > 0");
+
+  std::string sql = postgres_journal_tables();
+  for (const std::string table :
+       {"troth_journals", "troth_runs", "troth_gates", "troth_decisions", "troth_history"}) {
+    for (const std::string& row : database.sql("SELECT quote_literal(t::text) FROM " + table + " AS t"))
+      sql += "INSERT INTO " + table + " OVERRIDING SYSTEM VALUE SELECT (" + row + "::" + table + ").*;\n";
+  }
+  test::write_file(samples / "shared-journal.sql", sql);
 }

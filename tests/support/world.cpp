@@ -1,5 +1,7 @@
 #include "tests/support/world.hpp"
 
+#include <troth/postgres_journal.hpp>
+
 #include <spdlog/logger.h>
 #include <spdlog/sinks/ringbuffer_sink.h>
 
@@ -29,8 +31,13 @@ World::~World() = default;
 
 void World::open() {
   close();
-  auto journal = std::make_unique<HookedJournal>(troth::rocksdb_journal(folder / "journal"));
-  journal_ = journal.get();
+  std::unique_ptr<troth::Journal> journal;
+  if (lease) {
+    journal = troth::postgres_journal(url_a, {"a", *lease});
+  } else {
+    journal = std::make_unique<HookedJournal>(troth::rocksdb_journal(folder / "journal"));
+  }
+  journal_ = dynamic_cast<HookedJournal*>(journal.get());
   manager_ = std::make_unique<troth::Manager>(options, std::move(journal));
   manager_->add<troth::Postgres>("a", url_a, pool);
   manager_->add<troth::Postgres>("b", url_b, pool);
@@ -95,18 +102,18 @@ std::string World::strand(int key, bool decided) {
   throw std::logic_error{"the transaction was not stranded"};
 }
 
-std::string World::config(const std::string& more) {
-  write_file(folder / "troth.toml",
-             "name = 'test'\n[journal]\npath = 'journal'\n"
-             "[resources.a]\ntype = 'postgres'\nurl = '" +
-                 url_a +
-                 "'\n"
-                 "[resources.b]\ntype = 'postgres'\nurl = '" +
-                 url_b +
-                 "'\n"
-                 "[resources.events]\ntype = 'queue'\npath = 'events'\n" +
-                 more);
-  return folder / "troth.toml";
+std::string World::config(const std::string& more) { return config_of("", true, more); }
+
+std::string World::config_of(const std::string& instance, bool has_queue, const std::string& more) {
+  std::string text = "name = 'test'\n[journal]\n";
+  text +=
+      lease ? "resource = 'a'\nlease = '" + std::to_string(lease->count()) + "ms'\n" : "path = 'journal'\n";
+  text += "[resources.a]\ntype = 'postgres'\nurl = '" + url_a + "'\n";
+  text += "[resources.b]\ntype = 'postgres'\nurl = '" + url_b + "'\n";
+  if (has_queue) text += "[resources.events]\ntype = 'queue'\npath = 'events'\n";
+  fs::create_directories(folder / instance);
+  write_file(folder / instance / "troth.toml", text + more);
+  return folder / instance / "troth.toml";
 }
 
 Finished World::command(std::vector<std::string> arguments, const std::string& input) {

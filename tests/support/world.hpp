@@ -53,6 +53,8 @@ class World {
 
   /// Writes troth.toml for the real programs, and returns its path.
   std::string config(const std::string& more = "");
+  /// The same for one of several instances, with a queue of its own or with none.
+  std::string config_of(const std::string& instance, bool has_queue, const std::string& more = "");
   Finished command(std::vector<std::string> arguments, const std::string& input = "");
   /// Throws unless every id is everywhere exactly once, the printed ones among them, and nothing is prepared.
   void audit_bank(const std::vector<std::string>& printed);
@@ -66,6 +68,8 @@ class World {
   troth::ManagerOptions options{.name = "test", .logger = log.logger()};
   troth::PoolOptions pool;
   troth::QueueOptions queue;
+  /// If set, the journal is a shared one on "a", with this lease, and has no hooks.
+  std::optional<troth::Duration> lease;
 
  private:
   HookedJournal* journal_ = nullptr;

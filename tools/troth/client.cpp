@@ -14,6 +14,7 @@ constexpr Duration longest_changeover{5000};
 /// Nothing if no application is there, or if it ended in the middle. Then the request is marked as a repeat.
 std::optional<Json> ask_application(const config::Plan& plan, Json& request,
                                     const control::OnProgress& on_progress) {
+  if (plan.shared_journal) return std::nullopt;
   std::optional<control::Socket> socket = control::Socket::connect(plan.journal);
   if (!socket) return std::nullopt;
   socket->write_line(control::dump(request));

@@ -71,6 +71,7 @@ class CommandLine {
     add_warrant(add("confirm-move", confirm_move, "Confirm that a copied journal is now the only one",
                     "confirm-move --reason 'new host'"));
     add("history", history, "List the manual actions, with who, when and why", "history");
+    add("schema", schema, "Print the SQL that creates Troth's tables", "schema | psql orders");
     add("doctor", doctor, "Check the config, the journal and each resource",
         "doctor --config production.toml");
   }
@@ -144,9 +145,9 @@ class CommandLine {
   [[nodiscard]] int fail(const std::string& message) const {
     if (json_) std::cout << control::dump({{"error", message}}, 2) << '\n';
     // Not wrapped, so that a search of a log finds the whole of it.
-    const std::size_t hint = message.find("\nhint: ");
-    std::cerr << "troth: " << printable(message.substr(0, hint)) << '\n';
-    if (hint != std::string::npos) std::cerr << printable(message.substr(hint + 1)) << '\n';
+    const Hinted parts = split_hint(message);
+    std::cerr << "troth: " << printable(parts.cause) << '\n';
+    if (!parts.hint.empty()) std::cerr << "hint: " << printable(parts.hint) << '\n';
     return bad_usage;
   }
 

@@ -217,6 +217,12 @@ Output history(const config::Plan& plan, const Arguments& /*arguments*/) {
   return {0, {{"history", entries}}, render_history(entries)};
 }
 
+Output schema(const config::Plan& plan, const Arguments& /*arguments*/) {
+  std::string text = plan.tables.empty() ? "-- This config needs no table.\n" : "";
+  for (const auto& [resource, sql] : plan.tables) text += "-- On resource " + quote(resource) + ":\n" + sql;
+  return {0, {{"tables", plan.tables}}, text};
+}
+
 Output doctor(const config::Plan& plan, const Arguments& /*arguments*/) {
   const Json checks = examine(plan);
   int exit_code = 0;

@@ -30,6 +30,7 @@ Output resolve(const config::Plan& plan, const Arguments& arguments);
 Output forget(const config::Plan& plan, const Arguments& arguments);
 Output confirm_move(const config::Plan& plan, const Arguments& arguments);
 Output history(const config::Plan& plan, const Arguments& arguments);
+Output schema(const config::Plan& plan, const Arguments& arguments);
 Output doctor(const config::Plan& plan, const Arguments& arguments);
 
 }  // namespace troth::command

@@ -21,9 +21,22 @@ class NoJournal final : public Journal {
   Task<std::vector<Intervention>> interventions() override { co_return std::vector<Intervention>{}; }
 };
 
+std::vector<Check> examine_shared_journal(const config::Plan& plan) {
+  const std::unique_ptr<SharedJournal> journal = plan.shared_journal(Access::read_only);
+  journal->join({plan.manager.name, [] { return RunId{}; }, Log{plan.manager.logger}});
+  return block_on(journal->examine());
+}
+
 std::vector<Check> examine_journal(config::Plan plan) {
-  std::vector<Check> checks = storage::examine_folder(plan.journal);
-  if (!storage::was_created(plan.journal)) return checks;
+  const bool is_shared = static_cast<bool>(plan.shared_journal);
+  std::vector<Check> checks;
+  try {
+    checks = is_shared ? examine_shared_journal(plan) : storage::examine_folder(plan.journal);
+  } catch (const Error&) {
+    return {Check::problem(std::current_exception())};
+  }
+  if (is_shared ? checks.front().level != Check::Level::ok : !storage::was_created(plan.journal))
+    return checks;
   plan.resources.clear();
   try {
     if (ask(plan, {{"action", "history"}})["inherited_runs"] == 0) {

@@ -28,7 +28,7 @@ std::string branches_of(const Json& transaction) {
   for (const Json& branch : transaction["branches"]) {
     states += (states.empty() ? "" : ", ") + text(branch, "resource") + ": " + text(branch, "state");
     // A hint belongs to the next step, or to the resource.
-    const std::string detail = raw(branch, "detail").substr(0, raw(branch, "detail").find("\nhint: "));
+    const std::string detail{split_hint(raw(branch, "detail")).cause};
     const bool is_for_all = std::ranges::all_of(
         transaction["branches"], [&](const Json& other) { return other["detail"] == branch["detail"]; });
     const std::string line = (is_for_all ? "why" : text(branch, "resource")) + ": " + detail;
@@ -71,6 +71,19 @@ std::string troubles_of(const Json& report) {
   return lines.empty() ? "" : lines + "\n";
 }
 
+std::string instances_of(const Json& report) {
+  if (!report.contains("instances")) return "";
+  if (report["instances"].empty()) return "No instance is running.\n\n";
+  Table table;
+  table.add({{"INSTANCE", "RUN", "STATE"}});
+  for (const Json& each : report["instances"]) {
+    table.add({{text(each, "process"), text(each, "run"), text(each, "state")},
+               "",
+               each["state"] == "alive" ? Colour::plain : Colour::yellow});
+  }
+  return table.text(0) + "\n";
+}
+
 std::string summary_of(const Json& report) {
   if (report["clean"]) return paint(Colour::green, "Nothing is unfinished.") + "\n";
   const std::size_t count = report["unfinished"].size();
@@ -92,19 +105,20 @@ std::string list_of(const std::string& heading, const Json& transactions, const 
   return count == 0 ? "" : heading + " " + counted(count, "transaction") + ":\n" + lines + "\n";
 }
 
-}  // namespace
-
-std::string render_status(const Json& report) {
-  std::string lines;
-  if (!report["unfinished"].empty()) lines += table_of(report["unfinished"]) + "\n";
+std::string render_state(const Json& report, const std::string& heading) {
+  std::string lines = instances_of(report);
+  if (!report["unfinished"].empty()) lines += heading + table_of(report["unfinished"]) + "\n";
   if (!report["others"].empty()) lines += "Left to their owners:\n" + table_of(report["others"]) + "\n";
   return lines + troubles_of(report) + summary_of(report);
 }
 
+}  // namespace
+
+std::string render_status(const Json& report) { return render_state(report, ""); }
+
 std::string render_recovery(const Json& report) {
   return list_of("Committed", report["finished"], "commit") +
-         list_of("Rolled back", report["finished"], "rollback") +
-         (report["unfinished"].empty() ? "" : "Left:\n") + render_status(report);
+         list_of("Rolled back", report["finished"], "rollback") + render_state(report, "Left:\n");
 }
 
 std::string render_dry_run(const Json& report) {

@@ -47,8 +47,8 @@ std::string paint(Colour colour, const std::string& text) {
 }
 
 std::string wrap(std::string_view text, std::size_t indent, std::size_t further_indent) {
-  const std::size_t hint = text.find("\nhint: ");
-  std::istringstream words{printable(text.substr(0, hint))};
+  const Hinted parts = split_hint(text);
+  std::istringstream words{printable(parts.cause)};
   std::string lines;
   std::string line(indent, ' ');
   bool is_empty = true;
@@ -61,9 +61,9 @@ std::string wrap(std::string_view text, std::size_t indent, std::size_t further_
     line += word;
   }
   lines += line + '\n';
-  return hint == std::string_view::npos
+  return parts.hint.empty()
              ? lines
-             : lines + wrap(text.substr(hint + 1), indent == 0 ? 0 : indent + further_indent);
+             : lines + wrap("hint: " + std::string{parts.hint}, indent == 0 ? 0 : indent + further_indent);
 }
 
 std::string Table::text(std::size_t elastic) const {

@@ -1,0 +1,52 @@
+#pragma once
+
+#include "coordinator/recovery/recoverer.hpp"
+#include "coordinator/runtime/background.hpp"
+#include "coordinator/runtime/live_set.hpp"
+
+#include <troth/manager.hpp>
+#include <troth/shared_journal.hpp>
+
+#include <shared_mutex>
+
+namespace troth::detail {
+
+[[nodiscard]] RunId random_run_id();
+
+/// Keeps the journal's record of this run. On a shared journal it also keeps the run alive, replaces it if it
+/// is fenced, and looks out for the death of others. Thread-safe.
+class RunKeeper {
+ public:
+  RunKeeper(Journal& journal, LiveSet& live, Recoverer& recoverer, const Log& log)
+      : journal_(journal),
+        shared_(dynamic_cast<SharedJournal*>(&journal)),
+        live_(live),
+        recoverer_(recoverer),
+        log_(log) {}
+
+  void start(const ManagerOptions& options, Background& background);
+
+  [[nodiscard]] SharedJournal* shared_journal() const { return shared_; }
+
+  /// Ends when the journal durably knows that the run prepares there.
+  Task<> record_sites(RunId id, const std::vector<Site>& sites);
+
+ private:
+  [[nodiscard]] bool is_recorded(RunId id, const std::vector<Site>& sites) const;
+  Task<> keep_alive(bool is_an_instance);
+  Task<> look_out(bool takes_over);
+  void begin_new_run(const std::string& why);
+
+  Journal& journal_;
+  SharedJournal* shared_;
+  LiveSet& live_;
+  Recoverer& recoverer_;
+  const Log& log_;
+
+  mutable std::shared_mutex mutex_;
+  std::optional<Run> recorded_;
+  Semaphore recording_{1};
+  Deadline answered_since_{};  // For the background thread. no_deadline while the journal does not answer.
+};
+
+}  // namespace troth::detail

@@ -1,0 +1,2 @@
+# Part of the PostgreSQL adapter, whose connections and branches it uses.
+target_sources(troth_postgres PRIVATE decisions.cpp link.cpp postgres_journal.cpp runs.cpp tables.cpp)

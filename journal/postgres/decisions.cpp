@@ -1,0 +1,201 @@
+#include "journal/postgres/decisions.hpp"
+
+#include "journal/postgres/tables.hpp"
+#include "journal/records.hpp"
+
+namespace troth::journal {
+namespace {
+
+constexpr std::string_view null_in_a_key = "23502";
+
+/// With no gate the run is null, so that this fails, and takes the COMMIT behind it along. The names are
+/// qualified because it may run in the application's session.
+Statement insertion_of(const Decision& decision, const Place& place) {
+  const TransactionId& id = decision.transaction;
+  return Statement{
+      "INSERT INTO " + place.schema + ".troth_decisions VALUES ($1, (SELECT run FROM " + place.schema +
+          ".troth_gates WHERE run = $2 AND gate = $3"
+          " AND (pg_catalog.current_setting('synchronous_commit') IN ('on', 'remote_apply')"
+          " OR pg_catalog.set_config('synchronous_commit', 'on', true) = 'on') FOR KEY SHARE), $4, $5)",
+      place.journal,
+      to_string(id.run),
+      id.sequence % gate_count,
+      id.sequence,
+      as_bytes(encode(decision))};
+}
+
+bool is_from_a_closed_gate(const Refusal& refusal) {
+  // A deferred trigger of the application's can fail with the same code.
+  return sqlstate_of(refusal) == null_in_a_key &&
+         std::string_view{refusal.what()}.find("troth_decisions") != std::string_view::npos;
+}
+
+}  // namespace
+
+struct Decisions::Group {
+  RunId run;
+  std::vector<Statement> insertions{};
+  std::exception_ptr error{};
+  Event done{};
+};
+
+/// Unless it is lifted, keeps recovery from reading the journal until the write is settled.
+class Decisions::Doubt {
+ public:
+  Doubt(Decisions& decisions, const TransactionId& transaction)
+      : decisions_(decisions), transaction_(&transaction) {}
+  Doubt(const Doubt&) = delete;
+  Doubt& operator=(const Doubt&) = delete;
+  ~Doubt() {
+    if (transaction_ == nullptr) return;
+    const std::lock_guard lock{decisions_.mutex_};
+    decisions_.doubts_.insert(*transaction_);
+  }
+
+  void lift() { transaction_ = nullptr; }
+
+ private:
+  Decisions& decisions_;
+  const TransactionId* transaction_;
+};
+
+Task<> Decisions::decide(const Decision& decision, postgres::PostgresBranch* carrier) {
+  const TransactionId& id = decision.transaction;
+  if (!runs_.is_registered(id.run)) throw Refusal{std::make_exception_ptr(fence_error(id.run))};
+  Statement insertion = insertion_of(decision, *link_.known_place());
+  Doubt doubt{*this, id};
+  std::exception_ptr lost;
+  try {
+    Task<> write = carrier != nullptr ? carrier->commit_after(std::move(insertion))
+                                      : write_in_a_group(id.run, std::move(insertion));
+    co_await std::move(write);
+    doubt.lift();
+    co_return;
+  } catch (const Refusal& refusal) {
+    doubt.lift();
+    if (is_from_a_closed_gate(refusal)) throw Refusal{std::make_exception_ptr(fence_error(id.run))};
+    throw;
+  } catch (...) {
+    lost = std::current_exception();
+  }
+
+  Ending ending = Ending::unknown;
+  try {
+    ending = co_await settle(id);
+  } catch (...) {
+    std::rethrow_exception(lost);
+  }
+  doubt.lift();
+  if (ending == Ending::rolled_back) throw Refusal{lost};
+  if (ending == Ending::unknown) {
+    throw ResourceError{"the reply was lost, and another instance has since taken over run " +
+                        to_string(id.run) + ", and may have carried out the decision and removed it"};
+  }
+}
+
+/// The first to join a group writes it, once the group before has been written.
+Task<> Decisions::write_in_a_group(RunId run, Statement insertion) {
+  std::shared_ptr<Group> group;
+  bool leads = false;
+  {
+    const std::lock_guard lock{mutex_};
+    leads = !open_group_ || open_group_->run != run;
+    if (leads) open_group_ = std::make_shared<Group>(Group{run});
+    group = open_group_;
+    group->insertions.push_back(std::move(insertion));
+  }
+  if (!leads) {
+    co_await wait({.event = &group->done});
+    if (group->error) std::rethrow_exception(group->error);
+    co_return;
+  }
+
+  const auto close = [this](Group* closed) {
+    const std::lock_guard lock{mutex_};
+    if (open_group_.get() == closed) open_group_ = nullptr;
+  };
+  const auto release = [close](Group* ended) {
+    close(ended);
+    ended->done.set();
+  };
+  group->error = std::make_exception_ptr(ResourceError{"the write of the decision was abandoned"});
+  const std::unique_ptr<Group, decltype(release)> followers{group.get(), release};
+  const Semaphore::Permit turn = co_await writing_.acquire();
+  close(group.get());
+  try {
+    co_await link_.transact(std::move(group->insertions), Commit::synchronous);
+    group->error = nullptr;
+  } catch (...) {
+    group->error = std::current_exception();
+    throw;
+  }
+}
+
+/// Takes the decision's key with an empty row. That waits for a write in flight, and fails one that is still
+/// on its way. Gives Ending::unknown if the run is fenced and there is no row: a survivor may have removed
+/// it.
+Task<Ending> Decisions::settle(TransactionId transaction) {
+  const std::string& journal = link_.known_place()->journal;
+  std::vector<Statement> statements;
+  statements.emplace_back(
+      "INSERT INTO troth_decisions SELECT $1, run, $3 FROM troth_gates WHERE run = $2 AND gate = 0 FOR KEY "
+      "SHARE"
+      " ON CONFLICT DO NOTHING",
+      journal, to_string(transaction.run), transaction.sequence);
+  statements.emplace_back(
+      "SELECT encode(record, 'hex') FROM troth_decisions WHERE journal = $1 AND run = $2 AND sequence = $3",
+      journal, to_string(transaction.run), transaction.sequence);
+  const Link::Result result = co_await link_.transact(std::move(statements), Commit::synchronous);
+  const postgres::Reply& found = result.replies[1];
+  if (found.rows() == 0) co_return Ending::unknown;
+  co_return found.text().empty() ? Ending::rolled_back : decode_decision(from_hex(found.text())).intent;
+}
+
+Task<> Decisions::amend(const Decision& decision) {
+  const Place* place = co_await link_.place();
+  Statement upsert{
+      "INSERT INTO troth_decisions VALUES ($1, $2, $3, $4) ON CONFLICT (journal, run, sequence) DO UPDATE "
+      "SET record = $4",
+      place->journal, to_string(decision.transaction.run),
+      static_cast<std::int64_t>(decision.transaction.sequence), as_bytes(encode(decision))};
+  co_await link_.transact(std::move(upsert), Commit::synchronous);
+}
+
+Task<std::vector<Decision>> Decisions::list(Commit commit) {
+  const Place* place = co_await link_.place();
+  std::unique_lock lock{mutex_};
+  const std::set<TransactionId> doubts = doubts_;
+  lock.unlock();
+  for (const TransactionId& transaction : doubts) {
+    co_await settle(transaction);
+    const std::lock_guard again{mutex_};
+    doubts_.erase(transaction);
+  }
+
+  Statement question{
+      "SELECT encode(record, 'hex') FROM troth_decisions WHERE journal = $1 AND record IS NOT NULL ORDER BY "
+      "run, sequence",
+      place->journal};
+  const Link::Result result = co_await link_.transact(std::move(question), commit);
+  std::vector<Decision> decisions;
+  decisions.reserve(static_cast<std::size_t>(result.replies[0].rows()));
+  for (int row = 0; row < result.replies[0].rows(); ++row)
+    decisions.push_back(decode_decision(from_hex(result.replies[0].text(0, row))));
+  co_return decisions;
+}
+
+Statement Decisions::removal_of(RunId run, const std::vector<std::uint64_t>& sequences,
+                                const Place& place) const {
+  std::string list;
+  for (const std::uint64_t sequence : sequences)
+    list += (list.empty() ? "" : ",") + std::to_string(static_cast<std::int64_t>(sequence));
+  // Until a run is fenced, it takes a missing decision for one that never landed. So only it may remove one.
+  // Two survivors may remove the same rows, and must not wait for each other.
+  return Statement{
+      "DELETE FROM troth_decisions WHERE ctid = ANY (ARRAY(SELECT ctid FROM troth_decisions"
+      " WHERE journal = $1 AND run = $2 AND sequence = ANY ($3::bigint[]) FOR UPDATE SKIP LOCKED))"
+      " AND ($4 OR NOT EXISTS (SELECT FROM troth_gates WHERE run = $2))",
+      place.journal, to_string(run), "{" + list + "}", runs_.is_registered(run)};
+}
+
+}  // namespace troth::journal

@@ -1,0 +1,44 @@
+#pragma once
+
+#include "journal/postgres/runs.hpp"
+#include "resources/postgres/branch.hpp"
+
+#include <set>
+
+namespace troth::journal {
+
+/// The decisions of a shared journal. Thread-safe.
+class Decisions {
+ public:
+  Decisions(Link& link, const Runs& runs) : link_(link), runs_(runs) {}
+
+  /// Concurrent ones share a transaction.
+  Task<> record(const Decision& decision) { return decide(decision, nullptr); }
+  Task<> record_in(postgres::PostgresBranch& branch, const Decision& decision) {
+    return decide(decision, &branch);
+  }
+  Task<> amend(const Decision& decision);
+  Task<std::vector<Decision>> list(Commit commit);
+
+  /// Removes those decisions of one run.
+  [[nodiscard]] Statement removal_of(RunId run, const std::vector<std::uint64_t>& sequences,
+                                     const Place& place) const;
+
+ private:
+  struct Group;
+  class Doubt;
+
+  Task<> decide(const Decision& decision, postgres::PostgresBranch* carrier);
+  Task<> write_in_a_group(RunId run, Statement insertion);
+  Task<Ending> settle(TransactionId transaction);
+
+  Link& link_;
+  const Runs& runs_;
+  Semaphore writing_{1};
+
+  std::mutex mutex_;
+  std::shared_ptr<Group> open_group_;
+  std::set<TransactionId> doubts_;  // Their writes may still land.
+};
+
+}  // namespace troth::journal

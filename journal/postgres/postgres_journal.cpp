@@ -1,0 +1,198 @@
+#include <troth/postgres_journal.hpp>
+
+#include "journal/postgres/decisions.hpp"
+#include "journal/postgres/tables.hpp"
+#include "journal/records.hpp"
+
+#include <map>
+
+namespace troth::journal {
+namespace {
+
+constexpr Duration closing_time{2000};
+
+Check judge_replication(const postgres::Reply& facts) {
+  if (!facts.text(0).empty()) return {Check::Level::ok, "its commits wait for a synchronous standby"};
+  const std::string fix = "name a standby in synchronous_standby_names, and fail over only to that";
+  if (facts.text(1) == "0")
+    return {Check::Level::note,
+            "it has no standby. A failover to an asynchronous one, or a restore, can lose decisions", fix};
+  return {Check::Level::note,
+          "warning: its replication is asynchronous, so a failover can lose decisions, and split "
+          "transactions that were reported as committed",
+          fix};
+}
+
+class PostgresJournal final : public SharedJournal {
+ public:
+  PostgresJournal(const std::string& url, PostgresJournalOptions options)
+      : url_("the url of the journal ", url), options_(std::move(options)) {}
+
+  ~PostgresJournal() override {
+    if (!link_ || link_->known_place() == nullptr) return;
+    try {
+      link_->close_at(after(closing_time));
+      block_on(remove_forgotten());
+    } catch (...) {
+      // Another instance finds that they are finished.
+    }
+  }
+
+  void join(JournalContext context) override {
+    link_.emplace(std::move(context), url_, options_.access);
+    runs_.emplace(*link_, options_.lease);
+    decisions_.emplace(*link_, *runs_);
+  }
+
+  [[nodiscard]] bool read_only() const noexcept override { return options_.access == Access::read_only; }
+  void check_writable() const override {
+    check_access();
+    runs_->check_lease();
+  }
+
+  Task<> record(const Run& run) override {
+    check_access();
+    return runs_->record(run);
+  }
+  Task<> record(const Decision& decision) override { return decisions_->record(decision); }
+  Task<> amend(const Decision& decision) override {
+    check_access();
+    return decisions_->amend(decision);
+  }
+  Task<> record(const Intervention& intervention) override {
+    check_access();
+    const Place* place = co_await link_->place();
+    Statement insertion{"INSERT INTO troth_history (journal, record) VALUES ($1, $2)", place->journal,
+                        as_bytes(encode(intervention))};
+    co_await link_->transact(std::move(insertion), Commit::synchronous);
+  }
+
+  [[nodiscard]] bool can_record_in(const Branch& branch) const override {
+    const auto* candidate = dynamic_cast<const postgres::PostgresBranch*>(&branch);
+    if (candidate == nullptr || branch.resource().name() != options_.resource) return false;
+    // Its snapshot could not see gates that are yet to be made.
+    if (!runs_->is_registered(branch.context().xid.transaction.run)) return false;
+    const postgres::Identity* identity = candidate->unrestricted_server();
+    const Place* place = link_->known_place();
+    return identity != nullptr && place != nullptr && identity->server == place->server;
+  }
+  Task<> record_in(Branch& branch, const Decision& decision) override {
+    return decisions_->record_in(static_cast<postgres::PostgresBranch&>(branch), decision);
+  }
+
+  void forget(RunId run) override {
+    const std::lock_guard lock{mutex_};
+    if (!read_only()) forgotten_.runs.insert(run);
+  }
+  void forget(const TransactionId& transaction) override {
+    const std::lock_guard lock{mutex_};
+    if (!read_only()) forgotten_.decisions[transaction.run].push_back(transaction.sequence);
+  }
+  Task<> flush() override { return remove_forgotten(); }
+
+  Task<std::vector<Intervention>> interventions() override {
+    const Place* place = co_await link_->place();
+    Statement question{"SELECT encode(record, 'hex') FROM troth_history WHERE journal = $1 ORDER BY number",
+                       place->journal};
+    const Link::Result result = co_await link_->transact(std::move(question), Commit::read_only);
+    std::vector<Intervention> history;
+    history.reserve(static_cast<std::size_t>(result.replies[0].rows()));
+    for (int row = 0; row < result.replies[0].rows(); ++row)
+      history.push_back(decode_intervention(from_hex(result.replies[0].text(0, row))));
+    co_return history;
+  }
+  Task<std::vector<Run>> runs() override {
+    co_await flush();
+    co_return co_await runs_->list(reading());
+  }
+  Task<std::vector<Decision>> decisions() override {
+    co_await flush();
+    co_return co_await decisions_->list(reading());
+  }
+
+  Task<> renew_lease() override { return runs_->renew_lease(); }
+  Task<std::vector<RunId>> fence_lapsed_runs(Duration grace) override {
+    check_access();
+    return runs_->fence_lapsed(grace);
+  }
+
+  Task<std::vector<Check>> examine() override {
+    std::vector<Statement> questions;
+    questions.emplace_back(
+        "SELECT current_setting('synchronous_standby_names'), (SELECT count(*) FROM "
+        "pg_catalog.pg_stat_replication),"
+        " pg_catalog.to_regclass('troth_journal_version') IS NOT NULL");
+    const Link::Result facts = co_await link_->transact(std::move(questions), Commit::read_only);
+    std::vector<Check> checks(1);
+    checks[0] = {Check::Level::note, "it has no tables yet. The application creates them",
+                 "if it may not, `troth schema` prints the SQL"};
+    if (facts.replies[0].text(2) == "t") checks[0] = co_await examine_tables();
+    checks.push_back(judge_replication(facts.replies[0]));
+    if (facts.identity.is_pooled)
+      checks.push_back({Check::Level::note,
+                        "it is behind a pooler, so a killed instance is noticed only when its lease ends",
+                        ""});
+    co_return checks;
+  }
+
+ private:
+  struct Forgotten {
+    std::map<RunId, std::vector<std::uint64_t>> decisions;
+    std::set<RunId> runs;
+  };
+
+  void check_access() const {
+    if (read_only()) throw IllegalState{link_->title() + " is open read-only"};
+  }
+
+  /// What recovery acts on must not be lost by a failover.
+  [[nodiscard]] Commit reading() const { return read_only() ? Commit::read_only : Commit::synchronous; }
+
+  Task<Check> examine_tables() {
+    try {
+      const Place* place = co_await link_->place();
+      co_return Check{Check::Level::ok, "it answers, and its tables are in schema " + place->schema};
+    } catch (const NotStarted&) {
+      co_return Check{Check::Level::note,
+                      "its tables hold nothing of " + quote(link_->context().application) + " yet"};
+    }
+  }
+
+  /// If this fails, recovery finds them, and forgets them again.
+  Task<> remove_forgotten() {
+    // So that a read does not see what an earlier call is still removing.
+    const Semaphore::Permit turn = co_await flushing_.acquire();
+    std::unique_lock lock{mutex_};
+    const Forgotten forgotten = std::exchange(forgotten_, {});
+    lock.unlock();
+    if (forgotten.decisions.empty() && forgotten.runs.empty()) co_return;
+    const Place* place = co_await link_->place();
+    std::vector<Statement> removals;
+    for (const auto& [run, sequences] : forgotten.decisions)
+      removals.push_back(decisions_->removal_of(run, sequences, *place));
+    for (const RunId run : forgotten.runs) removals.push_back(runs_->removal_of(run, *place));
+    co_await link_->transact(std::move(removals), Commit::lazy);
+  }
+
+  postgres::Url url_;
+  PostgresJournalOptions options_;
+  std::optional<Link> link_;
+  std::optional<Runs> runs_;
+  std::optional<Decisions> decisions_;
+
+  Semaphore flushing_{1};
+  std::mutex mutex_;
+  Forgotten forgotten_;
+};
+
+}  // namespace
+}  // namespace troth::journal
+
+std::unique_ptr<troth::SharedJournal> troth::postgres_journal(const std::string& url,
+                                                              const PostgresJournalOptions& options) {
+  if (options.lease < PostgresJournalOptions::shortest_lease ||
+      options.lease > PostgresJournalOptions::longest_lease) {
+    throw ConfigError{"the journal's lease must be from 1 s to 24 h"};
+  }
+  return std::make_unique<journal::PostgresJournal>(url, options);
+}

@@ -1,0 +1,27 @@
+#pragma once
+
+// The journal's tables. docs/formats.md describes them.
+
+#include "journal/postgres/link.hpp"
+
+namespace troth::journal {
+
+/// How many rows of troth_gates a run has. Two commits that lock the same row at once cost the server a
+/// multixact, so they are spread.
+inline constexpr std::uint64_t gate_count = 128;
+
+/// The application has never opened its journal here.
+class NotStarted : public ConfigError {
+ public:
+  using ConfigError::ConfigError;
+};
+
+/// Throws ConfigError if the journal is missing and may not be created, or is of a later release.
+Task<Place> find_place(Link& link, bool may_create);
+
+/// A record for a bytea parameter.
+[[nodiscard]] Parameter as_bytes(const std::string& record);
+/// From the `encode(record, 'hex')` of a query.
+[[nodiscard]] std::string from_hex(const std::string& digits);
+
+}  // namespace troth::journal
