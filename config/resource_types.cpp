@@ -1,7 +1,9 @@
 #include "config/resource_types.hpp"
 
+#include <troth/mariadb.hpp>
 #include <troth/postgres.hpp>
 #include <troth/queue.hpp>
+#include <troth/xa.hpp>
 
 namespace troth::config {
 namespace {
@@ -40,11 +42,39 @@ ResourceBuilder read_queue(Settings& settings) {
   };
 }
 
+ResourceBuilder read_xa(Settings& settings) {
+  constexpr std::uint64_t most_threads = 1000;
+  std::string library = settings.required(&Settings::text, "library");
+  if (library.find('/') != std::string::npos) library = settings.required(&Settings::path, "library");
+  const std::string symbol = settings.required(&Settings::text, "symbol");
+  XaOptions options;
+  options.open = settings.required(&Settings::text, "open");
+  options.close = settings.text("close").value_or("");
+  options.identity = settings.text("identity").value_or("");
+  options.threads = settings.count("threads", 1, most_threads).value_or(options.threads);
+  options.reply_timeout = settings.duration("reply_timeout").value_or(options.reply_timeout);
+  const xa_switch_t* entries = nullptr;
+  try {
+    entries = &Xa::load(library, symbol);
+  } catch (const ConfigError& error) {
+    settings.refuse("library", std::string{"gives no switch: "} + error.what());
+  }
+  return [entries, options](Manager& manager, const std::string& name, Access /*access*/) {
+    manager.add<Xa>(name, *entries, options);
+  };
+}
+
 }  // namespace
 
 std::map<std::string, ResourceType> built_in_types() {
-  return {
-      {"postgres", read_database<Postgres>}, {"postgresql", read_database<Postgres>}, {"queue", read_queue}};
+  std::map<std::string, ResourceType> types{{"postgres", read_database<Postgres>},
+                                            {"postgresql", read_database<Postgres>},
+                                            {"queue", read_queue},
+                                            {"xa", read_xa}};
+#ifdef TROTH_MARIADB
+  types["mariadb"] = read_database<MariaDb>;
+#endif
+  return types;
 }
 
 }  // namespace troth::config

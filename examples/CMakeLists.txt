@@ -9,6 +9,9 @@ target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)
 troth_program(tour tour.cpp)
 target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
 
+troth_program(custom_resource custom_resource/files.cpp custom_resource/main.cpp)
+target_link_libraries(custom_resource_program PRIVATE troth::queue troth::testing)
+
 if(TROTH_PROGRAMS)
   troth_program(own_troth own_troth.cpp)
   target_link_libraries(own_troth_program PRIVATE troth::command)

@@ -1,7 +1,7 @@
 // Writes one fresh id to every database and queue of a config file, in one transaction, over and over.
 // Kill it at any moment: after recovery, each id is everywhere or nowhere.
 
-#include <troth/postgres.hpp>
+#include <troth/database.hpp>
 #include <troth/queue.hpp>
 #include <troth/troth.hpp>
 
@@ -24,11 +24,13 @@ void print(std::ostream& stream, const std::string& line) {
   stream << line + '\n' << std::flush;
 }
 
+bool is_postgres(const troth::Database& database) { return database.dialect() == troth::Dialect::postgres; }
+
 class Bank {
  public:
   explicit Bank(troth::Manager& manager)
       : manager_(manager),
-        databases_(manager.resources<troth::Postgres>()),
+        databases_(manager.resources<troth::Database>()),
         queues_(manager.resources<troth::Queue>()) {}
 
   void serve_until(troth::Deadline deadline) {
@@ -60,10 +62,14 @@ class Bank {
   void create_tables() {
     const std::lock_guard lock{creating_};
     if (has_tables_) return;
-    for (troth::Postgres* database : databases_) {
-      manager_.run({.timeout = 10s}, [&](troth::Scope& tx) {
-        if (!tx.on(*database).exec("SELECT to_regclass('transfers')")[0][0].is_null()) return;
-        tx.on(*database).exec("CREATE TABLE IF NOT EXISTS transfers (id varchar(80) PRIMARY KEY)");
+    for (troth::Database* database : databases_) {
+      // It looks first, because the user may have no right to create one. On MariaDB, DDL needs a scope with
+      // no transaction.
+      manager_.run({.propagation = troth::Propagation::never}, [&](troth::Scope& scope) {
+        const char* look = is_postgres(*database) ? "SELECT WHERE to_regclass('transfers') IS NOT NULL"
+                                                  : "SHOW TABLES LIKE 'transfers'";
+        if (scope.on(*database).exec(look).empty())
+          scope.on(*database).exec("CREATE TABLE IF NOT EXISTS transfers (id varchar(80) PRIMARY KEY)");
       });
     }
     has_tables_ = true;
@@ -72,8 +78,11 @@ class Bank {
  private:
   std::string transfer(troth::Scope& tx) {
     std::string id = tx.id();
-    for (troth::Postgres* database : databases_)
-      tx.on(*database).exec("INSERT INTO transfers (id) VALUES ($1)", id);
+    for (troth::Database* database : databases_) {
+      tx.on(*database).exec(is_postgres(*database) ? "INSERT INTO transfers (id) VALUES ($1)"
+                                                   : "INSERT INTO transfers (id) VALUES (?)",
+                            id);
+    }
     for (troth::Queue* queue : queues_) tx.on(*queue).send("transfers", id);
     return id;
   }
@@ -89,7 +98,7 @@ class Bank {
   }
 
   troth::Manager& manager_;
-  std::vector<troth::Postgres*> databases_;
+  std::vector<troth::Database*> databases_;
   std::vector<troth::Queue*> queues_;
   std::mutex creating_;
   std::atomic<bool> has_tables_ = false;

@@ -1,23 +1,32 @@
 find_package(Catch2 2 REQUIRED)
 find_package(rapidcheck REQUIRED)
 
-add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/process.cpp support/relay.cpp support/servers.cpp support/world.cpp)
+add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp
+  support/process.cpp support/relay.cpp support/servers.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support
   PUBLIC CATCH_CONFIG_FAST_COMPILE
   PRIVATE TROTH_SOURCE_DIR="${PROJECT_SOURCE_DIR}" TROTH_BINARY_DIR="${PROJECT_BINARY_DIR}")
-target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::PQ PkgConfig::ROCKSDB spdlog::spdlog)
+target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::MARIADB PkgConfig::PQ PkgConfig::ROCKSDB spdlog::spdlog)
+
+find_library(BERKELEY_DB db-5.3 REQUIRED)
+add_library(test_switch SHARED support/test_switch.cpp)
+target_include_directories(test_switch PRIVATE ${PROJECT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/include)
+target_compile_features(test_switch PRIVATE cxx_std_20)
+set_target_properties(test_switch PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
 if(TROTH_RACES)
   list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|queue|recovery|shutdown|shared_journal)_test")
 endif()
 troth_program(tests ${test_sources})
-target_link_libraries(tests_program PRIVATE test_support rapidcheck troth::prometheus)
+target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::testing)
 add_dependencies(tests_program troth_program)
 
 troth_program(subject crash/subject.cpp)
 target_link_libraries(subject_program PRIVATE troth::config)
+troth_program(xa_subject crash/xa_subject.cpp)
+target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BERKELEY_DB})
 
 # With its own build of the protocol, optimised and with no sanitizer, to run millions of transactions.
 file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp)
@@ -33,7 +42,7 @@ add_test(NAME simulation COMMAND simulate_program 2000000)
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group takeover kills shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group kills takeover mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -18,6 +18,10 @@ bool has_ended(const Finding& finding) {
   return finding.state == BranchState::committed || finding.state == BranchState::rolled_back;
 }
 
+Ending ending_of(const Finding& finding) {
+  return finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
+}
+
 }  // namespace
 
 std::string heuristic_message(Ending intent, const std::string& resource) {
@@ -70,7 +74,10 @@ Task<> Pass::gather() {
   evidence_.runs = co_await journal_.runs();
   if (!acts()) take_lapsed_for_dead(evidence_.runs);
   evidence_.decisions = co_await journal_.decisions();
-  const ScanRequest request{protocol::dead_runs(evidence_), acts()};
+  ScanRequest request{protocol::dead_runs(evidence_), acts()};
+  for (const Run& run : evidence_.runs) {
+    if (run.state != RunState::dead) request.other_runs.push_back(run.id);
+  }
   evidence_.scan = co_await resource_.scan(request);
   scanned_ = true;
   failure_point("after", "scan");
@@ -141,7 +148,7 @@ Task<> Pass::confirm_endings() {
   for (const Finding& finding : findings_) {
     const protocol::Step& step = finding.step;
     if (step.participant == nullptr || !has_ended(finding)) continue;
-    const Ending ending = finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
+    const Ending ending = ending_of(finding);
     if (ending != step.decision->intent && acts()) {
       log_.error("transaction " + to_string(step.decision->transaction) +
                  heuristic_message(step.decision->intent, resource_.name()));
@@ -167,6 +174,28 @@ Task<> Pass::update_journal() {
   }
   for (const RunId run : mode_ == Mode::act ? sequel.spent_runs : std::vector<RunId>{}) journal_.forget(run);
   for (const Decision& decision : sequel.amended) co_await journal_.amend(decision);
+  for (const Finding& finding : findings_) co_await keep_if_heuristic(finding);
+}
+
+/// A store that ended a branch by itself remembers that until the journal does.
+Task<> Pass::keep_if_heuristic(const Finding& finding) {
+  const protocol::Step& step = finding.step;
+  const Ending intent = step.decision != nullptr ? step.decision->intent : Ending::rolled_back;
+  if (!finding.acted || ending_of(finding) == intent) co_return;
+  if (step.decision == nullptr) {
+    log_.error("transaction " + to_string(step.xid->transaction) +
+               heuristic_message(intent, resource_.name()));
+    Decision record{step.xid->transaction, "",
+                    std::chrono::floor<Duration>(std::chrono::system_clock::now())};
+    record.participants.push_back(
+        {resource_.name(), evidence_.scan.server, "", resource_.stage(), ending_of(finding)});
+    record.intent = intent;
+    record.stalled = true;
+    co_await journal_.amend(record);
+  } else if (step.participant == nullptr) {
+    co_return;
+  }
+  co_await resource_.acknowledge(*step.xid);
 }
 
 }  // namespace troth::detail

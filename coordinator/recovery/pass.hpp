@@ -72,6 +72,7 @@ class Pass {
   Task<> take(Finding& finding);
   Task<> confirm_endings();
   Task<> update_journal();
+  Task<> keep_if_heuristic(const Finding& finding);
 
   Resource& resource_;
   Journal& journal_;

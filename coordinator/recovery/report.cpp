@@ -54,7 +54,9 @@ void sort_oldest_first(std::vector<TransactionReport>& reports) {
 }  // namespace
 
 std::string detail_of(const Finding& finding) {
-  if (!finding.error.empty()) return finding.error;
+  const std::string& obstacle = finding.step.branch.obstacle;
+  if (!finding.error.empty()) return obstacle.empty() ? finding.error : finding.error + "; " + obstacle;
+  if (!obstacle.empty() && finding.state == BranchState::prepared) return obstacle;
   switch (finding.step.action) {
     case Action::wait_for_databases: return "it commits after the databases";
     case Action::wrong_server:

@@ -128,13 +128,7 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
 
     case Verb::commit_with_decision: co_await decide(&member); break;
 
-    case Verb::commit_one_phase: try { co_await branch.before_one_phase();
-      } catch (...) {
-        throw Refusal{std::current_exception()};
-      }
-      if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
-      co_await branch.commit_one_phase();
-      break;
+    case Verb::commit_one_phase: co_await commit_alone(branch); break;
 
     case Verb::commit_prepared: co_return co_await finish(member, Ending::committed);
 
@@ -149,6 +143,16 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
     default: break;
   }
   co_return Reply::done;
+}
+
+Task<> Committer::commit_alone(Branch& branch) {
+  try {
+    co_await branch.before_one_phase();
+  } catch (...) {
+    throw Refusal{std::current_exception()};
+  }
+  if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
+  co_await branch.commit_one_phase();
 }
 
 Task<Reply> Committer::finish(Member& member, Ending intent) {
@@ -181,6 +185,10 @@ Task<Reply> Committer::tell_journal(Verb verb) {
       Decision record = decision(decided_ ? Ending::committed : Ending::rolled_back);
       record.stalled = true;
       co_await runtime_.journal().amend(record);
+      for (std::size_t i = 0; i < members_.size(); ++i) {
+        if (protocol_.ending(i) == Ending::unknown || protocol_.ending(i) == record.intent) continue;
+        co_await members_[i].enlisted->resource.acknowledge(members_[i].enlisted->branch->context().xid);
+      }
       break;
     }
     case Verb::forget: runtime_.journal().forget(transaction_.id()); break;
@@ -260,6 +268,8 @@ std::exception_ptr Committer::explain() {
   Cause cause = by_branch ? cause_at(member.enlisted->resource, member.error) : Cause{journal_error_};
   const std::string who = by_branch ? "resource " + quote(resource) : "the journal";
   if (protocol_.outcome() == Outcome::in_doubt) {
+    // A store can split a one-phase commit by itself. InDoubt would promise all or nothing.
+    if (is_a<Heuristic>(cause.error)) return cause.error;
     return std::make_exception_ptr(
         InDoubt{transaction_.title() + " is in doubt: " + who +
                     " did not confirm the commit: " + describe(cause.error) +

@@ -35,6 +35,7 @@ class Committer {
   Task<protocol::Reply> tell_branch(protocol::Verb verb, Member& member);
   Task<protocol::Reply> tell_journal(protocol::Verb verb);
   Task<protocol::Reply> finish(Member& member, Ending intent);
+  Task<> commit_alone(Branch& branch);
   Task<> decide(Member* carrier);
   void note_error(protocol::Command command, const std::exception_ptr& error);
   void hand_over();

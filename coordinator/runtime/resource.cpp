@@ -46,6 +46,8 @@ Task<std::vector<Check>> Resource::examine() {
   co_return checks;
 }
 
+Task<> Resource::acknowledge(const Xid& /*xid*/) { co_return; }
+
 Task<> Resource::make_durable() { co_return; }
 
 std::optional<Cause> Resource::diagnose(const std::exception_ptr& /*error*/) const { return std::nullopt; }

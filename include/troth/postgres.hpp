@@ -2,10 +2,8 @@
 
 // PostgreSQL 13 or later, through libpqxx. Link troth::postgres.
 
-#include <troth/enlistment.hpp>
+#include <troth/database.hpp>
 #include <troth/pool_options.hpp>
-#include <troth/resource.hpp>
-#include <troth/sql.hpp>
 
 #include <pqxx/except>
 #include <pqxx/result>
@@ -23,7 +21,7 @@ class Server;
 }
 
 /// One database. It connects on first use, so a server that is down delays nothing else.
-class Postgres final : public Resource {
+class Postgres final : public Database {
  public:
   /// An error is one of pqxx's. It dooms the transaction even if it is caught, unless a nested scope or
   /// a savepoint undoes it. SQL that begins or ends a transaction is refused with IllegalState.
@@ -76,6 +74,9 @@ class Postgres final : public Resource {
   /// What is wrong with a url, if anything, as the rest of a sentence that starts with "the url".
   [[nodiscard]] static std::optional<std::string> flaw_in_url(const std::string& url);
 
+  [[nodiscard]] Dialect dialect() const noexcept override { return Dialect::postgres; }
+  Task<SqlResult> execute(Branch& branch, Statement statement) override;
+  [[nodiscard]] std::unique_ptr<Database> with_own_pool(std::size_t size) const override;
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
   Task<Scan> scan(const ScanRequest& request) override;
   Task<Ending> commit(const Xid& xid) override;
@@ -87,6 +88,7 @@ class Postgres final : public Resource {
   [[nodiscard]] std::optional<Cause> diagnose(const std::exception_ptr& error) const override;
 
  private:
+  std::string url_;
   std::unique_ptr<postgres::Server> server_;
 };
 

@@ -120,12 +120,15 @@ struct ScanRequest {
   std::vector<RunId> dead_runs{};
   /// Whether the scan may end the sessions of those runs. If not, it must change nothing.
   bool end_sessions = false;
+  /// The journal's other runs, for a store that can look for a run's sessions and cannot list them all.
+  std::vector<RunId> other_runs{};
 };
 
 struct PreparedBranch {
   std::string id{};  ///< An Xid as text, or whatever another program chose.
   std::optional<std::chrono::system_clock::time_point> since{};
   std::size_t blocked_sessions = 0;  ///< How many wait for its locks.
+  std::string obstacle{};            ///< Why it probably cannot be finished, for `troth status`.
 };
 
 struct Scan {
@@ -185,6 +188,9 @@ class Resource {
   /// the default, is taken to mean that it followed the decision. Throw if it may not have ended, as
   /// when the resource now reaches another store than `participant.server`.
   virtual Task<Ending> inquire(const Participant& participant);
+
+  /// The journal durably shows that this branch ended against the decision, so the store may forget that.
+  virtual Task<> acknowledge(const Xid& xid);
 
   /// Ends when every ending that `inquire` has seen is durable. For stores that show one before that.
   virtual Task<> make_durable();

@@ -14,6 +14,7 @@ class PostgresBranch final : public Branch {
       : Branch(resource, std::move(context)), server_(server) {}
   ~PostgresBranch() override;
 
+  Task<Reply> run(Statement statement);
   Task<pqxx::result> exec(Statement statement);
   Task<> defer(Statement statement, std::optional<std::size_t> rows);
   Task<pqxx::transaction_base*> lend();

@@ -9,16 +9,7 @@
 namespace troth::postgres {
 namespace {
 
-std::string savepoint_name(std::size_t depth) { return "troth_" + std::to_string(depth); }
-
-const char* sql_of(Isolation isolation) {
-  switch (isolation) {
-    case Isolation::read_uncommitted: return "READ UNCOMMITTED";
-    case Isolation::read_committed: return "READ COMMITTED";
-    case Isolation::repeatable_read: return "REPEATABLE READ";
-    default: return "SERIALIZABLE";
-  }
-}
+using resources::savepoint_name;
 
 /// What libpq would cut short in silence, or could not carry.
 std::exception_ptr flaw_of(const Statement& statement, const Reading& reading) {
@@ -47,7 +38,7 @@ std::exception_ptr flaw_of(const Statement& statement, const Reading& reading) {
 std::string PostgresBranch::begin_command() const {
   std::string command = "BEGIN";
   if (context().isolation != Isolation::server_default)
-    command.append(" ISOLATION LEVEL ").append(sql_of(context().isolation));
+    command.append(" ISOLATION LEVEL ").append(resources::sql_of(context().isolation));
   return context().read_only ? command + " READ ONLY" : command;
 }
 
@@ -131,8 +122,13 @@ Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> row
 }
 
 Task<pqxx::result> PostgresBranch::exec(Statement statement) {
-  const Reading reading = admit(statement);
   const std::string sql = statement.sql;
+  Reply reply = co_await run(std::move(statement));
+  co_return to_pqxx(reply.release(), sql, connection().handle());
+}
+
+Task<Reply> PostgresBranch::run(Statement statement) {
+  const Reading reading = admit(statement);
   Reply reply;
   if (context().autocommit) {
     reply = co_await run_alone(std::move(statement));
@@ -148,7 +144,7 @@ Task<pqxx::result> PostgresBranch::exec(Statement statement) {
     // The user's own savepoint. The server has forgiven the error, and so does Troth.
     if (reply.tag() == "ROLLBACK") failure_ = nullptr;
   }
-  co_return to_pqxx(reply.release(), sql, connection().handle());
+  co_return reply;
 }
 
 Task<pqxx::transaction_base*> PostgresBranch::lend() {

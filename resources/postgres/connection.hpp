@@ -4,6 +4,7 @@
 #include "resources/postgres/reply.hpp"
 #include "resources/postgres/statement_cache.hpp"
 #include "resources/postgres/url.hpp"
+#include "resources/sql.hpp"
 
 #include <troth/sql.hpp>
 #include <troth/task.hpp>
@@ -48,11 +49,7 @@ struct Request {
   Caching caching = Caching::never;
 };
 
-/// When to stop waiting for the server.
-struct Limits {
-  Deadline deadline = no_deadline;
-  const Event* interrupt = nullptr;
-};
+using resources::Limits;
 
 /// One libpq connection, which never reconnects. One task at a time may use it.
 class Connection {

@@ -9,21 +9,6 @@
 
 namespace troth::postgres {
 
-std::exception_ptr refusal_of(const std::string& command, const std::string& resource) {
-  return std::make_exception_ptr(IllegalState{
-      command + " on resource " + quote(resource) +
-      " was refused and had no effect, because the scope begins and ends the transaction. That can now only "
-      "roll back\nhint: remove it. For a part that may fail or commit alone, use a nested or requires_new "
-      "scope"});
-}
-
-std::exception_ptr ended_by_hand(const std::string& resource) {
-  return std::make_exception_ptr(IllegalState{
-      "SQL ended the transaction on resource " + quote(resource) +
-      " behind Troth's back. Its work there up to then may have been committed. All the rest rolls back"
-      "\nhint: remove COMMIT, ROLLBACK, BEGIN and PREPARE TRANSACTION from the SQL, and check the data"});
-}
-
 Loan::Loan(Connection& connection, std::string resource, bool autocommit)
     : connection_(connection),
       resource_(std::move(resource)),

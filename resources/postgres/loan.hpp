@@ -8,10 +8,8 @@
 
 namespace troth::postgres {
 
-/// The error for a command that would begin or end a transaction.
-[[nodiscard]] std::exception_ptr refusal_of(const std::string& command, const std::string& resource);
-/// The error for a transaction that was ended behind Troth's back.
-[[nodiscard]] std::exception_ptr ended_by_hand(const std::string& resource);
+using resources::ended_by_hand;
+using resources::refusal_of;
 
 /// A branch's connection in the hands of libpqxx code. That code takes no turns, and most of its
 /// statements cannot be stopped before they are sent, so the loan watches their results.

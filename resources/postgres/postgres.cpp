@@ -28,7 +28,8 @@ pqxx::transaction_base& Postgres::Session::lend() const {
 }
 
 Postgres::Postgres(ResourceContext context, const std::string& url, const PoolOptions& options)
-    : Resource(std::move(context)),
+    : Database(std::move(context)),
+      url_(url),
       server_(std::make_unique<postgres::Server>(this->context(), url, options)) {}
 
 Postgres::~Postgres() = default;
@@ -40,6 +41,18 @@ std::optional<std::string> Postgres::flaw_in_url(const std::string& url) {
   } catch (const ConfigError& error) {
     return error.what();
   }
+}
+
+Task<SqlResult> Postgres::execute(Branch& branch, Statement statement) {
+  const postgres::Reply reply = co_await static_cast<PostgresBranch&>(branch).run(std::move(statement));
+  co_return postgres::to_sql_result(reply);
+}
+
+std::unique_ptr<Database> Postgres::with_own_pool(std::size_t size) const {
+  ResourceContext unheard = context();
+  unheard.listener = nullptr;
+  return std::make_unique<Postgres>(std::move(unheard), url_,
+                                    resources::for_own_pool(server_->options(), size));
 }
 
 std::unique_ptr<Branch> Postgres::begin(BranchContext context) {

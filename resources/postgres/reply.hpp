@@ -1,5 +1,7 @@
 #pragma once
 
+#include <troth/sql_result.hpp>
+
 #include <libpq-fe.h>
 
 #include <memory>
@@ -44,5 +46,8 @@ class Reply {
 
   std::unique_ptr<PGresult, void (*)(PGresult*)> result_;
 };
+
+/// A bytea comes as its bytes, and a boolean as 1 or 0.
+[[nodiscard]] SqlResult to_sql_result(const Reply& reply);
 
 }  // namespace troth::postgres

@@ -9,9 +9,9 @@
 namespace troth::postgres {
 namespace {
 
-constexpr Duration longest_own_reply{10'000};
-constexpr Duration poll_interval{10};
-constexpr Duration session_patience{1000};
+using resources::longest_own_reply;
+using resources::poll_interval;
+using resources::session_patience;
 
 constexpr std::size_t longest_label = 63;
 
@@ -25,16 +25,6 @@ class FailedOver : public ResourceError {
  public:
   using ResourceError::ResourceError;
 };
-
-PoolOptions checked(const std::string& name, const PoolOptions& options) {
-  const auto require = [&](bool holds, const char* what) {
-    if (!holds) throw ConfigError{"resource " + quote(name) + ": " + what};
-  };
-  require(options.pool > 0, "pool must be at least 1");
-  require(options.pool_wait >= Duration::zero(), "pool_wait must not be negative");
-  require(options.reply_timeout > Duration::zero(), "reply_timeout must be positive");
-  return options;
-}
 
 std::vector<std::string_view> either(std::string_view one, std::string_view other = {}) {
   return {one, other};
@@ -52,8 +42,6 @@ Statement status_of(const std::optional<std::string>& transaction_id) {
 
 }  // namespace
 
-std::string tag_of(RunId run) { return "troth:" + to_string(run); }
-
 std::string receipt_for(const std::string& transaction_id, const Identity& identity) {
   // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
   return transaction_id.empty() || identity.has_synchronous_standby ? transaction_id
@@ -70,7 +58,7 @@ Server::Server(const ResourceContext& context, const std::string& url, const Poo
     : name_(context.name),
       run_(context.run),
       url_("the url of resource " + quote(name_) + " ", url),
-      options_(checked(name_, options)),
+      options_(resources::checked(name_, options)),
       pool_(context, options.pool, options.pool_wait,
             [this](const Event* interrupt) { return connect(interrupt); }),
       own_pool_({name_, run_, context.log}, own_connections, longest_own_reply,

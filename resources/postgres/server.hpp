@@ -12,7 +12,8 @@ namespace troth::postgres {
 
 using Pool = resources::Pool<Connection>;
 
-inline constexpr std::size_t own_connections = 4;
+using resources::own_connections;
+using resources::tag_of;
 
 /// One database: its pool, and what Troth asks of it outside any branch. That uses connections of its
 /// own, so phase two and recovery never wait for transactions. Thread-safe.
@@ -71,9 +72,6 @@ class Server {
   std::mutex mutex_;
   std::set<std::string> inquired_histories_;
 };
-
-/// How the application_name of that run's sessions ends.
-[[nodiscard]] std::string tag_of(RunId run);
 
 /// What Server::inquire needs to know of a prepared branch.
 [[nodiscard]] std::string receipt_for(const std::string& transaction_id, const Identity& identity);

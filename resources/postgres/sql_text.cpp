@@ -1,17 +1,15 @@
 #include "resources/postgres/sql_text.hpp"
 
+#include "resources/sql.hpp"
+
 #include <algorithm>
-#include <initializer_list>
 #include <vector>
 
 namespace troth::postgres {
 namespace {
 
+using resources::is_one_of;
 using Words = std::vector<std::string>;
-
-bool is_one_of(std::string_view word, std::initializer_list<std::string_view> choices) {
-  return std::ranges::find(choices, word) != choices.end();
-}
 
 bool starts_word(char c) {
   return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_' || (c & 0x80) != 0;

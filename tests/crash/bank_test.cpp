@@ -1,4 +1,5 @@
 #include "tests/support/catch.hpp"
+#include "tests/support/mariadb.hpp"
 #include "tests/support/world.hpp"
 
 #include <random>
@@ -7,8 +8,10 @@ using test::Process;
 using test::program;
 using test::World;
 
-TEST_CASE_METHOD(World, "bank is killed 50 times, and no transfer is lost, split or doubled", "[kills]") {
-  const std::string file = config();
+TEST_CASE_METHOD(World, "bank is killed 50 times and MariaDB 7, and no transfer is lost, split or doubled",
+                 "[kills]") {
+  test::MariaDatabase db_m;
+  const std::string file = config("[resources.m]\ntype = 'mariadb'\nurl = '" + db_m.url() + "'\n");
   std::mt19937 random{20260101};
   Strings printed;
   int decided = 0;
@@ -19,7 +22,11 @@ TEST_CASE_METHOD(World, "bank is killed 50 times, and no transfer is lost, split
     const std::size_t commits = std::uniform_int_distribution<std::size_t>{1, 60}(random);
     REQUIRE(eventually(
         [&] { return test::lines_after("committed ", bank.out()).size() >= commits || !bank.is_running(); }));
+    const bool server_dies = round % 7 == 3;
+    if (server_dies) db_m.server.tell("crash");
+    if (server_dies && round % 2 == 0) db_m.server.tell("start");
     REQUIRE(bank.kill() == 137);
+    if (server_dies && round % 2 == 1) db_m.server.tell("start");
     for (const std::string& id : test::lines_after("committed ", bank.out())) printed.push_back(id);
 
     const test::Finished status = command({"status", "--json"});
@@ -32,10 +39,12 @@ TEST_CASE_METHOD(World, "bank is killed 50 times, and no transfer is lost, split
                        : test::run({program("bank"), "--config", file, "--clients", "0", "--seconds", "0"});
     INFO(recovery.out << recovery.err);
     REQUIRE(recovery.status == 0);
-    REQUIRE(prepared() == 0);
+    REQUIRE(prepared() + db_m.prepared().size() == 0);
   }
   CHECK(command({"status"}).status == 0);
   audit_bank(printed);
+  CHECK((db_m.sql("SELECT id FROM transfers ORDER BY BINARY id") ==
+         db_a.sql("SELECT id FROM transfers ORDER BY id")));
   CHECK(decided > 0);
   CHECK(undecided > 0);
 }

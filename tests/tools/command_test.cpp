@@ -94,7 +94,7 @@ TEST_CASE("the socket is its owner's alone, and works under a long path", "[comm
 
 TEST_CASE("each command has help with an example, and a mistake gets a hint", "[command]") {
   for (const char* name :
-       {"status", "show", "recover", "resolve", "forget", "confirm-move", "history", "doctor"}) {
+       {"status", "show", "recover", "resolve", "forget", "confirm-move", "history", "schema", "doctor"}) {
     const test::Finished help = test::run({program("troth"), name, "--help"});
     CHECK(help.status == 0);
     CHECK_THAT(help.out, Contains(std::string{"Example: troth "} + name) && Contains("--json"));
@@ -142,6 +142,12 @@ TEST_CASE("hello needs no server", "[examples]") {
 TEST_CASE("the tour uses each form of a scope", "[examples]") {
   const test::TemporaryFolder folder;
   CHECK(test::run({program("tour"), folder.path()}).out == "committed\ntea\nmilk\nsugar\n");
+}
+
+TEST_CASE("the custom resource passes the kit, and commits", "[examples]") {
+  const test::TemporaryFolder folder;
+  const test::Finished result = test::run({program("custom_resource"), folder.path()});
+  CHECK(result.err + result.out == "wrote 12 bytes\n");
 }
 
 TEST_CASE("the quickstart tells its story", "[examples]") {

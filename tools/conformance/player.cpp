@@ -1,7 +1,7 @@
 #include "tools/conformance/player.hpp"
 
 #include <troth/asio.hpp>
-#include <troth/postgres.hpp>
+#include <troth/database.hpp>
 
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/io_context.hpp>
@@ -15,17 +15,21 @@ using Kind = Step::Kind;
 
 const char* const select_keys = "SELECT k FROM conformance_keys ORDER BY k";
 
-troth::Task<std::vector<int>> keys_of(troth::Task<pqxx::result> query) {
-  const pqxx::result rows = co_await std::move(query);
+troth::Task<std::vector<int>> keys_of(troth::Task<troth::SqlResult> query) {
+  const troth::SqlResult rows = co_await std::move(query);
   std::vector<int> keys;
-  for (const auto& row : rows) keys.push_back(row[0].as<int>());
+  for (const troth::SqlRow& row : rows) keys.push_back(row[0].as<int>());
   co_return keys;
 }
 
 template <class... Values>
-troth::Task<std::vector<int>> sql(troth::Manager& manager, const std::string& resource, const char* text,
+troth::Task<std::vector<int>> sql(troth::Manager& manager, const std::string& resource, std::string text,
                                   Values... values) {
-  return keys_of(manager.current().on(manager.get<troth::Postgres>(resource)).async_exec(text, values...));
+  auto& database = manager.get<troth::Database>(resource);
+  if (const std::size_t mark = text.find("$1");
+      mark != std::string::npos && database.dialect() == troth::Dialect::mariadb)
+    text.replace(mark, 2, "?");
+  return keys_of(manager.current().on(database).async_exec(text, values...));
 }
 
 std::vector<int> sql_alone(troth::Manager& manager, const char* resource, const char* text) {

@@ -1,0 +1,56 @@
+#pragma once
+
+// What the SQL adapters have in common. The outbox, the inbox and the barrier work on any of them.
+
+#include <troth/enlistment.hpp>
+#include <troth/resource.hpp>
+#include <troth/sql.hpp>
+#include <troth/sql_result.hpp>
+
+#include <memory>
+#include <string>
+#include <utility>
+
+namespace troth {
+
+enum class Dialect { postgres, mariadb };
+
+class Database : public Resource {
+ public:
+  /// An error dooms the transaction even if it is caught, unless a nested scope or a savepoint undoes it. SQL
+  /// that begins or ends a transaction is refused with IllegalState.
+  class Session {
+   public:
+    explicit Session(Enlistment enlistment) : enlistment_(std::move(enlistment)) {}
+
+    /// Runs one statement, with the values bound to its placeholders: `?` on MariaDB, `$1` on PostgreSQL.
+    template <std::convertible_to<Parameter>... Values>
+    SqlResult exec(std::string sql, Values&&... values) const {  // NOLINT(modernize-use-nodiscard)
+      return block_on(async_exec(std::move(sql), std::forward<Values>(values)...));
+    }
+    SqlResult exec(Statement statement) const {  // NOLINT(modernize-use-nodiscard)
+      return block_on(async_exec(std::move(statement)));
+    }
+
+    template <std::convertible_to<Parameter>... Values>
+    Task<SqlResult> async_exec(std::string sql, Values&&... values) const {
+      return async_exec(Statement{std::move(sql), std::forward<Values>(values)...});
+    }
+    Task<SqlResult> async_exec(Statement statement) const;
+
+   private:
+    Enlistment enlistment_;
+  };
+
+  using Resource::Resource;
+
+  [[nodiscard]] virtual Dialect dialect() const noexcept = 0;
+
+  /// Runs a statement in a branch that this resource began.
+  virtual Task<SqlResult> execute(Branch& branch, Statement statement) = 0;
+
+  /// The same database, outside any manager. For work that must not wait for the connections of transactions.
+  [[nodiscard]] virtual std::unique_ptr<Database> with_own_pool(std::size_t size) const = 0;
+};
+
+}  // namespace troth

@@ -1,0 +1,61 @@
+#pragma once
+
+// MariaDB 10.5 or later, through its XA statements. Link troth::mariadb. See docs/mariadb.md.
+
+#include <troth/database.hpp>
+#include <troth/pool_options.hpp>
+
+#include <memory>
+#include <string>
+#include <utility>
+
+namespace troth {
+
+namespace mariadb {
+class Server;
+}
+
+/// An error of the server, or of the connection to it.
+class MariaDbError : public ResourceError {
+ public:
+  MariaDbError(const std::string& message, unsigned number, std::string sqlstate)
+      : ResourceError(message), number_(number), sqlstate_(std::move(sqlstate)) {}
+
+  /// Such as 1062 for a duplicate key. Those from 2000 to 2999 are the client library's.
+  [[nodiscard]] unsigned number() const noexcept { return number_; }
+  [[nodiscard]] const std::string& sqlstate() const noexcept { return sqlstate_; }
+
+ private:
+  unsigned number_;
+  std::string sqlstate_;
+};
+
+/// One database. It connects on first use, so a server that is down delays nothing else.
+/// Its session is Database::Session, whose errors are MariaDbError, or Deadlock.
+class MariaDb final : public Database {
+ public:
+  /// For Manager::add. The url is mariadb://user:password@host:port/database. Throws ConfigError.
+  MariaDb(ResourceContext context, const std::string& url, const PoolOptions& options = {});
+  ~MariaDb() override;
+
+  /// What is wrong with a url, if anything, as the rest of a sentence that starts with "the url".
+  [[nodiscard]] static std::optional<std::string> flaw_in_url(const std::string& url);
+
+  [[nodiscard]] Dialect dialect() const noexcept override { return Dialect::mariadb; }
+  Task<SqlResult> execute(Branch& branch, Statement statement) override;
+  [[nodiscard]] std::unique_ptr<Database> with_own_pool(std::size_t size) const override;
+  [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
+  Task<Scan> scan(const ScanRequest& request) override;
+  Task<Ending> commit(const Xid& xid) override;
+  Task<Ending> rollback(const Xid& xid) override;
+  Task<Ending> inquire(const Participant& participant) override;
+  Task<std::vector<Check>> examine() override;
+  Task<Waits> waits(Duration patience) override;
+  [[nodiscard]] std::optional<Cause> diagnose(const std::exception_ptr& error) const override;
+
+ private:
+  std::string url_;
+  std::unique_ptr<mariadb::Server> server_;
+};
+
+}  // namespace troth

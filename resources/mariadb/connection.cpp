@@ -1,0 +1,282 @@
+#include "resources/mariadb/connection.hpp"
+
+#include "resources/detached.hpp"
+#include "resources/mariadb/binding.hpp"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <sys/socket.h>
+
+namespace troth::mariadb {
+namespace {
+
+constexpr Duration first_reply_patience{5000};
+constexpr unsigned long first_version_that_keeps_prepared_work = 100502;
+
+/// So a host that vanishes is noticed within a minute, even in the middle of a statement.
+void keep_alive(int socket) {
+  const auto set = [&](int level, int name, int value) {
+    ::setsockopt(socket, level, name, &value, sizeof value);
+  };
+  set(SOL_SOCKET, SO_KEEPALIVE, 1);
+  set(IPPROTO_TCP, TCP_KEEPIDLE, 20);
+  set(IPPROTO_TCP, TCP_KEEPINTVL, 5);
+  set(IPPROTO_TCP, TCP_KEEPCNT, 4);
+  set(IPPROTO_TCP, TCP_USER_TIMEOUT, 60'000);
+}
+
+Connection::Handle connect_blocking(const Url& url) {
+  [[maybe_unused]] static const int once = mysql_library_init(0, nullptr, nullptr);
+  Connection::Handle handle{mysql_init(nullptr), mysql_close};
+  const std::size_t stack_bytes = std::size_t{256} << 10U;
+  const unsigned protocol = url.option("socket") != nullptr ? MYSQL_PROTOCOL_SOCKET : MYSQL_PROTOCOL_TCP;
+  const unsigned no = 0;
+  const my_bool yes = 1;
+  const auto set = [&](mysql_option option, const void* value) {
+    mysql_options(handle.get(), option, value);
+  };
+  set(MYSQL_OPT_NONBLOCK, &stack_bytes);
+  set(MYSQL_OPT_PROTOCOL, &protocol);
+  set(MYSQL_OPT_CONNECT_TIMEOUT, &url.connect_timeout);
+  set(MYSQL_OPT_LOCAL_INFILE, &no);
+  set(MYSQL_SET_CHARSET_NAME, "utf8mb4");
+  if (url.option("ssl_cert") != nullptr) set(MYSQL_OPT_SSL_CERT, url.option("ssl_cert"));
+  if (url.option("ssl_key") != nullptr) set(MYSQL_OPT_SSL_KEY, url.option("ssl_key"));
+  if (url.option("ssl_ca") != nullptr) {
+    set(MYSQL_OPT_SSL_CA, url.option("ssl_ca"));
+    set(MYSQL_OPT_SSL_ENFORCE, &yes);
+    set(MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &yes);
+  }
+  const bool connected =
+      mysql_real_connect(handle.get(), url.option("socket") != nullptr ? nullptr : url.host.c_str(),
+                         url.user.c_str(), url.password.c_str(),
+                         url.database.empty() ? nullptr : url.database.c_str(), url.port,
+                         url.option("socket"), CLIENT_MULTI_STATEMENTS | CLIENT_FOUND_ROWS) != nullptr;
+  if (connected) keep_alive(mysql_get_socket(handle.get()));
+  return handle;
+}
+
+/// The server does not answer this, so it does not wait.
+void close_statement(MYSQL_STMT* statement) { mysql_stmt_close(statement); }
+
+unsigned status_of(MYSQL* handle) {
+  unsigned status = 0;
+  mariadb_get_infov(handle, MARIADB_CONNECTION_SERVER_STATUS, &status);
+  return status;
+}
+
+}  // namespace
+
+Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, std::size_t cache_size,
+                                                   Limits limits) {
+  // The non-blocking connect blocks on DNS.
+  auto connect = [url] { return connect_blocking(url); };
+  const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
+  std::optional<Handle> handle = co_await resources::detached(std::move(connect), deadline, limits.interrupt);
+  const auto fail = [&](const std::string& why, unsigned number = code::connection_lost) {
+    throw MariaDbError{"cannot connect to " + url.address() + ": " + why, number, "08001"};
+  };
+  if (!handle) fail("the attempt was cut short");
+  if (const unsigned number = mysql_errno(handle->get()); number != 0)
+    fail(mysql_error(handle->get()) +
+             std::string{"\nhint: check that the server runs, and the resource's url"},
+         number);
+  if (mariadb_connection(handle->get()) != 0 &&
+      mysql_get_server_version(handle->get()) < first_version_that_keeps_prepared_work)
+    fail(
+        "before MariaDB 10.5, a prepared branch rolls back when its client disconnects\nhint: upgrade the "
+        "server");
+
+  auto connection = std::make_unique<Connection>(std::move(*handle), url.address(), run, cache_size);
+  limits.deadline = std::min(limits.deadline, after(first_reply_patience));
+  const Reply reply = co_await connection->set_up(limits);
+  if (!reply.ok()) fail(reply.message, reply.error);
+  if (reply.text(1) != connection->id_)
+    fail("a proxy moves the connection between sessions\nhint: point the url at the server itself");
+  connection->server_ = reply.text(0);
+  co_return connection;
+}
+
+Connection::Connection(Handle handle, std::string address, RunId run, std::size_t cache_size)
+    : address_(std::move(address)),
+      id_(std::to_string(mysql_thread_id(handle.get()))),
+      label_(resources::tag_of(run) + ":" + id_),
+      cache_size_(cache_size),
+      handle_(std::move(handle)) {}
+
+/// The handle goes first, so that its statements are closed with no word to the server.
+Connection::~Connection() { handle_.reset(); }
+
+Task<Reply> Connection::set_up(Limits limits) {
+  // MariaDB has no lasting id of its own.
+  const char* identity =
+      mariadb_connection(handle_.get()) != 0 ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
+  return script(
+      std::string{
+          "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, session_track_transaction_info = STATE;"
+          "SELECT "} +
+          identity + ", CONNECTION_ID(), GET_LOCK('" + label_ + "', 0) LIMIT 1",
+      limits);
+}
+
+bool Connection::is_in_transaction() const {
+  return (status_of(handle_.get()) & SERVER_STATUS_IN_TRANS) != 0;
+}
+
+void Connection::check_for_goodbye() {
+  pollfd socket{mysql_get_socket(handle_.get()), POLLRDHUP, 0};
+  if (!is_broken() && ::poll(&socket, 1, 0) > 0) broken_ = "the server has closed it";
+}
+
+template <class Result, class Subject, class... Arguments>
+Task<Result> Connection::call(int (*start)(Result*, Subject*, Arguments...),
+                              int (*resume)(Result*, Subject*, int), Limits limits, Subject* subject,
+                              std::type_identity_t<Arguments>... arguments) {
+  Result result{};
+  const std::function<int(int)> go_on = [&](int status) { return resume(&result, subject, status); };
+  const int status = start(&result, subject, arguments...);
+  if (status != 0) co_await finish_call(status, go_on, limits);
+  co_return result;
+}
+
+Task<> Connection::finish_call(int status, const std::function<int(int)>& resume, Limits limits) {
+  constexpr int ready = MYSQL_WAIT_READ | MYSQL_WAIT_WRITE;
+  // Connector/C cannot drop a call in the middle. On a socket that is shut, the call fails at once.
+  const auto cut = [&](Connection* self) {
+    self->waiting_since_ = no_deadline;
+    if (status == 0) return;
+    self->broken_ =
+        Deadline::clock::now() < limits.deadline ? "the call was cut short" : "it did not answer in time";
+    ::shutdown(mysql_get_socket(self->handle_.get()), SHUT_RDWR);
+    while (status != 0) status = resume(status & ready);
+  };
+  const std::unique_ptr<Connection, decltype(cut)> unless_it_ends{this, cut};
+  waiting_since_ = Deadline::clock::now();
+  while (status != 0) {
+    const Woken woken = co_await wait({.descriptor = mysql_get_socket(handle_.get()),
+                                       .or_writable = (status & MYSQL_WAIT_WRITE) != 0,
+                                       .interrupt = limits.interrupt,
+                                       .deadline = limits.deadline});
+    if (woken != Woken::ready) break;
+    status = resume(status & ready);
+  }
+}
+
+Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
+  MYSQL* handle = handle_.get();
+  reply.error = prepared != nullptr ? mysql_stmt_errno(prepared) : mysql_errno(handle);
+  reply.sqlstate = prepared != nullptr ? mysql_stmt_sqlstate(prepared) : mysql_sqlstate(handle);
+  reply.message = prepared != nullptr ? mysql_stmt_error(prepared) : mysql_error(handle);
+  if (!is_broken() && reply.refused()) return reply;
+  if (!is_broken()) broken_ = reply.message.empty() ? "no reason was given" : reply.message;
+  reply.error = code::connection_lost;
+  reply.sqlstate = "08S01";
+  reply.message = "the connection to " + address_ + " was lost: " + broken_;
+  return reply;
+}
+
+void Connection::note_success(Reply& reply, bool had_rows) const {
+  ++reply.succeeded;
+  reply.warnings = mysql_warning_count(handle_.get());
+  if ((status_of(handle_.get()) & SERVER_SESSION_STATE_CHANGED) == 0) return;
+  const char* flags = nullptr;
+  std::size_t length = 0;
+  if (had_rows) {
+    reply.flags_were_lost = true;
+  } else if (mysql_session_track_get_first(handle_.get(), SESSION_TRACK_TRANSACTION_STATE, &flags, &length) ==
+             0) {
+    reply.flags.emplace(flags, length);
+  }
+}
+
+Task<Reply> Connection::script(std::string sql, Limits limits) {
+  Reply reply;
+  if (is_broken()) co_return failure(reply);
+  MYSQL* handle = handle_.get();
+  int status =
+      co_await call(mysql_real_query_start, mysql_real_query_cont, limits, handle, sql.data(), sql.size());
+  while (status == 0) {
+    const bool has_rows = mysql_field_count(handle) > 0;
+    if (has_rows) {
+      MYSQL_RES* stored = co_await call(mysql_store_result_start, mysql_store_result_cont, limits, handle);
+      const std::unique_ptr<MYSQL_RES, void (*)(MYSQL_RES*)> rows{stored, mysql_free_result};
+      if (!rows) break;
+      if (reply.result.empty()) reply.result = {rows_of(stored), 0, 0};
+    }
+    note_success(reply, has_rows);
+    if (mysql_more_results(handle) == 0) co_return reply;
+    status = co_await call(mysql_next_result_start, mysql_next_result_cont, limits, handle);
+  }
+  co_return failure(std::move(reply));
+}
+
+Task<Reply> Connection::prepare(const std::string& sql, Prepared& prepared, Limits limits) {
+  for (;; cache_.clear()) {
+    prepared.reset(mysql_stmt_init(handle_.get()));
+    const int status = co_await call(mysql_stmt_prepare_start, mysql_stmt_prepare_cont, limits,
+                                     prepared.get(), sql.data(), sql.size());
+    Reply reply = status == 0 ? Reply{} : failure({}, prepared.get());
+    if (reply.error != code::too_many_statements || cache_.empty()) co_return reply;
+  }
+}
+
+Task<Reply> Connection::execute(const Statement& statement, Limits limits) {
+  constexpr std::size_t longest_kept = 16384;
+  if (is_broken()) co_return failure({});
+  Prepared prepared{nullptr, close_statement};
+  if (auto cached = cache_.extract(statement.sql)) {
+    prepared = std::move(cached.mapped());
+  } else {
+    Reply reply = co_await prepare(statement.sql, prepared, limits);
+    if (!reply.ok()) co_return reply;
+  }
+
+  Reply reply = co_await run(prepared.get(), statement, limits);
+  // The server prepares again after a schema change, but Connector/C fails if that adds a column.
+  const bool has_fixed_columns =
+      mysql_stmt_field_count(prepared.get()) == 0 || statement.sql.find('*') == std::string::npos;
+  if (reply.ok() && reply.succeeded == 1 && has_fixed_columns && cache_size_ > 0 &&
+      statement.sql.size() <= longest_kept) {
+    if (cache_.size() == cache_size_) cache_.clear();
+    cache_.emplace(statement.sql, std::move(prepared));
+  }
+  co_return reply;
+}
+
+Task<Reply> Connection::run(MYSQL_STMT* prepared, const Statement& statement, Limits limits) {
+  if (mysql_stmt_param_count(prepared) != statement.parameters.size()) {
+    throw IllegalState{"the statement has " + std::to_string(mysql_stmt_param_count(prepared)) +
+                       " question marks, and got " + std::to_string(statement.parameters.size()) + " values"};
+  }
+  Reply reply;
+  Binding binding{statement.parameters};
+  if (mysql_stmt_bind_param(prepared, binding.data()) != 0) co_return failure(reply, prepared);
+  int status = co_await call(mysql_stmt_execute_start, mysql_stmt_execute_cont, limits, prepared);
+  while (status == 0) {
+    const bool has_rows = mysql_stmt_field_count(prepared) > 0;
+    if (has_rows)
+      status = co_await call(mysql_stmt_store_result_start, mysql_stmt_store_result_cont, limits, prepared);
+    if (status != 0) break;
+    note_success(reply, has_rows);
+    const std::uint64_t affected = mysql_stmt_affected_rows(prepared);
+    std::vector<SqlRow> rows = has_rows ? rows_of(prepared) : std::vector<SqlRow>{};
+    if (reply.succeeded == 1) reply.result = {std::move(rows), affected, mysql_stmt_insert_id(prepared)};
+    if (mysql_more_results(handle_.get()) == 0) co_return reply;
+    status = co_await call(mysql_stmt_next_result_start, mysql_stmt_next_result_cont, limits, prepared);
+  }
+  co_return failure(std::move(reply), prepared);
+}
+
+Task<> Connection::reset(Limits limits) {
+  if (is_broken() || spoiled_) co_return;
+  spoiled_ = true;
+  cache_.clear();
+  const int status =
+      co_await call(mysql_reset_connection_start, mysql_reset_connection_cont, limits, handle_.get());
+  if (status != 0) co_return;
+  const Reply reply = co_await set_up(limits);
+  spoiled_ = !reply.ok();
+}
+
+}  // namespace troth::mariadb

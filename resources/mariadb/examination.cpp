@@ -1,0 +1,50 @@
+#include "resources/mariadb/server.hpp"
+
+namespace troth::mariadb {
+namespace {
+
+const char* const facts = R"(
+  SELECT VERSION(), @@max_connections, @@innodb_flush_log_at_trx_commit, @@read_only, @@innodb_lock_wait_timeout,
+         (SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
+          WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
+
+}  // namespace
+
+Task<std::vector<Check>> examine(Server& server) {
+  const Reply reply = co_await server.ask(facts);
+  std::vector<Check> checks(1,
+                            Check{Check::Level::ok, server.address() + " answers, and is " + reply.text(0)});
+  const auto check = [&](bool holds, std::string finding, const char* fix) {
+    checks.push_back(
+        {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : fix});
+  };
+  const std::size_t needed = server.options().pool + resources::own_connections;
+  check(std::stoul(reply.text(1)) >= needed,
+        "max_connections is " + reply.text(1) + ", and the pool and recovery need " + std::to_string(needed),
+        "raise max_connections, or lower pool");
+  check(reply.text(2) == "1" || reply.text(2) == "3", "innodb_flush_log_at_trx_commit is " + reply.text(2),
+        "set it to 1, or a power loss can undo a prepare or a commit");
+  if (reply.text(3) != "0" && reply.text(3) != "OFF")
+    check(false, "read_only is on", "point the url at the primary");
+  if (!reply.text(5).empty()) {
+    checks.push_back({Check::Level::note,
+                      "these tables are not InnoDB, so a transaction may not write to them: " + reply.text(5),
+                      "ALTER TABLE ... ENGINE = InnoDB"});
+  }
+
+  co_await server.ask("XA RECOVER");
+  const Reply process =
+      co_await server.ask("SELECT count(*) FROM information_schema.innodb_trx", code::no_privilege);
+  if (process.ok()) {
+    check(true, "the user has the privileges that Troth needs", "");
+  } else {
+    checks.push_back({Check::Level::note,
+                      "the user lacks PROCESS. A deadlock across resources lasts until "
+                      "innodb_lock_wait_timeout, which is " +
+                          reply.text(4) + " s, and recovery sees only this user's sessions",
+                      "GRANT PROCESS ON *.* to it"});
+  }
+  co_return checks;
+}
+
+}  // namespace troth::mariadb

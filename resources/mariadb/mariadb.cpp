@@ -1,0 +1,61 @@
+#include <troth/mariadb.hpp>
+
+#include "resources/mariadb/branch.hpp"
+
+namespace troth {
+
+using mariadb::MariaDbBranch;
+
+MariaDb::MariaDb(ResourceContext context, const std::string& url, const PoolOptions& options)
+    : Database(std::move(context)),
+      url_(url),
+      server_(std::make_unique<mariadb::Server>(this->context(), url, options)) {}
+
+MariaDb::~MariaDb() = default;
+
+std::optional<std::string> MariaDb::flaw_in_url(const std::string& url) {
+  try {
+    const mariadb::Url parsed{"", url};
+    return std::nullopt;
+  } catch (const ConfigError& error) {
+    return error.what();
+  }
+}
+
+Task<SqlResult> MariaDb::execute(Branch& branch, Statement statement) {
+  return static_cast<MariaDbBranch&>(branch).exec(std::move(statement));
+}
+
+std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {
+  ResourceContext unheard = context();
+  unheard.listener = nullptr;
+  return std::make_unique<MariaDb>(std::move(unheard), url_,
+                                   resources::for_own_pool(server_->options(), size));
+}
+
+std::unique_ptr<Branch> MariaDb::begin(BranchContext context) {
+  return std::make_unique<MariaDbBranch>(*this, std::move(context), *server_);
+}
+
+Task<Scan> MariaDb::scan(const ScanRequest& request) { return server_->scan(request); }
+Task<Ending> MariaDb::commit(const Xid& xid) { return server_->finish(xid, Ending::committed); }
+Task<Ending> MariaDb::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
+Task<Ending> MariaDb::inquire(const Participant& participant) { return server_->inquire(participant); }
+Task<Waits> MariaDb::waits(Duration patience) { return server_->waits(patience); }
+Task<std::vector<Check>> MariaDb::examine() { return mariadb::examine(*server_); }
+
+std::optional<Cause> MariaDb::diagnose(const std::exception_ptr& error) const {
+  namespace code = mariadb::code;
+  try {
+    std::rethrow_exception(error);
+  } catch (const MariaDbError& failure) {
+    const unsigned number = failure.number();
+    return Cause{error, "", failure.sqlstate(),
+                 number == code::deadlock || number == code::branch_deadlocked ||
+                     number == code::lock_wait_timeout || number == code::record_changed};
+  } catch (...) {
+    return std::nullopt;
+  }
+}
+
+}  // namespace troth

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <troth/mariadb.hpp>
+
+namespace troth::mariadb {
+
+/// The server's error numbers, and the client library's.
+namespace code {
+inline constexpr unsigned record_changed = 1020;
+inline constexpr unsigned shutting_down = 1053;
+inline constexpr unsigned no_such_session = 1094;
+inline constexpr unsigned may_not_kill = 1095;
+inline constexpr unsigned lock_wait_timeout = 1205;
+inline constexpr unsigned deadlock = 1213;
+inline constexpr unsigned no_privilege = 1227;
+inline constexpr unsigned server_is_read_only = 1290;
+inline constexpr unsigned no_such_branch = 1397;
+inline constexpr unsigned wrong_branch_state = 1399;
+inline constexpr unsigned branch_rolled_back = 1402;
+inline constexpr unsigned too_many_statements = 1461;
+inline constexpr unsigned branch_timed_out = 1613;
+inline constexpr unsigned branch_deadlocked = 1614;
+inline constexpr unsigned session_killed = 1927;
+inline constexpr unsigned connection_lost = 2013;
+}  // namespace code
+
+/// The answer to a statement, or to several that were sent together. Those after an error do not run.
+struct Reply {
+  [[nodiscard]] bool ok() const { return error == 0; }
+  /// Whether the server refused a statement, and lives on.
+  [[nodiscard]] bool refused() const {
+    return !ok() && error / 1000 != 2 && error != code::shutting_down && error != code::session_killed;
+  }
+  /// Empty for NULL.
+  [[nodiscard]] std::string text(std::size_t column = 0, std::size_t row = 0) const {
+    return result[row][column].as<std::optional<std::string>>().value_or("");
+  }
+
+  unsigned error = 0;
+  std::string sqlstate{};
+  std::string message{};
+  std::size_t succeeded = 0;  ///< How many of the statements.
+  unsigned warnings = 0;      ///< Of the last of those.
+  SqlResult result{};         ///< The first that has rows.
+  /// The server's flags for what the transaction has done, such as "T_R_W___", if it has reported a change.
+  std::optional<std::string> flags{};
+  bool flags_were_lost = false;  ///< They have changed, in a reply that has no room for them.
+};
+
+[[nodiscard]] inline std::exception_ptr error_of(const Reply& reply) {
+  return std::make_exception_ptr(MariaDbError{reply.message, reply.error, reply.sqlstate});
+}
+
+}  // namespace troth::mariadb

@@ -1,0 +1,103 @@
+#include "resources/mariadb/url.hpp"
+
+#include "resources/sql.hpp"
+
+#include <charconv>
+
+namespace troth::mariadb {
+namespace {
+
+/// What is wrong, as the rest of a sentence about the url.
+struct Flaw {
+  const char* why;
+};
+
+/// Removes the first separator and what follows it, and returns that rest.
+std::string_view cut(std::string_view& text, std::size_t separator) {
+  if (separator == std::string_view::npos) return {};
+  const std::string_view rest = text.substr(separator + 1);
+  text = text.substr(0, separator);
+  return rest;
+}
+
+unsigned number_in(std::string_view text, int base, unsigned most, const char* otherwise) {
+  unsigned number = 0;
+  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), number, base);
+  if (error != std::errc{} || end != text.data() + text.size() || number == 0 || number > most)
+    throw Flaw{otherwise};
+  return number;
+}
+
+std::string unescaped(std::string_view text) {
+  const char* const flaw = "has a % that does not start an escape";
+  std::string plain;
+  for (std::size_t i = 0; i < text.size(); i += text[i] == '%' ? 3U : 1U) {
+    if (text[i] == '%' && text.size() - i < 3) throw Flaw{flaw};
+    plain +=
+        text[i] == '%' ? static_cast<char>(number_in(text.substr(i + 1, 2), 16, UINT8_MAX, flaw)) : text[i];
+  }
+  return plain;
+}
+
+void read_options(std::string_view query, Url& url) {
+  while (!query.empty()) {
+    std::string_view name = query;
+    query = cut(name, name.find('&'));
+    const std::string value = unescaped(cut(name, name.find('=')));
+    if (!resources::is_one_of(name, {"socket", "connect_timeout", "ssl_ca", "ssl_cert", "ssl_key"}))
+      throw Flaw{"has an option other than socket, connect_timeout, ssl_ca, ssl_cert and ssl_key"};
+    if (name == "connect_timeout")
+      url.connect_timeout =
+          number_in(value, 10, UINT16_MAX, "has a connect_timeout that is not a number of seconds");
+    url.options[std::string{name}] = value;
+  }
+}
+
+void read(std::string_view text, Url& url) {
+  if (text.find('\0') != std::string_view::npos) throw Flaw{"holds a NUL"};
+  if (!text.starts_with("mariadb://") && !text.starts_with("mysql://")) throw Flaw{"is not a MariaDB url"};
+  text.remove_prefix(text.find("://") + 3);
+  // The rest of such a password would be taken for the host or the database, and printed in errors.
+  const std::size_t at = text.rfind('@');
+  if (at != std::string_view::npos && text.find_first_of("@/?") != at)
+    throw Flaw{"has an @, / or ? that is not escaped"};
+
+  read_options(cut(text, text.find('?')), url);
+  url.database = unescaped(cut(text, text.find('/')));
+  if (at != std::string_view::npos) {
+    std::string_view user = text;
+    text = cut(user, at);
+    url.password = unescaped(cut(user, user.find(':')));
+    url.user = unescaped(user);
+  }
+  if (!text.ends_with(']') && text.find(':') != std::string_view::npos)
+    url.port =
+        number_in(cut(text, text.rfind(':')), 10, UINT16_MAX, "has a port that is not a number up to 65535");
+  if (text.starts_with('[') && text.ends_with(']')) text = text.substr(1, text.size() - 2);
+  url.host = unescaped(text);
+  if (url.host.empty() && url.option("socket") == nullptr) throw Flaw{"has no host"};
+}
+
+}  // namespace
+
+Url::Url(const std::string& subject, std::string_view text) {
+  try {
+    read(text, *this);
+  } catch (const Flaw& flaw) {
+    throw ConfigError{
+        subject + flaw.why +
+        "\nhint: write mariadb://user:password@host:port/database, with %40 for an @, %2F for a /, "
+        "%3F for a ? and %25 for a % in the password"};
+  }
+}
+
+const char* Url::option(const std::string& name) const {
+  const auto found = options.find(name);
+  return found == options.end() ? nullptr : found->second.c_str();
+}
+
+std::string Url::address() const {
+  return printable(option("socket") != nullptr ? option("socket") : host + ":" + std::to_string(port));
+}
+
+}  // namespace troth::mariadb

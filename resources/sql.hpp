@@ -1,0 +1,81 @@
+#pragma once
+
+// What the SQL adapters share, beside their pool.
+
+#include <troth/errors.hpp>
+#include <troth/options.hpp>
+#include <troth/pool_options.hpp>
+#include <troth/xid.hpp>
+
+#include <algorithm>
+#include <initializer_list>
+
+namespace troth::resources {
+
+/// How many connections recovery may open, beside the pool.
+inline constexpr std::size_t own_connections = 4;
+inline constexpr Duration longest_own_reply{10'000};
+/// How long recovery waits for a session to end, and how often it looks.
+inline constexpr Duration session_patience{1000};
+inline constexpr Duration poll_interval{10};
+
+/// When to stop waiting for the server.
+struct Limits {
+  Deadline deadline = no_deadline;
+  const Event* interrupt = nullptr;
+};
+
+inline PoolOptions checked(const std::string& name, const PoolOptions& options) {
+  const auto require = [&](bool holds, const char* what) {
+    if (!holds) throw ConfigError{"resource " + quote(name) + ": " + what};
+  };
+  require(options.pool > 0, "pool must be at least 1");
+  require(options.pool_wait >= Duration::zero(), "pool_wait must not be negative");
+  require(options.reply_timeout > Duration::zero(), "reply_timeout must be positive");
+  return options;
+}
+
+/// Such a pool's statements have lists of ids in their text, so they are not worth keeping.
+inline PoolOptions for_own_pool(PoolOptions options, std::size_t size) {
+  options.pool = size;
+  options.pool_wait = longest_own_reply;
+  options.statement_cache = 0;
+  return options;
+}
+
+/// Marks the sessions of a run.
+inline std::string tag_of(RunId run) { return "troth:" + to_string(run); }
+
+inline std::string savepoint_name(std::size_t depth) { return "troth_" + std::to_string(depth); }
+
+inline const char* sql_of(Isolation isolation) {
+  switch (isolation) {
+    case Isolation::read_uncommitted: return "READ UNCOMMITTED";
+    case Isolation::read_committed: return "READ COMMITTED";
+    case Isolation::repeatable_read: return "REPEATABLE READ";
+    default: return "SERIALIZABLE";
+  }
+}
+
+inline bool is_one_of(std::string_view word, std::initializer_list<std::string_view> choices) {
+  return std::ranges::find(choices, word) != choices.end();
+}
+
+/// The error for a command that would begin or end a transaction.
+inline std::exception_ptr refusal_of(const std::string& command, const std::string& resource) {
+  return std::make_exception_ptr(IllegalState{
+      command + " on resource " + quote(resource) +
+      " was refused and had no effect, because the scope begins and ends the transaction. That can now only "
+      "roll back\nhint: remove it. For a part that may fail or commit alone, use a nested or requires_new "
+      "scope"});
+}
+
+/// The error for a transaction that was ended behind Troth's back.
+inline std::exception_ptr ended_by_hand(const std::string& resource) {
+  return std::make_exception_ptr(IllegalState{
+      "SQL ended the transaction on resource " + quote(resource) +
+      " behind Troth's back. Its work there up to then may have been committed. All the rest rolls back"
+      "\nhint: remove what begins, prepares or ends a transaction from the SQL, and check the data"});
+}
+
+}  // namespace troth::resources

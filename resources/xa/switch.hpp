@@ -1,0 +1,56 @@
+#pragma once
+
+#include <troth/xa.hpp>
+#include <troth/xa_switch.hpp>
+
+#include <atomic>
+#include <mutex>
+
+namespace troth::xa {
+
+[[nodiscard]] constexpr bool is_rollback(int code) { return code >= XA_RBBASE && code <= XA_RBEND; }
+[[nodiscard]] constexpr bool is_heuristic(int code) { return code >= XA_HEURMIX && code <= XA_HEURHAZ; }
+/// Such as "XAER_PROTO".
+[[nodiscard]] std::string name_of(int code);
+
+/// The entries of one switch. Each runs on the calling thread, which it opens first if that is needed. A
+/// thread is closed when it ends. Thread-safe.
+class Switch : public std::enable_shared_from_this<Switch> {
+ public:
+  using Entry = int (*xa_switch_t::*)(XID*, int, long);
+
+  /// Throws ConfigError for a switch that Troth cannot drive.
+  Switch(std::string resource, const xa_switch_t& entries, const XaOptions& options);
+
+  [[nodiscard]] const std::string& identity() const { return identity_; }
+
+  /// Opens again if the resource manager has failed since. Throws XaError.
+  void open_this_thread();
+  void close_this_thread() noexcept;
+  /// From now on, a thread that has it open closes it at its next use of any switch.
+  void retire() { is_retired_ = true; }
+
+  /// For a thread that is open.
+  [[nodiscard]] int call(Entry entry, const Xid& xid, long flags = TMNOFLAGS);
+  /// All prepared and heuristically ended branches. Throws XaError.
+  [[nodiscard]] std::vector<PreparedBranch> recover();
+
+  [[nodiscard]] XaError error(const char* entry, int code, const char* hint = nullptr) const;
+
+ private:
+  struct Opened;
+  static std::vector<std::unique_ptr<Opened>>& opened_by_this_thread();
+  int noted(int code);
+
+  std::string resource_;
+  const xa_switch_t& entries_;
+  std::string open_;
+  std::string close_;
+  std::string identity_;
+  int rmid_;
+  std::atomic<unsigned> failures_ = 0;
+  std::atomic<bool> is_retired_ = false;
+  std::mutex scanning_;
+};
+
+}  // namespace troth::xa

@@ -1,0 +1,53 @@
+#pragma once
+
+#include "tests/support/servers.hpp"
+
+struct st_mysql;
+
+namespace test {
+
+class MariaDbServer : public Server {
+ public:
+  explicit MariaDbServer(std::vector<std::string> arguments = {})
+      : Server("mariadb-server", std::move(arguments)) {}
+
+  /// The one that all tests of a process share.
+  static MariaDbServer& shared();
+};
+
+/// As Sql, for MariaDB. It gives the last column of each row.
+class MariaSql {
+ public:
+  MariaSql(int port, std::string database) : port_(port), database_(std::move(database)) {}
+
+  std::vector<std::string> operator()(const std::string& statements);
+  int count(const std::string& rest) { return std::stoi((*this)("SELECT count(*) FROM " + rest).at(0)); }
+
+ private:
+  int port_;
+  std::string database_;
+  std::shared_ptr<st_mysql> connection_;
+};
+
+/// An empty database, with a table `items (k int PRIMARY KEY)`.
+class MariaDatabase {
+ public:
+  explicit MariaDatabase(MariaDbServer& owner = MariaDbServer::shared());
+  MariaDatabase(const MariaDatabase&) = delete;
+  ~MariaDatabase();
+
+  [[nodiscard]] std::string url() const { return url_through(server.port()); }
+  [[nodiscard]] std::string url_through(int port) const {
+    return "mariadb://troth:secret@127.0.0.1:" + std::to_string(port) + "/" + name;
+  }
+  [[nodiscard]] std::vector<int> keys();
+  [[nodiscard]] std::vector<std::string> prepared() { return sql("XA RECOVER"); }
+  /// Ends every other session on this database, and waits for that.
+  void kill_sessions();
+
+  MariaDbServer& server;
+  std::string name;
+  MariaSql sql;
+};
+
+}  // namespace test
