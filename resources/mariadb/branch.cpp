@@ -110,7 +110,8 @@ void MariaDbBranch::note_flags(const Reply& reply) {
 /// Throws if the statement has failed, or has done what no transaction may.
 Task<> MariaDbBranch::judge(const Reply& reply) {
   const std::exception_ptr error = reply.ok() ? nullptr : error_of(reply);
-  if (connection().is_broken()) fail(error, true);
+  // A reply that was on its way still arrives after a timeout has cut the connection.
+  if (connection().is_broken()) fail(error ? error : error_of(connection().failure({})), true);
   if (context().autocommit) {
     if (error) std::rethrow_exception(error);
     if (!connection().is_in_transaction()) co_return;

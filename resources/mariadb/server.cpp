@@ -128,20 +128,17 @@ Task<Scan> Server::scan(const ScanRequest& request) {
   Scan scan = co_await list_prepared();
 
   std::set<RunId> others{request.other_runs.begin(), request.other_runs.end()};
-  {
-    const std::lock_guard lock{mutex_};
-    std::map<std::string, Deadline> before = std::exchange(detached_since_, {});
-    for (const PreparedBranch& branch : scan.prepared) {
-      const std::optional<Xid> xid = Xid::parse(branch.id);
-      if (!xid) continue;
-      const RunId run = xid->transaction.run;
-      if (std::ranges::count(request.dead_runs, run) == 0) {
-        others.insert(run);
-      } else if (std::ranges::count(lingering, run) == 0) {
-        detached_since_[branch.id] = before.emplace(branch.id, Deadline::clock::now()).first->second;
-      }
+  std::vector<Xid> orphans;
+  for (const PreparedBranch& branch : scan.prepared) {
+    const std::optional<Xid> xid = Xid::parse(branch.id);
+    if (!xid) continue;
+    if (std::ranges::count(request.dead_runs, xid->transaction.run) == 0) {
+      others.insert(xid->transaction.run);
+    } else {
+      orphans.push_back(*xid);
     }
   }
+  co_await note_detached(orphans);
   others.erase(run_());
   const std::vector<RunId> wanted{others.begin(), others.end()};
   const auto sessions = co_await sessions_of(wanted);
@@ -151,6 +148,24 @@ Task<Scan> Server::scan(const ScanRequest& request) {
   }
   scan.lingering_runs = std::move(lingering);
   co_return scan;
+}
+
+/// So that all of them wait at once. A branch's lock can be seen with no privilege, and its session cannot.
+Task<> Server::note_detached(const std::vector<Xid>& orphans) {
+  std::unique_lock lock{mutex_};
+  const std::map<std::string, Deadline> before = detached_since_;
+  lock.unlock();
+  std::map<std::string, Deadline> detached;
+  for (const Xid& xid : orphans) {
+    if (const auto known = before.find(to_string(xid)); known != before.end()) {
+      detached.insert(*known);
+      continue;
+    }
+    const Answer holder = co_await ask("SELECT IS_USED_LOCK(" + lock_of(xid) + ")");
+    if (holder.result[0][0].is_null()) detached[to_string(xid)] = Deadline::clock::now();
+  }
+  lock.lock();
+  detached_since_ = std::move(detached);
 }
 
 Task<> Server::wait_until_detached(const Xid& xid) {

@@ -44,6 +44,7 @@ class Server {
   Task<Scan> list_prepared();
   Task<std::vector<std::pair<RunId, std::string>>> sessions_of(const std::vector<RunId>& runs);
   Task<std::vector<RunId>> outwait_dead_runs(const ScanRequest& request);
+  Task<> note_detached(const std::vector<Xid>& orphans);
   Task<> wait_until_detached(const Xid& xid);
 
   std::string name_;

@@ -10,7 +10,8 @@ ResourceManager::ResourceManager(const ResourceContext& context, const xa_switch
       log_(context.log),
       reply_timeout_(options.reply_timeout),
       switch_(std::make_shared<Switch>(name_, entries, options)),
-      workers_(options.threads) {
+      voters_(options.threads),
+      finishers_(options.threads) {
   if (options.threads == 0 || options.reply_timeout <= Duration::zero())
     throw ConfigError{"resource " + quote(name_) + ": threads and reply_timeout must be positive"};
 }
@@ -20,44 +21,54 @@ ResourceManager::~ResourceManager() {
   switch_->close_this_thread();
 }
 
-Task<> ResourceManager::on_a_worker(std::function<void(Switch&)> job) {
+Task<> ResourceManager::on_a_worker(Workers& workers, std::function<void(Switch&)> job) {
   struct Shared {
     Event done;
+    std::atomic<bool> is_taken = false;  // By the worker, to run it, or by the caller, to drop it.
     std::exception_ptr error;
   };
   const auto shared = std::make_shared<Shared>();
   const Deadline deadline = after(reply_timeout_);
-  workers_.post([shared, entries = switch_, job = std::move(job)] {
+  workers.post([shared, entries = switch_, job = std::move(job)] {
     try {
-      entries->open_this_thread();
-      job(*entries);
+      if (!shared->is_taken) entries->open_this_thread();
+      if (!shared->is_taken.exchange(true)) job(*entries);
     } catch (...) {
       shared->error = std::current_exception();
     }
     shared->done.set();
   });
   const Woken woken = co_await wait({.event = &shared->done, .deadline = deadline});
-  if (woken != Woken::ready)
-    throw ResourceError{"resource " + quote(name_) + " did not answer within reply_timeout"};
-  if (shared->error) std::rethrow_exception(shared->error);
+  const std::exception_ptr error =
+      woken == Woken::ready ? shared->error
+                            : std::make_exception_ptr(ResourceError{"resource " + quote(name_) +
+                                                                    " did not answer within reply_timeout"});
+  if (!shared->is_taken.exchange(true)) throw Refusal{error};
+  if (error) std::rethrow_exception(error);
 }
 
 Task<> ResourceManager::hold_open() {
   if (is_held_open_) co_return;
-  Task<> opening = on_a_worker([](Switch& /*entries*/) {});
-  co_await std::move(opening);
+  Task<> opening = on_a_worker(voters_, [](Switch& /*entries*/) {});
+  try {
+    co_await std::move(opening);
+  } catch (const Refusal& refusal) {
+    std::rethrow_exception(refusal.reason());
+  }
   is_held_open_ = true;
 }
 
 Task<int> ResourceManager::call(Switch::Entry entry, Xid xid, long flags) {
   const auto code = std::make_shared<int>();
-  Task<> job = on_a_worker([=](Switch& entries) { *code = entries.call(entry, xid, flags); });
+  const bool is_a_vote = entry == &xa_switch_t::xa_prepare_entry || flags == TMONEPHASE;
+  Task<> job = on_a_worker(is_a_vote ? voters_ : finishers_,
+                           [=](Switch& entries) { *code = entries.call(entry, xid, flags); });
   co_await std::move(job);
   co_return *code;
 }
 
 void ResourceManager::roll_back_later(Xid xid) {
-  workers_.post([entries = switch_, xid = std::move(xid)] {
+  finishers_.post([entries = switch_, xid = std::move(xid)] {
     try {
       entries->open_this_thread();
       static_cast<void>(entries->call(&xa_switch_t::xa_rollback_entry, xid));
@@ -67,9 +78,10 @@ void ResourceManager::roll_back_later(Xid xid) {
   });
 }
 
-Task<std::vector<PreparedBranch>> ResourceManager::recover() {
+Task<std::vector<PreparedBranch>> ResourceManager::recover(bool with_lost_commits) {
   const auto branches = std::make_shared<std::vector<PreparedBranch>>();
-  Task<> job = on_a_worker([branches](Switch& entries) { *branches = entries.recover(); });
+  Task<> job =
+      on_a_worker(scanner_, [=](Switch& entries) { *branches = entries.recover(with_lost_commits); });
   co_await std::move(job);
   co_return std::move(*branches);
 }
@@ -101,9 +113,9 @@ Task<Ending> ResourceManager::finish(Xid xid, Ending intent) {
   }
   if (code == XAER_NOTA || code == XAER_RMERR) {
     // Both say that the branch is gone, and are also given for one that is not.
-    const std::vector<PreparedBranch> listed = co_await recover();
+    const std::vector<PreparedBranch> listed = co_await recover(false);
     if (std::ranges::count(listed, to_string(xid), &PreparedBranch::id) == 0)
-      co_return code == XAER_NOTA ? Ending::unknown : Ending::rolled_back;
+      co_return code == XAER_NOTA && !switch_->lost_a_commit(xid) ? Ending::unknown : Ending::rolled_back;
   }
   throw switch_->error(entry, code);
 }

@@ -11,6 +11,9 @@
 namespace troth::xa {
 namespace {
 
+/// A static manager is destroyed after the thread-local objects of the main thread.
+thread_local bool thread_has_ended = false;
+
 /// Some libraries keep their list of open ids with no lock. One that hangs in xa_open delays no other.
 std::mutex& opening_mutex(const xa_switch_t& entries) {
   static std::mutex guard;
@@ -79,7 +82,10 @@ struct Switch::Opened {
 };
 
 std::vector<std::unique_ptr<Switch::Opened>>& Switch::opened_by_this_thread() {
-  thread_local std::vector<std::unique_ptr<Opened>> opened;
+  struct List : std::vector<std::unique_ptr<Opened>> {
+    ~List() { thread_has_ended = true; }
+  };
+  thread_local List opened;
   return opened;
 }
 
@@ -128,6 +134,7 @@ void Switch::open_this_thread() {
 }
 
 void Switch::close_this_thread() noexcept {
+  if (thread_has_ended) return;
   std::erase_if(opened_by_this_thread(), [&](const auto& each) { return each->owner.get() == this; });
 }
 
@@ -138,13 +145,22 @@ int Switch::noted(int code) {
 
 int Switch::call(Entry entry, const Xid& xid, long flags) {
   XID open = open_form_of(xid);
-  return noted((entries_.*entry)(&open, rmid_, flags));
+  const int code = noted((entries_.*entry)(&open, rmid_, flags));
+  const bool commits = entry == &xa_switch_t::xa_commit_entry && flags != TMONEPHASE;
+  const std::lock_guard lock{mutex_};
+  if (commits && (code == XAER_RMERR || is_rollback(code))) lost_commits_.insert(to_string(xid));
+  if (!lost_commits_.empty() && (code == XA_OK || entry == &xa_switch_t::xa_forget_entry))
+    lost_commits_.erase(to_string(xid));
+  return code;
 }
 
-std::vector<PreparedBranch> Switch::recover() {
+bool Switch::lost_a_commit(const Xid& xid) const {
+  const std::lock_guard lock{mutex_};
+  return lost_commits_.contains(to_string(xid));
+}
+
+std::vector<PreparedBranch> Switch::recover(bool with_lost_commits) {
   constexpr long batch = 64;
-  // Some resource managers have one cursor for all threads.
-  const std::lock_guard lock{scanning_};
   std::vector<PreparedBranch> branches;
   for (long flags = TMSTARTRSCAN;; flags = TMNOFLAGS) {
     std::vector<XID> xids(batch);
@@ -154,8 +170,14 @@ std::vector<PreparedBranch> Switch::recover() {
       branches.push_back(branch_of(xid));
     if (count == batch) continue;
     entries_.xa_recover_entry(xids.data(), 0, rmid_, TMENDRSCAN);
-    return branches;
+    break;
   }
+  const std::lock_guard lock{mutex_};
+  for (const std::string& id : lost_commits_) {
+    if (with_lost_commits && std::ranges::count(branches, id, &PreparedBranch::id) == 0)
+      branches.push_back({id});
+  }
+  return branches;
 }
 
 XaError Switch::error(const char* entry, int code, const char* hint) const {

@@ -5,6 +5,7 @@
 
 #include <atomic>
 #include <mutex>
+#include <set>
 
 namespace troth::xa {
 
@@ -32,8 +33,11 @@ class Switch : public std::enable_shared_from_this<Switch> {
 
   /// For a thread that is open.
   [[nodiscard]] int call(Entry entry, const Xid& xid, long flags = TMNOFLAGS);
-  /// All prepared and heuristically ended branches. Throws XaError.
-  [[nodiscard]] std::vector<PreparedBranch> recover();
+  /// Whether the latest commit of a prepared branch said that it had rolled back. Its caller may not have
+  /// heard, so `recover` lists such a branch until xa_forget, as it does a heuristic one.
+  [[nodiscard]] bool lost_a_commit(const Xid& xid) const;
+  /// All prepared and heuristically ended branches. One thread at a time. Throws XaError.
+  [[nodiscard]] std::vector<PreparedBranch> recover(bool with_lost_commits);
 
   [[nodiscard]] XaError error(const char* entry, int code, const char* hint = nullptr) const;
 
@@ -50,7 +54,9 @@ class Switch : public std::enable_shared_from_this<Switch> {
   int rmid_;
   std::atomic<unsigned> failures_ = 0;
   std::atomic<bool> is_retired_ = false;
-  std::mutex scanning_;
+
+  mutable std::mutex mutex_;
+  std::set<std::string> lost_commits_;
 };
 
 }  // namespace troth::xa

@@ -51,7 +51,7 @@ class XaBranch final : public Branch {
 
   Task<> commit_one_phase() override {
     if (!std::exchange(is_unprepared_, false)) co_return;
-    const int code = co_await manager_.call(&xa_switch_t::xa_commit_entry, context().xid, TMONEPHASE);
+    const int code = co_await end_unprepared(&xa_switch_t::xa_commit_entry, TMONEPHASE);
     if (code == XA_HEURCOM || code == XA_HEURRB) co_await manager_.forget(context().xid);
     if (code == XA_OK || code == XA_HEURCOM) co_return;
     const std::exception_ptr error = std::make_exception_ptr(manager_.entries()->error("xa_commit", code));
@@ -69,7 +69,7 @@ class XaBranch final : public Branch {
 
   Task<> rollback() override {
     if (!take_over()) co_return;
-    const int code = co_await manager_.call(&xa_switch_t::xa_rollback_entry, context().xid);
+    const int code = co_await end_unprepared(&xa_switch_t::xa_rollback_entry, TMNOFLAGS);
     if (code == XA_HEURRB) co_await manager_.forget(context().xid);
     if (code != XA_OK && code != XA_HEURRB && code != XAER_NOTA && !xa::is_rollback(code))
       throw manager_.entries()->error("xa_rollback", code);
@@ -82,6 +82,16 @@ class XaBranch final : public Branch {
   /// Whether there is unprepared work, which the caller must now roll back.
   bool take_over() {
     return std::exchange(is_unprepared_, false) || association_->close() == Association::State::idle;
+  }
+
+  /// No scan lists an unprepared branch, so if the entry is not called, this one must still roll it back.
+  Task<int> end_unprepared(xa::Switch::Entry entry, long flags) {
+    try {
+      co_return co_await manager_.call(entry, context().xid, flags);
+    } catch (const Refusal&) {
+      is_unprepared_ = true;
+      throw;
+    }
   }
 
   Task<Ending> finish(Ending intent) {

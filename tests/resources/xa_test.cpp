@@ -284,6 +284,27 @@ TEST_CASE_METHOD(WithXa, "the codes of a one-phase commit are told truthfully", 
   CHECK(manager().recover().unfinished.at(0).verdict == Verdict::uncertain);
 }
 
+TEST_CASE_METHOD(WithXa, "a commit that was lost is reported, also if the switch then fails to scan",
+                 "[xa]") {
+  options.background_recovery = false;
+  script("commit", {XAER_RMERR});
+  script("recover", {XAER_RMFAIL});
+  transfer(1);
+  CHECK(manager().recover().unfinished.at(0).verdict == Verdict::heuristic);
+}
+
+TEST_CASE_METHOD(WithXa, "a one-phase commit that never reached the switch has rolled back", "[xa]") {
+  options.background_recovery = false;
+  const fs::path away = folder / "away";
+  const auto body = [&](Scope& tx) {
+    put(tx, 1);
+    script("recover", {XAER_RMFAIL});
+    CHECK(!manager().status().clean());
+    fs::rename(store, away);  // So that no thread can open it again.
+  };
+  CHECK_THROWS_AS(manager().run(body), RolledBack);
+}
+
 TEST_CASE_METHOD(WithXa, "xa_recover is read in batches", "[xa]") {
   fs::create_directory(store / "prepared");
   const int count = GENERATE(64, 150);
