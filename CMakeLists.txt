@@ -4,6 +4,7 @@ project(troth VERSION 1.0.0 DESCRIPTION "A transaction manager for C++" LANGUAGE
 option(TROTH_PROGRAMS "Build the troth command" ${PROJECT_IS_TOP_LEVEL})
 option(TROTH_EXAMPLES "Build the examples and the benchmark" ${PROJECT_IS_TOP_LEVEL})
 option(TROTH_MARIADB "Build troth::mariadb, which needs MariaDB Connector/C" ${PROJECT_IS_TOP_LEVEL})
+option(TROTH_RABBITMQ "Build troth::rabbitmq, which needs rabbitmq-c" ${PROJECT_IS_TOP_LEVEL})
 option(TROTH_PROMETHEUS "Build troth::prometheus, which needs prometheus-cpp" OFF)
 option(TROTH_TESTS "Build the tests" OFF)
 

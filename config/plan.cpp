@@ -3,6 +3,8 @@
 #include "config/patterns.hpp"
 #include "config/resource_types.hpp"
 #include "config/table.hpp"
+#include "resources/outbox/rows.hpp"
+#include "resources/tables/marks.hpp"
 
 #include <troth/postgres_journal.hpp>
 
@@ -27,9 +29,12 @@ Table& table_named(Table& table, std::string_view key, Tables& resources) {
                         (names.empty() ? "hint: add it" : hint_from(wanted, names)));
 }
 
-bool is_postgres(Table& resource) {
-  const std::string type = as_keyword(resource.required(&Settings::text, "type"));
-  return type == "postgres" || type == "postgresql";
+std::string type_of(Table& resource) { return as_keyword(resource.required(&Settings::text, "type")); }
+
+std::optional<Dialect> dialect_of(Table& resource) {
+  const std::string type = type_of(resource);
+  if (type == "postgres" || type == "postgresql") return Dialect::postgres;
+  return type == "mariadb" ? std::optional{Dialect::mariadb} : std::nullopt;
 }
 
 void read_manager(Table& file, ManagerOptions& options) {
@@ -82,7 +87,7 @@ void read_journal(Table& table, Tables& resources, Plan& plan) {
   }
 
   Table& host = table_named(table, "resource", resources);
-  if (!is_postgres(host))
+  if (dialect_of(host) != Dialect::postgres)
     table.refuse("resource",
                  "is " + quote(*name) + ", which is not of type postgres\nhint: name one that is");
   PostgresJournalOptions options{.resource = *name};
@@ -96,6 +101,19 @@ void read_journal(Table& table, Tables& resources, Plan& plan) {
     return postgres_journal(url, options);
   };
   plan.tables[*name] += postgres_journal_tables();
+}
+
+void link_outbox(Table& table, Tables& resources, Plan& plan) {
+  const std::string host = table.required(&Settings::text, "resource");
+  const std::optional<Dialect> dialect = dialect_of(table_named(table, "resource", resources));
+  if (!dialect)
+    table.refuse("resource",
+                 "is " + quote(host) + ", which is no database\nhint: name one of type postgres or mariadb");
+  if (table.text("queue") && type_of(table_named(table, "queue", resources)) != "queue")
+    table.refuse("queue", "is " + quote(*table.text("queue")) +
+                              ", which is not of type queue\nhint: name one that is");
+  const std::string script = tables::creation_script(outbox::schema, *dialect);
+  if (plan.tables[host].find(script) == std::string::npos) plan.tables[host] += script;
 }
 
 /// Each folder has a lock, so a second use of one would be taken for another process.
@@ -124,11 +142,16 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
   std::map<std::string, ResourceType> types = options.types;
   types.merge(built_in_types());
   std::vector<fs::path> folders{plan.journal / ""};
+  std::vector<Plan::Resource> outboxes;
   for (auto& [name, table] : resources) {
-    plan.resources.push_back(read_resource(name, table, types));
-    if (as_keyword(table.text("type").value()) == "queue")
-      claim_folder(table, table.path("path").value(), folders);
+    const std::string type = type_of(table);
+    (type == "outbox" ? outboxes : plan.resources).push_back(read_resource(name, table, types));
+    if (type == "outbox") link_outbox(table, resources, plan);
+    if (type == "queue") claim_folder(table, table.path("path").value(), folders);
+    if (const std::optional<Dialect> dialect = dialect_of(table))
+      plan.optional_tables[name] = tables::creation_script(tables::marks_schema, *dialect);
   }
+  std::ranges::move(outboxes, std::back_inserter(plan.resources));
   return plan;
 }
 

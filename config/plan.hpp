@@ -20,11 +20,15 @@ struct Plan {
   std::function<std::unique_ptr<SharedJournal>(Access access)> shared_journal;
   /// The SQL that creates Troth's tables, by the resource that holds them.
   std::map<std::string, std::string> tables;
-  std::vector<Resource> resources;
+  /// The same for a barrier or an inbox, which the file does not tell of.
+  std::map<std::string, std::string> optional_tables;
+  std::vector<Resource> resources;  ///< Each comes after those that it builds on.
 };
 
 [[nodiscard]] Plan read_plan(const std::filesystem::path& file, const OpenOptions& options);
 [[nodiscard]] std::unique_ptr<Journal> open_journal(const Plan& plan, Access access);
-[[nodiscard]] Manager carry_out(const Plan& plan, Access access);
+[[nodiscard]] Manager carry_out(const Plan& plan, std::unique_ptr<Journal> journal, Access access);
+/// For the troth command. It also has the resources that only the journal knows of.
+[[nodiscard]] Manager open_as_a_tool(const Plan& plan, Access access);
 
 }  // namespace troth::config

@@ -1,8 +1,10 @@
 #include "config/resource_types.hpp"
 
 #include <troth/mariadb.hpp>
+#include <troth/outbox.hpp>
 #include <troth/postgres.hpp>
 #include <troth/queue.hpp>
+#include <troth/rabbitmq.hpp>
 #include <troth/xa.hpp>
 
 namespace troth::config {
@@ -42,6 +44,52 @@ ResourceBuilder read_queue(Settings& settings) {
   };
 }
 
+/// Empty if the table has no url.
+std::function<std::unique_ptr<Sink>()> read_broker(Settings& settings) {
+  const std::optional<std::string> url = settings.text("url");
+  const std::optional<std::string> exchange = settings.text("exchange");
+  const std::optional<Duration> reply_timeout = settings.duration("reply_timeout");
+  if (!url && (exchange || reply_timeout))
+    settings.refuse(exchange ? "exchange" : "reply_timeout",
+                    "is only for a broker\nhint: add its url, or remove this");
+  if (!url) return nullptr;
+#ifdef TROTH_RABBITMQ
+  RabbitMqOptions options{exchange.value_or("")};
+  options.reply_timeout = reply_timeout.value_or(options.reply_timeout);
+  try {
+    static_cast<void>(rabbitmq_sink(*url, options));
+  } catch (const ConfigError& error) {
+    settings.refuse("url", std::string{"gives no sink: "} + error.what());
+  }
+  return [url, options] { return rabbitmq_sink(*url, options); };
+#else
+  settings.refuse("url", "needs troth::rabbitmq\nhint: build Troth with TROTH_RABBITMQ");
+  return nullptr;
+#endif
+}
+
+ResourceBuilder read_outbox(Settings& settings) {
+  constexpr std::uint64_t largest_message = std::uint64_t{128} << 20U;
+  const std::string database = settings.required(&Settings::text, "resource");
+  OutboxOptions options;
+  options.max_attempts =
+      static_cast<std::uint32_t>(settings.count("max_attempts", 1, INT32_MAX).value_or(options.max_attempts));
+  options.first_pause = settings.duration("first_pause").value_or(options.first_pause);
+  options.poll_interval = settings.duration("poll_interval").value_or(options.poll_interval);
+  if (options.poll_interval > std::chrono::hours{24}) settings.refuse("poll_interval", "must be at most 24h");
+  options.max_message_bytes =
+      settings.count("max_message_bytes", 1, largest_message).value_or(options.max_message_bytes);
+  const std::optional<std::string> queue = settings.text("queue");
+  const auto broker = read_broker(settings);
+  if (queue && broker) settings.refuse("queue", "cannot go with url\nhint: give an outbox one sink");
+  return [=](Manager& manager, const std::string& name, Access access) mutable {
+    options.access = access;
+    auto& outbox = manager.add<Outbox>(name, manager.get<Database>(database), options);
+    if (queue) outbox.relay_to(manager.get<Queue>(*queue).sink());
+    if (broker) outbox.relay_to(broker());
+  };
+}
+
 ResourceBuilder read_xa(Settings& settings) {
   constexpr std::uint64_t most_threads = 1000;
   std::string library = settings.required(&Settings::text, "library");
@@ -70,6 +118,7 @@ std::map<std::string, ResourceType> built_in_types() {
   std::map<std::string, ResourceType> types{{"postgres", read_database<Postgres>},
                                             {"postgresql", read_database<Postgres>},
                                             {"queue", read_queue},
+                                            {"outbox", read_outbox},
                                             {"xa", read_xa}};
 #ifdef TROTH_MARIADB
   types["mariadb"] = read_database<MariaDb>;

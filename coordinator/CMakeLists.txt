@@ -21,7 +21,9 @@ troth_library(core
   runtime/live_set.cpp
   runtime/manager.cpp
   runtime/resource.cpp
+  runtime/run_id.cpp
   runtime/run_keeper.cpp
+  runtime/run_notebook.cpp
   runtime/runtime.cpp
   runtime/transaction.cpp
   scopes/ancestry.cpp

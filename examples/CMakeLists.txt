@@ -12,6 +12,11 @@ target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
 troth_program(custom_resource custom_resource/files.cpp custom_resource/main.cpp)
 target_link_libraries(custom_resource_program PRIVATE troth::queue troth::testing)
 
+if(TROTH_RABBITMQ)
+  troth_program(checkout checkout/http.cpp checkout/main.cpp checkout/orders.cpp checkout/payments.cpp checkout/shipping.cpp)
+  target_link_libraries(checkout_program PRIVATE troth::config Boost::headers PkgConfig::RABBITMQ)
+endif()
+
 if(TROTH_PROGRAMS)
   troth_program(own_troth own_troth.cpp)
   target_link_libraries(own_troth_program PRIVATE troth::command)

@@ -1,7 +1,8 @@
-// Writes one fresh id to every database and queue of a config file, in one transaction, over and over.
-// Kill it at any moment: after recovery, each id is everywhere or nowhere.
+// Writes one fresh id to every database, queue and outbox of a config file, in one transaction, over and
+// over. Kill it at any moment: after recovery, each id is everywhere or nowhere.
 
 #include <troth/database.hpp>
+#include <troth/outbox.hpp>
 #include <troth/queue.hpp>
 #include <troth/troth.hpp>
 
@@ -31,7 +32,8 @@ class Bank {
   explicit Bank(troth::Manager& manager)
       : manager_(manager),
         databases_(manager.resources<troth::Database>()),
-        queues_(manager.resources<troth::Queue>()) {}
+        queues_(manager.resources<troth::Queue>()),
+        outboxes_(manager.resources<troth::Outbox>()) {}
 
   void serve_until(troth::Deadline deadline) {
     while (troth::Deadline::clock::now() < deadline) {
@@ -44,6 +46,13 @@ class Bank {
         has_tables_ = false;
         std::this_thread::sleep_for(50ms);
       }
+    }
+  }
+
+  void relay() {
+    for (troth::Outbox* outbox : outboxes_) {
+      if (!outbox->drain(60s))
+        print(std::cerr, "failed: messages still wait in " + troth::quote(outbox->name()));
     }
   }
 
@@ -84,6 +93,7 @@ class Bank {
                             id);
     }
     for (troth::Queue* queue : queues_) tx.on(*queue).send("transfers", id);
+    for (troth::Outbox* outbox : outboxes_) tx.on(*outbox).send("transfers", id);
     return id;
   }
 
@@ -100,6 +110,7 @@ class Bank {
   troth::Manager& manager_;
   std::vector<troth::Database*> databases_;
   std::vector<troth::Queue*> queues_;
+  std::vector<troth::Outbox*> outboxes_;
   std::mutex creating_;
   std::atomic<bool> has_tables_ = false;
 };
@@ -113,7 +124,7 @@ int main(int argc, char** argv) try {
   bool drain = false;
   CLI::App app{"Commits transfers across every resource of a config file.", "bank"};
   app.add_option("--config", config, "The config file")->required();
-  app.add_option("--clients", clients, "Threads that commit. With 0, it only recovers")
+  app.add_option("--clients", clients, "Threads that commit. With 0, it only recovers and relays")
       ->check(CLI::Range(0, 10'000));
   app.add_option("--seconds", seconds, "How long to run")->check(CLI::Range(0.0, 1e9));
   app.add_flag("--drain", drain, "Receive and print every message instead");
@@ -137,6 +148,7 @@ int main(int argc, char** argv) try {
   } catch (const std::exception& error) {
     print(std::cerr, "failed: " + troth::printable(error.what()));
   }
+  bank.relay();
   if (drain) bank.drain();
   return 0;
 } catch (const std::exception& error) {

@@ -88,4 +88,24 @@ Intervention decode_intervention(std::string_view bytes) {
   return intervention;
 }
 
+std::string encode(const Note& note) {
+  const TransactionId& id = note.transaction;
+  Encoder out;
+  out.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).text(id.label);
+  out.text(note.resource)
+      .number(note.number)
+      .number(static_cast<std::uint64_t>(note.since.time_since_epoch().count()));
+  return out.text(note.content).text(note.obstacle).take();
+}
+
+Note decode_note(std::string_view bytes) {
+  Decoder in{bytes};
+  Note note{{RunId{in.number()}, in.number(), in.text()}, in.text(), in.number()};
+  note.since += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  note.content = in.text();
+  note.obstacle = in.text();
+  in.finish();
+  return note;
+}
+
 }  // namespace troth::journal

@@ -2,12 +2,12 @@ find_package(Catch2 2 REQUIRED)
 find_package(rapidcheck REQUIRED)
 
 add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp
-  support/process.cpp support/relay.cpp support/servers.cpp support/world.cpp)
+  support/process.cpp support/rabbitmq.cpp support/relay.cpp support/servers.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support
   PUBLIC CATCH_CONFIG_FAST_COMPILE
   PRIVATE TROTH_SOURCE_DIR="${PROJECT_SOURCE_DIR}" TROTH_BINARY_DIR="${PROJECT_BINARY_DIR}")
-target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::MARIADB PkgConfig::PQ PkgConfig::ROCKSDB spdlog::spdlog)
+target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::MARIADB PkgConfig::PQ PkgConfig::RABBITMQ PkgConfig::ROCKSDB spdlog::spdlog)
 
 find_library(BERKELEY_DB db-5.3 REQUIRED)
 add_library(test_switch SHARED support/test_switch.cpp)
@@ -17,7 +17,7 @@ set_target_properties(test_switch PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${PROJECT_
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
 if(TROTH_RACES)
-  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|queue|recovery|shutdown|shared_journal)_test")
+  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|outbox|queue|recovery|shutdown|shared_journal)_test")
 endif()
 troth_program(tests ${test_sources})
 target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::testing)
@@ -42,7 +42,7 @@ add_test(NAME simulation COMMAND simulate_program 2000000)
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group kills takeover mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group kills takeover checkout rabbitmq outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -39,11 +39,6 @@ Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& 
   co_return std::nullopt;
 }
 
-Task<> write_history(Journal& journal, std::string action, std::string subject, const Warrant& warrant) {
-  const Intervention entry{now(), warrant.who, std::move(action), std::move(subject), warrant.why};
-  co_await journal.record(entry);
-}
-
 /// The decision is kept until every server that may hold a branch has answered: those that show one, those
 /// that the run is known to have used, and whatever is behind a resource that is down now.
 Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vector<Run>& runs,
@@ -68,6 +63,11 @@ Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vect
 }
 
 }  // namespace
+
+Task<> write_history(Journal& journal, std::string action, std::string subject, const Warrant& warrant) {
+  const Intervention entry{now(), warrant.who, std::move(action), std::move(subject), warrant.why};
+  co_await journal.record(entry);
+}
 
 Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool force, const Warrant& warrant) {
   const Recoverer::Pause pause = co_await runtime.recoverer().pause();
@@ -111,6 +111,16 @@ Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
   const Recoverer::Pause pause = co_await runtime.recoverer().pause();
   const Report report = co_await runtime.recoverer().inspect();
   const TransactionReport& transaction = find_unfinished(runtime, report, id);
+  const std::optional<TransactionId> parsed = parse_transaction_id(id);
+  std::vector<Note> failed;
+  if (parsed) failed = co_await runtime.journal().notes(parsed);
+  std::erase_if(failed, [](const Note& note) { return note.obstacle.empty(); });
+  if (!failed.empty()) {
+    if (warrant.rehearsal) co_return;
+    co_await write_history(runtime.journal(), "forget", id, warrant);
+    co_return co_await runtime.journal().remove_notes(failed);
+  }
+
   std::optional<Decision> decision = co_await decision_for(runtime.journal(), id);
   if (!decision) {
     throw IllegalState{"transaction " + printable(id) +

@@ -22,4 +22,6 @@ Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant);
 /// Takes over the runs that a copied journal inherited. Returns how many there were.
 Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant);
 
+Task<> write_history(Journal& journal, std::string action, std::string subject, const Warrant& warrant);
+
 }  // namespace troth::detail

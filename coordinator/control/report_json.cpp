@@ -1,5 +1,7 @@
 #include "coordinator/control/report_json.hpp"
 
+#include <troth/notebook.hpp>
+
 #include <algorithm>
 #include <array>
 #include <ctime>
@@ -49,7 +51,18 @@ std::string next_step(const TransactionReport& transaction, const Report& report
       return report.is_a_copy ? "troth confirm-move, if the journal was moved. If it is a backup, " + by_hand
                               : by_hand;
     default:
-      if (lost == transaction.branches.end()) return "troth recover";
+      if (lost == transaction.branches.end()) {
+        const bool needs_a_handler =
+            std::ranges::any_of(transaction.branches, [](const BranchReport& branch) {
+              return branch.state == BranchState::prepared &&
+                     branch.server == Notebook::server_of(branch.resource);
+            });
+        return needs_a_handler
+                   ? "troth recover for its databases, and run the application for its actions. To give "
+                     "up on one that keeps failing, troth forget " +
+                         id
+                   : "troth recover";
+      }
       return "bring " + lost->resource + " back, then troth recover. If it is gone for good, troth forget " +
              id;
   }

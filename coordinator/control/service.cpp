@@ -33,6 +33,9 @@ Task<> intervene(Runtime& runtime, const Json& request) {
     co_await detail::forget(runtime, id, warrant);
   } else if (action == "confirm-move") {
     co_await detail::confirm_move(runtime, warrant);
+  } else if (action == "retry" || action == "drop") {
+    // The command does these itself, in the outbox's database.
+    co_await detail::write_history(runtime.journal(), action, id, warrant);
   } else if (action != "recover") {
     throw ConfigError{"the application does not know the action " + quote(action) +
                       "\nhint: use the troth of its release"};
@@ -57,7 +60,8 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
     report = co_await runtime.recoverer().inspect();
   } else if (action != "history") {
     co_await intervene(runtime, request);
-    if (!request.contains("rehearse")) report = co_await runtime.recoverer().recover(&progress);
+    if (!request.contains("rehearse") && action != "retry" && action != "drop")
+      report = co_await runtime.recoverer().recover(&progress);
   }
   for (const std::string& name : missing_resources(runtime, request)) {
     report.resources.push_back(

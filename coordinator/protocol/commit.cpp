@@ -40,6 +40,7 @@ void Commit::note(Command command, Reply reply) {
   switch (command.verb) {
     case Verb::end_work:
       if (reply == Reply::only_read) branch.state = State::reader;
+      if (reply == Reply::only_follows) branch.state = State::follower;
       if (reply == Reply::wrote_and_can_carry_the_decision) carrier_ = command.branch;
       if (reply == Reply::wrote_and_can_commit_alone || carrier_ == command.branch)
         branch.state = State::one_phase_writer;
@@ -72,9 +73,9 @@ void Commit::note(Command command, Reply reply) {
         outcome_ = Outcome::heuristic;
       }
       break;
+    case Verb::rollback:
     case Verb::record_heuristic: needs_recovery_ |= failed; break;
     case Verb::release:
-    case Verb::rollback:
     case Verb::forget:
     case Verb::hand_over: break;
   }
@@ -135,6 +136,13 @@ std::vector<Command> Commit::next_phase() {
 }
 
 std::vector<Command> Commit::choose_protocol() {
+  const auto writing_databases = std::ranges::count_if(branches_, [](const Branch& branch) {
+    return branch.stage == Stage::database && branch.state != State::reader;
+  });
+  for (Branch& branch : branches_) {
+    if (branch.state == State::follower) branch.state = writing_databases > 1 ? State::writer : State::reader;
+  }
+
   const std::vector<Command> alone = for_each(State::one_phase_writer, Verb::commit_one_phase);
   const std::size_t writers = alone.size() + for_each(State::writer, Verb::prepare).size();
 

@@ -51,6 +51,7 @@ enum class Reply {
   unknown,  ///< It may have happened.
   // To end_work, in place of `done`, which means that the branch wrote and must be prepared.
   only_read,
+  only_follows,  ///< See Work::only_follows.
   wrote_and_can_commit_alone,
   wrote_and_can_carry_the_decision,  ///< It is on the journal's server. It can also commit alone.
   // To commit_prepared and rollback_prepared.
@@ -92,7 +93,7 @@ class Commit {
     recording_heuristic,
     closing,
   };
-  enum class State { reader, writer, one_phase_writer, carrier, prepared };
+  enum class State { reader, follower, writer, one_phase_writer, carrier, prepared };
   struct Branch {
     Stage stage;
     State state = State::writer;

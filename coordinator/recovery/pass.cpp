@@ -182,18 +182,21 @@ Task<> Pass::keep_if_heuristic(const Finding& finding) {
   const protocol::Step& step = finding.step;
   const Ending intent = step.decision != nullptr ? step.decision->intent : Ending::rolled_back;
   if (!finding.acted || ending_of(finding) == intent) co_return;
-  if (step.decision == nullptr) {
+  if (step.participant == nullptr) {
+    // Another resource's pass may be adding its own branch to the same record.
+    const Semaphore::Permit turn = co_await knowledge_.amending.acquire();
+    const std::vector<Decision> decisions = co_await journal_.decisions();
+    const auto known = std::ranges::find(decisions, step.xid->transaction, &Decision::transaction);
+    const auto now = std::chrono::floor<Duration>(std::chrono::system_clock::now());
+    Decision record =
+        known != decisions.end() ? *known : Decision{step.xid->transaction, "", now, {}, intent};
+    if (std::ranges::count(record.participants, resource_.name(), &Participant::resource) > 0) co_return;
     log_.error("transaction " + to_string(step.xid->transaction) +
                heuristic_message(intent, resource_.name()));
-    Decision record{step.xid->transaction, "",
-                    std::chrono::floor<Duration>(std::chrono::system_clock::now())};
     record.participants.push_back(
         {resource_.name(), evidence_.scan.server, "", resource_.stage(), ending_of(finding)});
-    record.intent = intent;
     record.stalled = true;
     co_await journal_.amend(record);
-  } else if (step.participant == nullptr) {
-    co_return;
   }
   co_await resource_.acknowledge(*step.xid);
 }

@@ -4,6 +4,7 @@
 #include "coordinator/runtime/live_set.hpp"
 
 #include <troth/report.hpp>
+#include <troth/semaphore.hpp>
 #include <troth/shared_journal.hpp>
 
 #include <atomic>
@@ -15,6 +16,7 @@ namespace troth::detail {
 
 /// What the passes over all resources share.
 struct Knowledge {
+  Semaphore amending{1};
   std::mutex mutex;
   protocol::Recovery recovery;
   std::atomic<std::size_t> backlog = 0;  ///< Decisions that are left to recovery. Written with the mutex.

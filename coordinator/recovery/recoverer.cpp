@@ -160,6 +160,9 @@ Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* t
   const std::vector<Decision> decisions = co_await journal_.decisions();
   builder.add_journal(runs, decisions);
   if (shared != nullptr) builder.add_instances(runs);
+  const std::optional<TransactionId> of_any;
+  const std::vector<Note> notes = co_await journal_.notes(of_any);
+  builder.add_notes(notes);
 
   // All resources at once, so that one that is down delays no other. Then the queues that had to wait.
   for (std::vector<Lane*> round = lanes(); !round.empty();) {

@@ -55,7 +55,10 @@ void sort_oldest_first(std::vector<TransactionReport>& reports) {
 
 std::string detail_of(const Finding& finding) {
   const std::string& obstacle = finding.step.branch.obstacle;
-  if (!finding.error.empty()) return obstacle.empty() ? finding.error : finding.error + "; " + obstacle;
+  if (!finding.error.empty()) {
+    const bool says_more = finding.error.find(obstacle) == std::string::npos;
+    return says_more ? obstacle + "; " + finding.error : finding.error;
+  }
   if (!obstacle.empty() && finding.state == BranchState::prepared) return obstacle;
   switch (finding.step.action) {
     case Action::wait_for_databases: return "it commits after the databases";
@@ -115,6 +118,18 @@ void ReportBuilder::add_instances(const std::vector<Run>& runs) {
     resources_.push_back({"the journal", "run " + to_string(run.id) +
                                              " seems dead, and could not be fenced yet" +
                                              "\nhint: a commit of it may still be under way. Try again"});
+  }
+}
+
+/// A resource's own pass replaces this.
+void ReportBuilder::add_notes(const std::vector<Note>& notes) {
+  for (const Note& note : notes) {
+    if (std::ranges::count(resources_, note.resource, &ResourceReport::name) > 0) continue;
+    resources_.push_back(
+        {note.resource, "the journal has unfinished work of it, such as that of transaction " +
+                            to_string(note.transaction) + ", and the application does not add it" +
+                            (note.obstacle.empty() ? "" : ". Last time, " + note.obstacle) +
+                            "\nhint: add it again"});
   }
 }
 

@@ -21,6 +21,7 @@ class ReportBuilder {
   void add_instances(const std::vector<Run>& runs);
 
   /// A later pass over a resource replaces what an earlier one said.
+  void add_notes(const std::vector<Note>& notes);
   void add_pass(const Pass& pass);
 
   [[nodiscard]] Report build();

@@ -117,6 +117,7 @@ Task<Reply> Committer::tell_branch(Verb verb, Member& member) {
       // Readers have no later step at which an abort could stop them.
       transaction_.throw_if_aborted();
       if (!member.work.wrote) co_return Reply::only_read;
+      if (member.work.only_follows) co_return Reply::only_follows;
       if (runtime_.shared_journal() != nullptr && runtime_.shared_journal()->can_record_in(branch)) {
         co_return Reply::wrote_and_can_carry_the_decision;
       }

@@ -30,8 +30,13 @@ const std::string& Manager::name() const { return runtime().options().name; }
 
 ResourceContext Manager::context_for(std::string name) const {
   runtime().check_name_is_free(name);
-  return {std::move(name), [live = &runtime().live()] { return live->run(); }, runtime().log(),
-          runtime().options().listener, runtime().shared_journal() != nullptr};
+  return {std::move(name),
+          [live = &runtime().live()] { return live->run(); },
+          runtime().log(),
+          runtime().options().listener,
+          runtime().shared_journal() != nullptr,
+          this->name(),
+          &runtime().notebook()};
 }
 
 Resource& Manager::adopt(std::unique_ptr<Resource> resource) { return runtime().add(std::move(resource)); }

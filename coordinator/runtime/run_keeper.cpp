@@ -3,7 +3,6 @@
 #include "coordinator/runtime/transaction.hpp"
 
 #include <algorithm>
-#include <random>
 
 namespace troth::detail {
 namespace {
@@ -19,11 +18,6 @@ bool has_site(const Run& run, const Site& site) {
 }
 
 }  // namespace
-
-RunId random_run_id() {
-  std::random_device entropy;
-  return RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)};
-}
 
 void RunKeeper::start(const ManagerOptions& options, Background& background) {
   if (shared_ != nullptr) shared_->join({options.name, [live = &live_] { return live->run(); }, log_});

@@ -11,8 +11,6 @@
 
 namespace troth::detail {
 
-[[nodiscard]] RunId random_run_id();
-
 /// Keeps the journal's record of this run. On a shared journal it also keeps the run alive, replaces it if it
 /// is fenced, and looks out for the death of others. Thread-safe.
 class RunKeeper {

@@ -50,11 +50,13 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
 
 Runtime::~Runtime() {
   background_.stop();
-  if (!journal_->read_only() && !recoverer_.has_adopted()) journal_->forget(live_.run());
+  if (!journal_->read_only() && !recoverer_.has_adopted() && !notebook_.may_have_notes())
+    journal_->forget(live_.run());
 }
 
 void Runtime::stop() {
   recoverer_.settle(after(settling_time));
+  for (Resource* resource : resources()) resource->stop();
   background_.stop();
 }
 

@@ -5,7 +5,7 @@
 #include "coordinator/runtime/background.hpp"
 #include "coordinator/runtime/deadlock_detector.hpp"
 #include "coordinator/runtime/live_set.hpp"
-#include "coordinator/runtime/run_keeper.hpp"
+#include "coordinator/runtime/run_notebook.hpp"
 
 #include <troth/manager.hpp>
 
@@ -40,6 +40,7 @@ class Runtime {
   [[nodiscard]] Journal& journal() { return *journal_; }
   /// Null for a local journal.
   [[nodiscard]] SharedJournal* shared_journal() { return keeper_.shared_journal(); }
+  [[nodiscard]] Notebook& notebook() { return notebook_; }
   [[nodiscard]] LiveSet& live() { return live_; }
   [[nodiscard]] Alarms& alarms() { return alarms_; }
   [[nodiscard]] Recoverer& recoverer() { return recoverer_; }
@@ -66,6 +67,7 @@ class Runtime {
   Alarms alarms_;
   Recoverer recoverer_;
   RunKeeper keeper_{*journal_, live_, recoverer_, log_};
+  RunNotebook notebook_{*journal_, keeper_};
   DeadlockDetector detector_{live_, log_, options_.deadlock_timeout};
   Background background_;
 };

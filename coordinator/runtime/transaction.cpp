@@ -312,7 +312,7 @@ Task<> Transaction::rollback(std::exception_ptr error) {
   if (!closer.branches().empty()) {
     co_await closer.take_turns();
     std::vector<Task<>> steps;
-    for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted));
+    for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted, closer.needs_recovery));
     co_await all(std::move(steps));
     if (runtime_->log().verbose() && !autocommit_) runtime_->log().debug(title() + " rolled back");
   }
@@ -327,10 +327,11 @@ void Transaction::tell_listener(Outcome outcome, const std::exception_ptr& error
   listener->on_ended({id(), name_, outcome, kind, began_at_, Deadline::clock::now() - began_at_});
 }
 
-Task<> Transaction::undo(Enlisted& enlisted) {
+Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {
   try {
     if (!enlisted.undone) co_await enlisted.branch->rollback();
   } catch (...) {
+    needs_recovery = true;
     runtime_->log().warn(title() + ": resource " + quote(enlisted.resource.name()) +
                          " failed during the rollback: " + describe(std::current_exception()));
   }

@@ -108,7 +108,7 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   Task<> return_to(Enlisted& enlisted, std::size_t depth);
   Task<> let_go(Enlisted& enlisted, std::size_t depth);
   void lose(const Enlisted& enlisted, const std::exception_ptr& error);
-  Task<> undo(Enlisted& enlisted);
+  Task<> undo(Enlisted& enlisted, bool& needs_recovery);
   static Task<> abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Runtime& runtime);
   void tell_listener(Outcome outcome, const std::exception_ptr& error);
 

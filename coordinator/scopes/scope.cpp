@@ -82,6 +82,11 @@ void Enlistment::keep_on_this_thread() const {
                      " must stay on one thread for this, and " + frame_->title() +
                      " has workers\nhint: use the session's own calls, which take turns"};
 }
+Resource& Enlistment::resource() const {
+  frame_->check_use();
+  return enlisted_->resource;
+}
+Enlistment Enlistment::beside(Resource& other) const { return frame_->check_use().enlist(other); }
 Branch& Enlistment::branch() const { return *enlisted_->branch; }
 void Enlistment::throw_if_aborted() const { frame_->transaction().throw_if_aborted(); }
 

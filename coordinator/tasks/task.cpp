@@ -1,3 +1,4 @@
+#include <troth/scope.hpp>
 #include <troth/task.hpp>
 
 #include <thread>
@@ -34,6 +35,7 @@ Task<bool> may_block() {
 Task<> detail::run_blocking(const std::function<void()>& work) {
   const bool here = co_await may_block();
   if (here) {
+    const Binding no_scope{nullptr};  // As on a thread of its own. A handler must not join its caller.
     work();
     co_return;
   }

@@ -39,6 +39,10 @@ class Enlistment {
     }
   }
 
+  [[nodiscard]] Resource& resource() const;
+  /// The branch of another resource in the same transaction. The first use enlists it.
+  [[nodiscard]] Enlistment beside(Resource& other) const;
+
   /// For a branch that will be used without taking turns. Throws IllegalState if the transaction has had a
   /// worker, and makes Scope::hand_off throw from now on.
   void keep_on_this_thread() const;

@@ -2,6 +2,7 @@
 
 #include <troth/access.hpp>
 #include <troth/decision.hpp>
+#include <troth/notebook.hpp>
 #include <troth/task.hpp>
 
 #include <filesystem>
@@ -10,16 +11,11 @@
 
 namespace troth {
 
-/// The durable memory of one manager: its runs, and its decisions to commit.
+/// The durable memory of one manager: its runs, its decisions to commit, and the notes of its resources.
 ///
 /// All calls are thread-safe. The arguments of a call outlive its task.
-class Journal {
+class Journal : public Notebook {
  public:
-  Journal() = default;
-  Journal(const Journal&) = delete;
-  Journal& operator=(const Journal&) = delete;
-  virtual ~Journal() = default;
-
   /// A read-only journal is only read.
   [[nodiscard]] virtual bool read_only() const noexcept { return false; }
 

@@ -5,6 +5,7 @@
 #include <troth/access.hpp>
 #include <troth/enlistment.hpp>
 #include <troth/resource.hpp>
+#include <troth/sink.hpp>
 
 #include <cstddef>
 #include <cstdint>
@@ -32,6 +33,7 @@ struct Message {
   std::string body{};
   std::uint64_t id = 0;          ///< Unique in its queue, and rising in the order of commits.
   std::uint64_t deliveries = 1;  ///< One more than the number of times that its receive has rolled back.
+  std::string origin{};          ///< If an outbox relayed it, its id there. For troth::Inbox.
 };
 
 /// Messages by topic, in the order in which their transactions committed. Each goes to one consumer.
@@ -70,6 +72,9 @@ class Queue final : public Resource {
 
   /// The topics that hold a committed message.
   [[nodiscard]] std::vector<std::string> topics() const;
+
+  /// For Outbox::relay_to, in the same manager.
+  [[nodiscard]] std::unique_ptr<Sink> sink();
 
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
   Task<Scan> scan(const ScanRequest& request) override;

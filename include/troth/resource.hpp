@@ -15,6 +15,7 @@
 #include <troth/errors.hpp>
 #include <troth/listener.hpp>
 #include <troth/log.hpp>
+#include <troth/notebook.hpp>
 #include <troth/options.hpp>
 #include <troth/task.hpp>
 
@@ -37,6 +38,8 @@ struct ResourceContext {
   Log log;
   std::shared_ptr<Listener> listener{};  ///< May be null.
   bool has_peers = false;                ///< Other processes may use the same journal.
+  std::string application{};             ///< The manager's name.
+  Notebook* notebook = nullptr;          ///< In the journal. For use in the steps of this resource only.
 };
 
 /// What a transaction asks of a new branch.
@@ -59,6 +62,9 @@ struct Work {
   bool one_phase = false;  ///< Whether it implements commit_one_phase.
   std::string server{};    ///< The identity of its store, equal to Scan::server.
   std::string history{};   ///< Equal to Scan::history.
+  /// Its work is in a database's branch, and it prepares only to learn when all databases have committed.
+  /// Unless two of those wrote, it is taken for a branch that did not. For Stage::queue.
+  bool only_follows = false;
 };
 
 /// One transaction's work on one resource. Troth makes one call at a time, from any thread.
@@ -99,7 +105,8 @@ class Branch {
   /// Commits durably with no prepare. Throws Refusal if it rolled back. Any other error means "unknown".
   virtual Task<> commit_one_phase();
 
-  /// Undoes a branch that was not asked to prepare, or whose prepare threw.
+  /// Undoes a branch that was not asked to prepare, or whose prepare threw. If this throws, recovery rolls
+  /// back what Resource::scan lists of it.
   virtual Task<> rollback() = 0;
 
   /// The transaction was aborted from outside, and its own thread may be anywhere. Frees what it can at
@@ -204,6 +211,9 @@ class Resource {
 
   /// If the error is one of this resource's, gives its code and whether a retry can help.
   [[nodiscard]] virtual std::optional<Cause> diagnose(const std::exception_ptr& error) const;
+
+  /// Comes once, when the manager closes, and before any resource is destroyed. Ends this one's own threads.
+  virtual void stop() noexcept {}
 
  protected:
   [[nodiscard]] const ResourceContext& context() const noexcept { return context_; }

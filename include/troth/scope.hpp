@@ -43,6 +43,9 @@ class [[nodiscard]] Scope {
     return typename ResourceType::Session{enlist(resource)};
   }
 
+  /// What a session is made of. For adapters, and for what builds on one.
+  [[nodiscard]] Enlistment enlist(Resource& resource);
+
   /// Ends a scope that came from `begin`. If it began the transaction, commits that, or throws one of
   /// the outcomes in errors.hpp. A scope that marked itself rollback-only rolls back, and returns.
   void commit() { block_on(async_commit()); }
@@ -115,7 +118,6 @@ class [[nodiscard]] Scope {
   explicit Scope(std::shared_ptr<detail::Frame> frame);
 
   [[nodiscard]] detail::Frame& frame() const;
-  [[nodiscard]] Enlistment enlist(Resource& resource);
   std::any& bind_any(std::string key, std::any value);
   [[nodiscard]] std::any* find_any(std::string_view key);
 

@@ -14,9 +14,9 @@ struct JournalContext {
 
 /// A journal that several processes use at once. Each finishes the work of those that die.
 ///
-/// A run is *fenced* before anyone takes it for dead. From then on, each `record` of it throws a Refusal
-/// whose reason is Fenced, and every earlier one has either landed or failed. So to fence a run by mistake is
-/// safe.
+/// A run is *fenced* before anyone takes it for dead. From then on, each `record` and `add_note` of it throws
+/// a Refusal whose reason is Fenced, and every earlier one has either landed or failed. So to fence a run by
+/// mistake is safe.
 class SharedJournal : public Journal {
  public:
   /// Comes before any other call. Does no I/O.

@@ -13,6 +13,8 @@ namespace troth {
 /// One opening of a journal. Random, and on disk before any branch carries it.
 enum class RunId : std::uint64_t {};
 
+[[nodiscard]] RunId random_run_id();
+
 /// Sixteen hexadecimal digits.
 [[nodiscard]] std::string to_string(RunId run);
 [[nodiscard]] std::optional<RunId> parse_run_id(std::string_view text);

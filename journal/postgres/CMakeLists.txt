@@ -1,2 +1,2 @@
 # Part of the PostgreSQL adapter, whose connections and branches it uses.
-target_sources(troth_postgres PRIVATE decisions.cpp link.cpp postgres_journal.cpp runs.cpp tables.cpp)
+target_sources(troth_postgres PRIVATE decisions.cpp group_writer.cpp link.cpp notes.cpp postgres_journal.cpp runs.cpp tables.cpp)

@@ -6,8 +6,6 @@
 namespace troth::journal {
 namespace {
 
-constexpr std::string_view null_in_a_key = "23502";
-
 /// With no gate the run is null, so that this fails, and takes the COMMIT behind it along. The names are
 /// qualified because it may run in the application's session.
 Statement insertion_of(const Decision& decision, const Place& place) {
@@ -31,13 +29,6 @@ bool is_from_a_closed_gate(const Refusal& refusal) {
 }
 
 }  // namespace
-
-struct Decisions::Group {
-  RunId run;
-  std::vector<Statement> insertions{};
-  std::exception_ptr error{};
-  Event done{};
-};
 
 /// Unless it is lifted, keeps recovery from reading the journal until the write is settled.
 class Decisions::Doubt {
@@ -67,7 +58,7 @@ Task<> Decisions::decide(const Decision& decision, postgres::PostgresBranch* car
   std::exception_ptr lost;
   try {
     Task<> write = carrier != nullptr ? carrier->commit_after(std::move(insertion))
-                                      : write_in_a_group(id.run, std::move(insertion));
+                                      : writer_.write(id.run, std::move(insertion));
     co_await std::move(write);
     doubt.lift();
     co_return;
@@ -90,44 +81,6 @@ Task<> Decisions::decide(const Decision& decision, postgres::PostgresBranch* car
   if (ending == Ending::unknown) {
     throw ResourceError{"the reply was lost, and another instance has since taken over run " +
                         to_string(id.run) + ", and may have carried out the decision and removed it"};
-  }
-}
-
-/// The first to join a group writes it, once the group before has been written.
-Task<> Decisions::write_in_a_group(RunId run, Statement insertion) {
-  std::shared_ptr<Group> group;
-  bool leads = false;
-  {
-    const std::lock_guard lock{mutex_};
-    leads = !open_group_ || open_group_->run != run;
-    if (leads) open_group_ = std::make_shared<Group>(Group{run});
-    group = open_group_;
-    group->insertions.push_back(std::move(insertion));
-  }
-  if (!leads) {
-    co_await wait({.event = &group->done});
-    if (group->error) std::rethrow_exception(group->error);
-    co_return;
-  }
-
-  const auto close = [this](Group* closed) {
-    const std::lock_guard lock{mutex_};
-    if (open_group_.get() == closed) open_group_ = nullptr;
-  };
-  const auto release = [close](Group* ended) {
-    close(ended);
-    ended->done.set();
-  };
-  group->error = std::make_exception_ptr(ResourceError{"the write of the decision was abandoned"});
-  const std::unique_ptr<Group, decltype(release)> followers{group.get(), release};
-  const Semaphore::Permit turn = co_await writing_.acquire();
-  close(group.get());
-  try {
-    co_await link_.transact(std::move(group->insertions), Commit::synchronous);
-    group->error = nullptr;
-  } catch (...) {
-    group->error = std::current_exception();
-    throw;
   }
 }
 

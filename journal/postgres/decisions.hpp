@@ -1,5 +1,6 @@
 #pragma once
 
+#include "journal/postgres/group_writer.hpp"
 #include "journal/postgres/runs.hpp"
 #include "resources/postgres/branch.hpp"
 
@@ -25,19 +26,16 @@ class Decisions {
                                      const Place& place) const;
 
  private:
-  struct Group;
   class Doubt;
 
   Task<> decide(const Decision& decision, postgres::PostgresBranch* carrier);
-  Task<> write_in_a_group(RunId run, Statement insertion);
   Task<Ending> settle(TransactionId transaction);
 
   Link& link_;
   const Runs& runs_;
-  Semaphore writing_{1};
+  GroupWriter writer_{link_};
 
   std::mutex mutex_;
-  std::shared_ptr<Group> open_group_;
   std::set<TransactionId> doubts_;  // Their writes may still land.
 };
 

@@ -1,6 +1,7 @@
 #include <troth/postgres_journal.hpp>
 
 #include "journal/postgres/decisions.hpp"
+#include "journal/postgres/notes.hpp"
 #include "journal/postgres/tables.hpp"
 #include "journal/records.hpp"
 
@@ -42,6 +43,7 @@ class PostgresJournal final : public SharedJournal {
     link_.emplace(std::move(context), url_, options_.access);
     runs_.emplace(*link_, options_.lease);
     decisions_.emplace(*link_, *runs_);
+    notes_.emplace(*link_);
   }
 
   [[nodiscard]] bool read_only() const noexcept override { return options_.access == Access::read_only; }
@@ -108,6 +110,22 @@ class PostgresJournal final : public SharedJournal {
   Task<std::vector<Decision>> decisions() override {
     co_await flush();
     co_return co_await decisions_->list(reading());
+  }
+
+  Task<> add_note(const Note& note) override {
+    check_access();
+    return notes_->add(note);
+  }
+  Task<> amend_note(const Note& note) override {
+    check_access();
+    return notes_->amend(note);
+  }
+  Task<> remove_notes(const std::vector<Note>& notes) override {
+    check_access();
+    return notes_->remove(notes);
+  }
+  Task<std::vector<Note>> notes(const std::optional<TransactionId>& transaction) override {
+    return notes_->list(transaction, reading());
   }
 
   Task<> renew_lease() override { return runs_->renew_lease(); }
@@ -179,6 +197,7 @@ class PostgresJournal final : public SharedJournal {
   std::optional<Link> link_;
   std::optional<Runs> runs_;
   std::optional<Decisions> decisions_;
+  std::optional<Notes> notes_;
 
   Semaphore flushing_{1};
   std::mutex mutex_;

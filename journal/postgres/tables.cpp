@@ -39,6 +39,15 @@ const std::array definitions{
   record bytea,
   PRIMARY KEY (journal, run, sequence)
 ) WITH (vacuum_truncate = false))",
+    R"(CREATE TABLE IF NOT EXISTS troth_notes (
+  journal int,
+  run text COLLATE "C",
+  sequence bigint,
+  branch text COLLATE "C",
+  number bigint,
+  record bytea NOT NULL,
+  PRIMARY KEY (journal, run, sequence, branch, number)
+) WITH (vacuum_truncate = false))",
     R"(CREATE TABLE IF NOT EXISTS troth_history (
   number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
   journal int NOT NULL,

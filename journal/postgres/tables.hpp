@@ -9,6 +9,8 @@ namespace troth::journal {
 /// How many rows of troth_gates a run has. Two commits that lock the same row at once cost the server a
 /// multixact, so they are spread.
 inline constexpr std::uint64_t gate_count = 128;
+/// The SQLSTATE of a write whose gate is gone.
+inline constexpr std::string_view null_in_a_key = "23502";
 
 /// The application has never opened its journal here.
 class NotStarted : public ConfigError {

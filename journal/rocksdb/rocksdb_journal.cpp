@@ -4,6 +4,8 @@
 #include "storage/codec.hpp"
 #include "storage/store.hpp"
 
+#include <troth/semaphore.hpp>
+
 #include <atomic>
 
 namespace troth {
@@ -15,11 +17,16 @@ constexpr int format_version = 1;
 constexpr std::string_view run_prefix = "r";
 constexpr std::string_view decision_prefix = "d";
 constexpr std::string_view history_prefix = "h";
+constexpr std::string_view note_prefix = "n";
 
 std::string key_of(RunId run) { return Encoder{run_prefix}.number(static_cast<std::uint64_t>(run)).take(); }
 
-std::string key_of(const TransactionId& id) {
-  return Encoder{decision_prefix}.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).take();
+std::string key_of(const TransactionId& id, std::string_view prefix = decision_prefix) {
+  return Encoder{prefix}.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).take();
+}
+
+std::string key_of(const Note& note) {
+  return Encoder{key_of(note.transaction, note_prefix)}.text(note.resource).number(note.number).take();
 }
 
 /// One process at a time holds the folder's lock, so every other run that began in this folder is dead.
@@ -68,15 +75,37 @@ class RocksJournal final : public Journal {
   }
 
   Task<std::vector<Decision>> decisions() override {
-    return read_all(decision_prefix, journal::decode_decision);
+    return read_all(std::string{decision_prefix}, journal::decode_decision);
   }
   Task<std::vector<Intervention>> interventions() override {
-    return read_all(history_prefix, journal::decode_intervention);
+    return read_all(std::string{history_prefix}, journal::decode_intervention);
+  }
+
+  Task<> add_note(const Note& note) override { return put(key_of(note), journal::encode(note)); }
+
+  Task<> amend_note(const Note& note) override {
+    const Semaphore::Permit turn = co_await amending_.acquire();
+    co_await store_.flush();
+    if (store_.get(key_of(note))) co_await add_note(note);
+  }
+
+  Task<> remove_notes(const std::vector<Note>& notes) override {
+    storage::Batch batch;
+    for (const Note& note : notes) batch.push_back({key_of(note)});
+    Semaphore::Permit turn = co_await amending_.acquire();
+    const storage::Store::Ticket ticket = store_.submit(std::move(batch));
+    turn.reset();
+    co_await store_.durable(ticket);
+  }
+
+  Task<std::vector<Note>> notes(const std::optional<TransactionId>& transaction) override {
+    return read_all(transaction ? key_of(*transaction, note_prefix) : std::string{note_prefix},
+                    journal::decode_note);
   }
 
  private:
   template <class Record>
-  Task<std::vector<Record>> read_all(std::string_view prefix, Record (*decode)(std::string_view)) {
+  Task<std::vector<Record>> read_all(std::string prefix, Record (*decode)(std::string_view)) {
     co_await store_.flush();
     std::vector<Record> records;
     store_.scan(prefix, [&](std::string_view /*key*/, std::string_view value) {
@@ -95,6 +124,7 @@ class RocksJournal final : public Journal {
   storage::Store store_;
   std::string home_;
   std::atomic<std::uint64_t> last_intervention_ = 0;
+  Semaphore amending_{1};  // So that no removal comes between the read and the write of an amendment.
 };
 
 }  // namespace

@@ -2,8 +2,6 @@
 
 #include "storage/codec.hpp"
 
-#include <random>
-
 namespace troth::queue {
 namespace {
 
@@ -16,7 +14,7 @@ std::uint64_t decode_number(std::string_view bytes) { return storage::Decoder{by
 
 void erase_message(Batch& batch, const Place& place) {
   batch.push_back({message_key(place)});
-  batch.push_back({returns_key(place)});
+  batch.push_back({history_key(place)});
 }
 
 }  // namespace
@@ -78,8 +76,7 @@ Depot::Depot(const std::filesystem::path& path, const QueueOptions& options, Log
     : options_(options), log_(std::move(log)), store_(path, {"queue", format_version}, options.access) {
   identity_ = store_.get(identity_key).value_or("");
   if (identity_.empty() && !store_.read_only()) {
-    std::random_device entropy;
-    identity_ = "queue/" + to_string(RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)});
+    identity_ = "queue/" + to_string(random_run_id());
     block_on(store_.write({{std::string{identity_key}, identity_}}));
   }
   if (const auto next_id = store_.get(next_id_key)) next_id_ = decode_number(*next_id);
@@ -110,8 +107,11 @@ Task<> Depot::write(Batch batch, std::vector<Outgoing> sends) {
   {
     // Ids are given in the order of the writes, so no message appears behind a consumer's cursor.
     const std::lock_guard lock{mutex_};
-    for (Outgoing& send : sends)
-      batch.push_back({message_key({send.topic, next_id_++}), std::move(send.body)});
+    for (Outgoing& send : sends) {
+      const Place place{send.topic, next_id_++};
+      batch.push_back({message_key(place), std::move(send.body)});
+      if (!send.origin.empty()) batch.push_back({history_key(place), encode_history({0, send.origin})});
+    }
     if (!sends.empty()) batch.push_back({std::string{next_id_key}, encode_number(next_id_)});
     ticket = store_.submit(std::move(batch));
   }
@@ -135,16 +135,16 @@ Task<> Depot::give_back_with(std::vector<Place> receives, std::string xid, Batch
   Custody custody{*this, std::move(xid), std::move(receives)};
   std::vector<Outgoing> dead;
   for (const Place& place : custody.places()) {
-    const std::optional<std::string> counted = store_.get(returns_key(place));
-    const std::uint64_t returns = counted ? decode_number(*counted) + 1 : 1;
-    if (returns < options_.max_deliveries || place.topic.ends_with(dead_suffix)) {
-      batch.push_back({returns_key(place), encode_number(returns)});
+    History history = decode_history(store_.get(history_key(place)));
+    if (++history.returns < options_.max_deliveries || place.topic.ends_with(dead_suffix)) {
+      batch.push_back({history_key(place), encode_history(history)});
       continue;
     }
-    dead.push_back({place.topic + std::string{dead_suffix}, store_.get(message_key(place)).value()});
+    dead.push_back(
+        {place.topic + std::string{dead_suffix}, store_.get(message_key(place)).value(), history.origin});
     erase_message(batch, place);
     log_.warn("message " + std::to_string(place.id) + " of " + store_.folder().title() + " was delivered " +
-              std::to_string(returns) + " times, and moves to topic " + quote(dead.back().topic));
+              std::to_string(history.returns) + " times, and moves to topic " + quote(dead.back().topic));
   }
   co_await write(std::move(batch), std::move(dead));
   custody.settled();

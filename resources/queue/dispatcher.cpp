@@ -53,8 +53,8 @@ std::optional<Message> Dispatcher::take_locked(const std::string& name, Topic& t
 }
 
 Message Dispatcher::deliver(const Place& place, std::string body) const {
-  const std::optional<std::string> returns = store_.get(returns_key(place));
-  return {std::move(body), place.id, returns ? storage::Decoder{*returns}.number() + 1 : 1};
+  History history = decode_history(store_.get(history_key(place)));
+  return {std::move(body), place.id, history.returns + 1, std::move(history.origin)};
 }
 
 void Dispatcher::put_back(const std::vector<Place>& places) {

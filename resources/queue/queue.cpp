@@ -16,6 +16,39 @@ void check_topic(std::string_view topic) {
   }
 }
 
+void check_size(const Resource& queue, const Depot& depot, std::string_view body) {
+  if (body.size() <= depot.options().max_message_bytes) return;
+  throw IllegalState{"a message of " + std::to_string(body.size()) + " bytes is over the limit of queue " +
+                     quote(queue.name()) + ", which is " + std::to_string(depot.options().max_message_bytes) +
+                     "\nhint: send a reference to the data, or raise max_message_bytes"};
+}
+
+class QueueSink final : public Sink {
+ public:
+  /// The depot is null in a tool that could not open it.
+  QueueSink(const Resource& queue, Depot* depot) : queue_(queue), depot_(depot) {}
+
+  std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
+    if (depot_ == nullptr) throw SinkDown{"queue " + quote(queue_.name()) + " is not open"};
+    std::vector<std::exception_ptr> errors(messages.size());
+    queue::Effects effects;
+    for (std::size_t i = 0; i < messages.size(); ++i) {
+      try {
+        check_size(queue_, *depot_, messages[i].body);
+        effects.sends.push_back({messages[i].topic, messages[i].body, messages[i].id});
+      } catch (const IllegalState&) {
+        errors[i] = std::current_exception();
+      }
+    }
+    if (!effects.empty()) block_on(depot_->commit(std::move(effects)));
+    return errors;
+  }
+
+ private:
+  const Resource& queue_;
+  Depot* depot_;
+};
+
 /// Keeps its sends in memory, and its received messages out of others' reach, until it prepares or commits.
 class QueueBranch final : public Branch {
  public:
@@ -25,12 +58,7 @@ class QueueBranch final : public Branch {
 
   Task<> send(std::string topic, std::string body) {
     check_may_write(topic);
-    if (body.size() > depot_.options().max_message_bytes) {
-      throw IllegalState{"a message of " + std::to_string(body.size()) +
-                         " bytes is over the limit of queue " + quote(resource().name()) + ", which is " +
-                         std::to_string(depot_.options().max_message_bytes) +
-                         "\nhint: send a reference to the data, or raise max_message_bytes"};
-    }
+    check_size(resource(), depot_, body);
     effects_.sends.push_back({std::move(topic), std::move(body)});
     if (context().autocommit) co_await commit_one_phase();
   }
@@ -138,6 +166,8 @@ Depot& Queue::depot() const {
 }
 
 std::vector<std::string> Queue::topics() const { return depot().topics(); }
+
+std::unique_ptr<Sink> Queue::sink() { return std::make_unique<QueueSink>(*this, depot_.get()); }
 
 std::unique_ptr<Branch> Queue::begin(BranchContext context) {
   return std::make_unique<QueueBranch>(*this, std::move(context), depot());

@@ -11,7 +11,7 @@ std::string topic_prefix(std::string_view topic) { return Encoder{message_prefix
 std::string message_key(const Place& place) {
   return Encoder{topic_prefix(place.topic)}.number(place.id).take();
 }
-std::string returns_key(const Place& place) { return Encoder{"c"}.number(place.id).take(); }
+std::string history_key(const Place& place) { return Encoder{"c"}.number(place.id).take(); }
 std::string prepared_key(std::string_view xid) { return std::string{prepared_prefix}.append(xid); }
 
 Place place_of(std::string_view message_key) {
@@ -20,6 +20,15 @@ Place place_of(std::string_view message_key) {
   place.topic = in.text();
   place.id = in.number();
   return place;
+}
+
+std::string encode_history(const History& history) {
+  return Encoder{}.number(history.returns).take() + history.origin;
+}
+
+History decode_history(const std::optional<std::string>& bytes) {
+  if (!bytes) return {};
+  return {Decoder{*bytes}.number(), bytes->substr(sizeof(std::uint64_t))};
 }
 
 std::string encode_prepared(const Effects& effects) {

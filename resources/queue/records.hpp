@@ -4,6 +4,7 @@
 
 #include <chrono>
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -26,6 +27,13 @@ struct Place {
 struct Outgoing {
   std::string topic;
   std::string body;
+  std::string origin{};  ///< Never in a prepared branch.
+};
+
+/// What is known of a message beside its body. Most have none.
+struct History {
+  std::uint64_t returns = 0;  ///< How often its receive has rolled back.
+  std::string origin{};
 };
 
 /// What a branch does to the queue when it commits.
@@ -44,10 +52,11 @@ struct Prepared {
 [[nodiscard]] std::string topic_prefix(std::string_view topic);
 [[nodiscard]] std::string message_key(const Place& place);
 [[nodiscard]] Place place_of(std::string_view message_key);
-/// Holds how often the message's receive has rolled back, if ever.
-[[nodiscard]] std::string returns_key(const Place& place);
+[[nodiscard]] std::string history_key(const Place& place);
 [[nodiscard]] std::string prepared_key(std::string_view xid);
 
+[[nodiscard]] std::string encode_history(const History& history);
+[[nodiscard]] History decode_history(const std::optional<std::string>& bytes);
 [[nodiscard]] std::string encode_prepared(const Effects& effects);
 [[nodiscard]] Prepared decode_prepared(std::string_view bytes);
 

@@ -59,6 +59,7 @@ struct Rig::Memory {
   std::mutex mutex;
   std::map<RunId, Run> runs;
   std::map<TransactionId, Decision> decisions;
+  std::map<std::tuple<TransactionId, std::string, std::uint64_t>, Note> notes;
   Decision latest;
   Stop stop = Stop::never;
 };
@@ -94,6 +95,29 @@ class Rig::MemoryJournal final : public Journal {
   Task<std::vector<Decision>> decisions() override {
     const std::lock_guard lock{memory_.mutex};
     co_return values_of(memory_.decisions);
+  }
+
+  Task<> add_note(const Note& note) override {
+    const std::lock_guard lock{memory_.mutex};
+    memory_.notes[{note.transaction, note.resource, note.number}] = note;
+    co_return;
+  }
+  Task<> amend_note(const Note& note) override {
+    const std::lock_guard lock{memory_.mutex};
+    const auto known = memory_.notes.find({note.transaction, note.resource, note.number});
+    if (known != memory_.notes.end()) known->second = note;
+    co_return;
+  }
+  Task<> remove_notes(const std::vector<Note>& notes) override {
+    const std::lock_guard lock{memory_.mutex};
+    for (const Note& note : notes) memory_.notes.erase({note.transaction, note.resource, note.number});
+    co_return;
+  }
+  Task<std::vector<Note>> notes(const std::optional<TransactionId>& transaction) override {
+    const std::lock_guard lock{memory_.mutex};
+    std::vector<Note> notes = values_of(memory_.notes);
+    if (transaction) std::erase_if(notes, [&](const Note& note) { return note.transaction != *transaction; });
+    co_return notes;
   }
 
  private:

@@ -84,6 +84,28 @@ TEMPLATE_TEST_CASE("concurrent decisions are all kept, and nothing is left once 
   CHECK(block_on(journal->runs()).empty());
 }
 
+TEMPLATE_TEST_CASE("notes last until they are removed, and an amendment brings none back",
+                   "[shared][journal]", Local, Shared) {
+  TestType store;
+  const auto note = [](std::uint64_t sequence, std::uint64_t number) {
+    return Note{{own_run, sequence, "shop"}, std::string{"a '\0", 4}, number, {}, std::string{"\0\xff", 2}};
+  };
+  Note amended = note(1, 300);
+  amended.obstacle = "why";
+  {
+    const auto journal = store.open(Access::create);
+    block_on(journal->record(Run{own_run}));
+    for (const Note& each : {note(2, 1), note(1, 300), note(1, 2), note(1, 3)})
+      block_on(journal->add_note(each));
+    block_on(journal->remove_notes({note(1, 3), note(9, 9)}));
+    block_on(journal->amend_note(note(1, 3)));
+    block_on(journal->amend_note(amended));
+  }
+  const auto journal = store.open(Access::read_only);
+  CHECK(block_on(journal->notes(std::nullopt)) == std::vector{note(1, 2), amended, note(2, 1)});
+  CHECK(block_on(journal->notes(note(2, 1).transaction)) == std::vector{note(2, 1)});
+}
+
 TEMPLATE_TEST_CASE("a tool never creates a journal", "[shared][journal][C14]", Local, Shared) {
   TestType store;
   for (const Access access : {Access::existing, Access::read_only}) {

@@ -15,6 +15,7 @@ class HookedJournal final : public troth::Journal {
   std::function<void(const troth::Decision&)> before_decision;
   std::function<void(const troth::Decision&)> after_decision;
   std::function<void()> before_reading;
+  std::function<void()> after_note;
   std::atomic<int> decisions_recorded = 0;
 
   void check_writable() const override { real_->check_writable(); }
@@ -34,6 +35,18 @@ class HookedJournal final : public troth::Journal {
   troth::Task<std::vector<troth::Decision>> decisions() override {
     if (before_reading) before_reading();
     return real_->decisions();
+  }
+  troth::Task<> add_note(const troth::Note& note) override {
+    co_await real_->add_note(note);
+    if (after_note) after_note();
+  }
+  troth::Task<> amend_note(const troth::Note& note) override { return real_->amend_note(note); }
+  troth::Task<> remove_notes(const std::vector<troth::Note>& notes) override {
+    return real_->remove_notes(notes);
+  }
+  troth::Task<std::vector<troth::Note>> notes(
+      const std::optional<troth::TransactionId>& transaction) override {
+    return real_->notes(transaction);
   }
 
  private:

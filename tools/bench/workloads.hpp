@@ -12,6 +12,7 @@ struct Load {
   troth::Duration length{};
   bool deferred = false;
   int count = 1000;
+  std::string broker;
 };
 
 // Each gives one line of JSON. The databases are resources "a" and "b", with a table `accounts`.
@@ -35,5 +36,11 @@ struct Load {
 [[nodiscard]] std::string recovery(const Load& load);
 /// Times receives from "events" with `count` messages waiting, and again with that many consumed.
 [[nodiscard]] std::string receive(const Load& load);
+
+// relay.cpp
+
+/// The clients send `count` messages to an outbox on "a", one in each transaction. Then the relay drains them
+/// to the broker's queue "bench".
+[[nodiscard]] std::string relay(const Load& load);
 
 }  // namespace bench

@@ -4,14 +4,14 @@
 # shellcheck disable=SC2034
 build_packages=(
   g++ cmake ninja-build ccache pkg-config
-  libboost1.81-dev librocksdb-dev libpqxx-dev libpq-dev libmariadb-dev libspdlog-dev
+  libboost1.81-dev librocksdb-dev libpqxx-dev libpq-dev libmariadb-dev librabbitmq-dev libspdlog-dev
   libcli11-dev libtomlplusplus-dev nlohmann-json3-dev
 )
 # shellcheck disable=SC2034
 server_packages=(postgresql)
 # shellcheck disable=SC2034
 check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck pgbouncer prometheus-cpp-dev prometheus
-  mariadb-server libdb5.3-dev)
+  mariadb-server rabbitmq-server libdb5.3-dev)
 
 install_packages() {
   if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then

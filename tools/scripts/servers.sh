@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by scripts that need PostgreSQL servers and a scratch folder. All go when the script ends.
+# Sourced by scripts that need servers and a scratch folder. All go when the script ends.
 
 scripts=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
 scratch=$(mktemp -d -t troth.XXXXXX)
@@ -7,13 +7,13 @@ server_inputs=()
 server_outputs=()
 server_processes=()
 
-# Sets `port`.
-start_postgres() {
+# Takes the name of a script in this folder, and its arguments. Sets `port`.
+start_server() {
   local pipe=$scratch/server-${#server_inputs[@]} input output
   mkfifo "$pipe.in" "$pipe.out"
   (
     for input in "${server_inputs[@]}"; do exec {input}>&-; done
-    exec "$scripts/postgres-server" "$@" <"$pipe.in" >"$pipe.out"
+    exec "$scripts/$1" "${@:2}" <"$pipe.in" >"$pipe.out"
   ) &
   server_processes+=("$!")
   exec {input}>"$pipe.in"
@@ -23,6 +23,8 @@ start_postgres() {
   # shellcheck disable=SC2034
   read -r -u "$output" port _
 }
+
+start_postgres() { start_server postgres-server "$@"; }
 
 # Gives a command, such as "crash", to the server that was started first (0), second (1) and so on.
 tell_server() {

@@ -39,7 +39,7 @@ std::optional<Json> ask_application(const config::Plan& plan, Json& request,
 Json ask_here(const config::Plan& plan, const Json& request, const control::OnProgress& on_progress) {
   const bool only_looks =
       request["action"] == "status" || request["action"] == "history" || request.contains("rehearse");
-  const Manager manager = config::carry_out(plan, only_looks ? Access::read_only : Access::existing);
+  const Manager manager = config::open_as_a_tool(plan, only_looks ? Access::read_only : Access::existing);
   return block_on(control::answer(*detail::ManagerAccess::runtime(manager), request, on_progress));
 }
 

@@ -71,7 +71,20 @@ class CommandLine {
     add_warrant(add("confirm-move", confirm_move, "Confirm that a copied journal is now the only one",
                     "confirm-move --reason 'new host'"));
     add("history", history, "List the manual actions, with who, when and why", "history");
-    add("schema", schema, "Print the SQL that creates Troth's tables", "schema | psql orders");
+
+    add("outbox", show_outboxes, "Show each outbox's backlog and parked messages", "outbox --json");
+    CLI::App& retrying = add("retry", retry, "Give parked messages a fresh set of attempts", "retry --all");
+    retrying.add_option("id", arguments_.id, "A message's id");
+    retrying.add_flag("--all", arguments_.all, "Every parked message");
+    add_reason(retrying);
+    CLI::App& dropping =
+        add("drop", drop, "Delete a parked message", "drop troth1:shop-7f3a91c25be0d846-1042:broker:7");
+    dropping.add_option("id", arguments_.id, "A message's id")->required();
+    add_warrant(dropping);
+
+    add("schema", schema, "Print the SQL that creates Troth's tables", "schema orders | psql orders")
+        .add_option("resource", arguments_.resource,
+                    "Only this database's, with those of a barrier or an inbox");
     add("doctor", doctor, "Check the config, the journal and each resource",
         "doctor --config production.toml");
   }
@@ -119,8 +132,12 @@ class CommandLine {
         ->required();
   }
 
-  void add_warrant(CLI::App& app) {
+  void add_reason(CLI::App& app) {
     app.add_option("--reason", arguments_.reason, "Why, for `troth history`");
+  }
+
+  void add_warrant(CLI::App& app) {
+    add_reason(app);
     app.add_flag("--yes", arguments_.yes, "Do not ask first");
   }
 

@@ -1,16 +1,12 @@
 #include "tools/troth/commands.hpp"
 
 #include "config/values.hpp"
+#include "tools/troth/consent.hpp"
 #include "tools/troth/doctor.hpp"
 #include "tools/troth/render.hpp"
 #include "tools/troth/terminal.hpp"
 
-#include <pwd.h>
-#include <unistd.h>
-
 #include <algorithm>
-#include <array>
-#include <iostream>
 
 namespace troth::command {
 namespace {
@@ -91,28 +87,10 @@ Json find_to_change(const Json& answer, const std::string& wanted) {
   return transaction;
 }
 
-std::string operator_name() {
-  const passwd* account = ::getpwuid(::getuid());  // NOLINT(concurrency-mt-unsafe)
-  std::string name = account != nullptr ? account->pw_name : "uid " + std::to_string(::getuid());
-  if (const auto behind = config::process_environment("SUDO_USER"); behind && *behind != name)
-    name = *behind + " as " + name;
-  std::array<char, 256> host{};
-  ::gethostname(host.data(), host.size() - 1);
-  return name + "@" + host.data();
-}
-
-/// Says what will happen, and goes on only with the operator's word.
 Output intervene(const config::Plan& plan, const Arguments& arguments, Json request,
                  const std::string& preview) {
-  std::cerr << preview;
-  if (!arguments.yes && !confirmed("Go on?")) {
-    const std::string message = "Nothing was changed. To go on without the question, add --yes.";
-    return {1, {{"error", message}}, message + "\n"};
-  }
-  std::cerr << '\n';
-  request["who"] = operator_name();
-  request["why"] = arguments.reason;
-  return output_of(act(plan, std::move(request)), render_recovery);
+  if (!has_consent(arguments, preview)) return declined();
+  return output_of(act(plan, with_warrant(std::move(request), arguments)), render_recovery);
 }
 
 std::string branch_list(const Json& transaction) {
@@ -191,8 +169,10 @@ Output forget(const config::Plan& plan, const Arguments& arguments) {
       plan, arguments, std::move(request),
       wrap("This stops reporting " + transaction["id"].get<std::string>() + ", and repairs no data:", 0, 0) +
           branch_list(transaction) +
-          wrap("Its messages stop waiting. If a branch turns up later, it still follows the decision.", 0,
-               0));
+          wrap("If a confirm or cancel of it has failed, that alone is given up for good. Otherwise its "
+               "messages stop "
+               "waiting, and a branch that turns up later still follows the decision.",
+               0, 0));
 }
 
 Output confirm_move(const config::Plan& plan, const Arguments& arguments) {
@@ -217,10 +197,18 @@ Output history(const config::Plan& plan, const Arguments& /*arguments*/) {
   return {0, {{"history", entries}}, render_history(entries)};
 }
 
-Output schema(const config::Plan& plan, const Arguments& /*arguments*/) {
-  std::string text = plan.tables.empty() ? "-- This config needs no table.\n" : "";
-  for (const auto& [resource, sql] : plan.tables) text += "-- On resource " + quote(resource) + ":\n" + sql;
-  return {0, {{"tables", plan.tables}}, text};
+Output schema(const config::Plan& plan, const Arguments& arguments) {
+  std::map<std::string, std::string> tables = plan.tables;
+  if (const std::string& wanted = arguments.resource; !wanted.empty()) {
+    if (!plan.optional_tables.contains(wanted))
+      throw IllegalState{"the config has no database named " + quote(wanted) +
+                         "\nhint: give a resource's name"};
+    std::string sql = tables[wanted] + plan.optional_tables.at(wanted);
+    tables = {{wanted, std::move(sql)}};
+  }
+  std::string text = tables.empty() ? "-- This config needs no table.\n" : "";
+  for (const auto& [resource, sql] : tables) text += "-- On resource " + quote(resource) + ":\n" + sql;
+  return {0, {{"tables", tables}}, text};
 }
 
 Output doctor(const config::Plan& plan, const Arguments& /*arguments*/) {

@@ -6,11 +6,13 @@ namespace troth::command {
 
 struct Arguments {
   std::string id;
+  std::string resource;
   std::string reason;
   double wait_seconds = 0;
   bool dry_run = false;
   bool commit = false;
   bool rollback = false;
+  bool all = false;
   bool force = false;
   bool yes = false;
 };
@@ -32,5 +34,10 @@ Output confirm_move(const config::Plan& plan, const Arguments& arguments);
 Output history(const config::Plan& plan, const Arguments& arguments);
 Output schema(const config::Plan& plan, const Arguments& arguments);
 Output doctor(const config::Plan& plan, const Arguments& arguments);
+
+// outbox_commands.cpp
+Output show_outboxes(const config::Plan& plan, const Arguments& arguments);
+Output retry(const config::Plan& plan, const Arguments& arguments);
+Output drop(const config::Plan& plan, const Arguments& arguments);
 
 }  // namespace troth::command

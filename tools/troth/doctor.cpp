@@ -1,25 +1,12 @@
 #include "tools/troth/doctor.hpp"
 
 #include "storage/folder.hpp"
+#include "tools/troth/bare_manager.hpp"
 
 #include <array>
 
 namespace troth::command {
 namespace {
-
-/// Lets resources be built and examined whether the real journal is missing, locked or damaged.
-class NoJournal final : public Journal {
- public:
-  [[nodiscard]] bool read_only() const noexcept override { return true; }
-  Task<> record(const Run& /*run*/) override { co_return; }
-  Task<> record(const Decision& /*decision*/) override { co_return; }
-  Task<> record(const Intervention& /*intervention*/) override { co_return; }
-  void forget(RunId /*run*/) override {}
-  void forget(const TransactionId& /*transaction*/) override {}
-  Task<std::vector<Run>> runs() override { co_return std::vector<Run>{}; }
-  Task<std::vector<Decision>> decisions() override { co_return std::vector<Decision>{}; }
-  Task<std::vector<Intervention>> interventions() override { co_return std::vector<Intervention>{}; }
-};
 
 std::vector<Check> examine_shared_journal(const config::Plan& plan) {
   const std::unique_ptr<SharedJournal> journal = plan.shared_journal(Access::read_only);
@@ -63,9 +50,7 @@ Task<> examine_resource(Resource& resource, std::vector<Check>& checks) {
 }  // namespace
 
 Json examine(const config::Plan& plan) {
-  ManagerOptions options = plan.manager;
-  options.background_recovery = false;
-  Manager manager{options, std::make_unique<NoJournal>()};
+  Manager manager = bare_manager(plan);
   std::vector<std::vector<Check>> results(plan.resources.size());
   std::vector<Task<>> tasks;
   for (std::size_t i = 0; i < results.size(); ++i) {

@@ -164,6 +164,32 @@ std::string render_history(const Json& history) {
   return table.text(1);
 }
 
+std::string render_outboxes(const Json& outboxes) {
+  if (outboxes.empty()) return "The config has no outbox.\n";
+  Table table;
+  table.add({{"OUTBOX", "WAITING", "OLDEST", "PARKED"}});
+  for (const Json& outbox : outboxes) {
+    if (outbox.contains("error")) {
+      table.add({{text(outbox, "name"), "?", "?", "?"}, wrap(raw(outbox, "error"), 2), Colour::red});
+      continue;
+    }
+    std::string lines;
+    for (const Json& each : outbox["oldest_parked"]) {
+      const std::string key = raw(each, "key").empty() ? "" : ", key " + quote(raw(each, "key"));
+      lines +=
+          wrap(raw(each, "id"), 2) +
+          wrap("topic " + quote(raw(each, "topic")) + key + ", " + counted(each["attempts"], "attempt"), 4) +
+          wrap("why: " + raw(each, "error"), 4);
+    }
+    if (!lines.empty())
+      lines += wrap("next: fix the cause, then troth retry ID or --all. Or troth drop ID", 2);
+    table.add({{text(outbox, "name"), outbox["waiting"].dump(), age_of(outbox), outbox["parked"].dump()},
+               lines,
+               lines.empty() ? Colour::plain : Colour::red});
+  }
+  return table.text(0);
+}
+
 std::string render_checks(const Json& checks) {
   std::string lines;
   std::string subject;

@@ -26,6 +26,15 @@ CREATE TABLE IF NOT EXISTS troth_decisions (
   record bytea,
   PRIMARY KEY (journal, run, sequence)
 ) WITH (vacuum_truncate = false);
+CREATE TABLE IF NOT EXISTS troth_notes (
+  journal int,
+  run text COLLATE "C",
+  sequence bigint,
+  branch text COLLATE "C",
+  number bigint,
+  record bytea NOT NULL,
+  PRIMARY KEY (journal, run, sequence, branch, number)
+) WITH (vacuum_truncate = false);
 CREATE TABLE IF NOT EXISTS troth_history (
   number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
   journal int NOT NULL,

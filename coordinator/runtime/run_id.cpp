@@ -1,0 +1,8 @@
+#include <troth/xid.hpp>
+
+#include <random>
+
+troth::RunId troth::random_run_id() {
+  std::random_device entropy;
+  return RunId{std::uniform_int_distribution<std::uint64_t>{}(entropy)};
+}

@@ -1,0 +1,116 @@
+#pragma once
+
+// Messages for a broker, kept as rows of the transaction's own database until a relay has delivered them.
+// Link troth::outbox. See docs/patterns.md.
+
+#include <troth/access.hpp>
+#include <troth/database.hpp>
+#include <troth/sink.hpp>
+
+#include <cstddef>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+namespace troth {
+
+namespace outbox {
+class Relay;
+class Rows;
+}  // namespace outbox
+
+/// Calls `deliver` for each message, on the relay's thread. It fails a message by throwing, or throws
+/// SinkDown.
+[[nodiscard]] std::unique_ptr<Sink> callback_sink(std::function<void(const OutboxMessage&)> deliver);
+
+struct OutboxOptions {
+  /// A message that has failed this often is parked. An outage of the sink does not count.
+  std::uint32_t max_attempts = 10;
+  /// The pause after a message's first failure. It doubles with each, up to a minute.
+  Duration first_pause{100};
+  /// How often the relay looks for what other processes have sent. A commit of this one wakes it at once.
+  Duration poll_interval{1000};
+  /// A longer body is refused by `send`.
+  std::size_t max_message_bytes = std::size_t{1} << 20U;
+  /// With anything but `create`, it creates no table and relays nothing.
+  Access access = Access::create;
+};
+
+struct ParkedMessage {
+  std::string id;
+  std::string topic;
+  std::string key;
+  std::uint32_t attempts = 0;
+  std::string error;  ///< The last.
+};
+
+struct OutboxBacklog {
+  std::uint64_t waiting = 0;  ///< With those that wait behind a parked message of their key.
+  std::uint64_t parked = 0;
+  Duration longest_wait{};                     ///< Of those that are waiting.
+  std::vector<ParkedMessage> oldest_parked{};  ///< At most 100.
+};
+
+/// Delivers at least once, and in order for each key, as docs/patterns.md defines that. It shares its rows
+/// with the outboxes of the same name, in managers of the same name. Any number of them may relay at once.
+class Outbox final : public Resource {
+ public:
+  class Session {
+   public:
+    explicit Session(Enlistment enlistment) : enlistment_(std::move(enlistment)) {}
+
+    /// Inserts the message in the transaction's branch of the database, and gives its id. It is delivered
+    /// once all of the transaction's databases have committed. A topic is 1 to 255 bytes, and a key up to
+    /// 255. Messages with no key have no order. Throws IllegalState, with nothing written, if a limit is
+    /// exceeded.
+    // NOLINTNEXTLINE(modernize-use-nodiscard)
+    std::string send(std::string topic, std::string body, std::string key = {}) const {
+      return block_on(async_send(std::move(topic), std::move(body), std::move(key)));
+    }
+    Task<std::string> async_send(std::string topic, std::string body, std::string key = {}) const;
+
+   private:
+    Enlistment enlistment_;
+  };
+
+  /// For Manager::add. The database is of the same manager, and gets the tables on first use.
+  /// Throws ConfigError.
+  Outbox(ResourceContext context, Database& database, const OutboxOptions& options = {});
+  ~Outbox() override;
+
+  /// Starts this process's relay, on a thread that runs until the manager is destroyed. Without one, messages
+  /// wait for another process's. Throws IllegalState if it has a sink already.
+  void relay_to(std::unique_ptr<Sink> sink);
+
+  /// Waits until no message is due, and says whether that came about. Those that have failed, and those
+  /// behind them, are not due. It gives up at once if there is no relay, or the sink or the database is down.
+  bool drain(Duration patience);
+
+  /// These three are for operators. They throw the database's errors.
+  [[nodiscard]] OutboxBacklog backlog();
+  /// Gives the parked message with that id, or all of them, a fresh set of attempts. Says how many there
+  /// were.
+  std::size_t retry(const std::optional<std::string>& id = std::nullopt);
+  /// Deletes a parked message, so that the rest of its key go on. Says whether there was one.
+  bool drop(const std::string& id);
+
+  [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
+  Task<Scan> scan(const ScanRequest& request) override;
+  Task<Ending> commit(const Xid& xid) override;
+  Task<Ending> rollback(const Xid& xid) override;
+  Task<std::vector<Check>> examine() override;
+  void stop() noexcept override;
+
+ private:
+  Task<std::string> insert(Branch& branch, OutboxMessage message);
+
+  Database& database_;
+  OutboxOptions options_;
+  std::unique_ptr<outbox::Rows> rows_;
+  std::unique_ptr<outbox::Relay> relay_;
+};
+
+}  // namespace troth

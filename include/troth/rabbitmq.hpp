@@ -1,0 +1,26 @@
+#pragma once
+
+// RabbitMQ as the sink of an outbox, through rabbitmq-c. Link troth::rabbitmq. See docs/patterns.md.
+
+#include <troth/sink.hpp>
+#include <troth/task.hpp>
+
+#include <memory>
+#include <string>
+
+namespace troth {
+
+struct RabbitMqOptions {
+  /// A message's topic is its routing key on this exchange. On the default one, that is a queue's name.
+  std::string exchange{};
+  /// How long the broker may stay silent, before it counts as down.
+  Duration reply_timeout = std::chrono::seconds{30};
+};
+
+/// Publishes persistent messages, and waits for the broker's confirms. One that no queue takes has failed.
+/// The id is the `message_id` property, and the key is the header `troth-key`. It declares nothing, and
+/// connects on first use. The url is amqp://user:password@host:port/vhost. Throws ConfigError.
+[[nodiscard]] std::unique_ptr<Sink> rabbitmq_sink(const std::string& url,
+                                                  const RabbitMqOptions& options = {});
+
+}  // namespace troth

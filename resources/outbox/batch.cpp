@@ -1,0 +1,165 @@
+#include "resources/outbox/batch.hpp"
+
+#include <algorithm>
+
+namespace troth::outbox {
+namespace {
+
+constexpr std::size_t most_bytes = std::size_t{8} << 20U;
+constexpr std::size_t longest_error = 1000;
+constexpr Duration longest_pause{60'000};
+
+bool is_an_outage(const std::exception_ptr& error) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const SinkDown&) {
+    return true;
+  } catch (...) {
+    return false;
+  }
+}
+
+std::vector<std::exception_ptr> offer(Sink& sink, const std::vector<OutboxMessage>& messages) {
+  try {
+    std::vector<std::exception_ptr> errors = sink.deliver(messages);
+    if (errors.size() != messages.size())
+      throw IllegalState{"the sink did not give one entry for each message"};
+    return errors;
+  } catch (...) {
+    return {messages.size(), std::make_exception_ptr(SinkDown{describe(std::current_exception())})};
+  }
+}
+
+}  // namespace
+
+std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_rows) {
+  const SqlResult claimed =
+      run(Statement{"SELECT number, attempts, octet_length(body) FROM " + rows_.by("troth_outbox_by_due") +
+                        " WHERE box = ? AND due = 0 AND number > ? ORDER BY number LIMIT " +
+                        std::to_string(most_rows) + " FOR UPDATE SKIP LOCKED",
+                    rows_.box(), cursor});
+  std::vector<std::int64_t> numbers;
+  std::size_t bytes = 0;
+  for (const SqlRow& row : claimed) {
+    bytes += row[2].as<std::size_t>();
+    if (bytes > most_bytes && !numbers.empty()) break;
+    numbers.push_back(row[0].as<std::int64_t>());
+    entries_.push_back({numbers.back(), row[1].as<std::uint32_t>(), {}});
+  }
+  if (numbers.empty()) return std::nullopt;
+  const std::string list = sql_list(numbers);
+  read_messages(list);
+  block_behind_others(list);
+  return numbers.back();
+}
+
+/// A hold is made before its rows can be seen, so this later statement cannot miss one.
+void Batch::read_messages(const std::string& numbers) {
+  const SqlResult rows = run(Statement{
+      "SELECT id, topic, order_key, body, (SELECT 1 FROM troth_outbox_holds h WHERE h.xid = o.xid) FROM " +
+      rows_.by("PRIMARY") + " WHERE number IN " + numbers + " ORDER BY number"});
+  for (std::size_t i = 0; i < entries_.size(); ++i) {
+    const SqlRow& row = rows[i];
+    entries_[i].message = {row[0].as<std::string>(), row[1].as<std::string>(),
+                           row[2].as<std::optional<std::string>>().value_or(""), row[3].as<std::string>()};
+    entries_[i].is_blocked = !row[4].is_null();
+  }
+}
+
+/// An earlier row of the same key may have failed, be another relay's, or have committed late.
+void Batch::block_behind_others(const std::string& numbers) {
+  std::set<std::string_view> keys;
+  for (const Entry& entry : entries_) {
+    if (!entry.message.key.empty()) keys.insert(entry.message.key);
+  }
+  if (keys.empty()) return;
+
+  Statement question{
+      "SELECT order_key, min(number), min(CASE WHEN due <> 0 AND attempts > 0 THEN number END) FROM " +
+          rows_.by("troth_outbox_by_key") + " WHERE box = ? AND number < ? AND number NOT IN " + numbers +
+          " AND order_key IN (",
+      rows_.box(), entries_.back().number};
+  for (const std::string_view key : keys) {
+    question.sql += "?,";
+    question.parameters.push_back(tables::as_bytes(key));
+  }
+  question.sql.back() = ')';
+  question.sql += " GROUP BY order_key";
+
+  std::map<std::string, std::int64_t> firsts;
+  for (const SqlRow& row : run(std::move(question))) {
+    firsts[row[0].as<std::string>()] = row[1].as<std::int64_t>();
+    if (!row[2].is_null()) stalled_[row[0].as<std::string>()] = row[2].as<std::int64_t>();
+  }
+  for (Entry& entry : entries_) {
+    const auto first = firsts.find(entry.message.key);
+    entry.is_blocked |= first != firsts.end() && first->second < entry.number;
+  }
+}
+
+std::vector<Batch::Entry> Batch::next_round() {
+  std::vector<Entry> round;
+  std::set<std::string> taken;
+  for (Entry& entry : std::exchange(entries_, {})) {
+    const std::string& key = entry.message.key;
+    if (!key.empty() && taken.contains(key)) {
+      entries_.push_back(std::move(entry));
+    } else if (entry.is_blocked || blocked_keys_.contains(key)) {
+      if (!key.empty()) blocked_keys_.insert(key);
+    } else {
+      taken.insert(key);
+      round.push_back(std::move(entry));
+    }
+  }
+  return round;
+}
+
+/// A message is offered only when the sink has the one before it, or a failure could swap the two.
+void Batch::deliver(Sink& sink) {
+  for (std::vector<Entry> round; !outage_ && !(round = next_round()).empty();) {
+    std::vector<OutboxMessage> messages;
+    messages.reserve(round.size());
+    for (Entry& entry : round) messages.push_back(std::move(entry.message));
+    const std::vector<std::exception_ptr> errors = offer(sink, messages);
+    for (std::size_t i = 0; i < round.size(); ++i) {
+      if (!errors[i]) {
+        delivered_.push_back(round[i].number);
+        if (round[i].attempts > 0 && !messages[i].key.empty()) freed_keys_.insert(messages[i].key);
+      } else if (is_an_outage(errors[i])) {
+        outage_ = errors[i];
+      } else {
+        fail(round[i], messages[i], errors[i]);
+      }
+    }
+  }
+}
+
+void Batch::fail(const Entry& entry, const OutboxMessage& message, const std::exception_ptr& error) {
+  const std::string why = describe(error).substr(0, longest_error);
+  Duration pause = options_.first_pause;
+  for (std::uint32_t i = 0; i < entry.attempts && pause < longest_pause; ++i) pause *= 2;
+  pause = std::min(pause, longest_pause);
+  const bool parks = entry.attempts + 1 >= options_.max_attempts;
+  const std::string due = parks ? "-1" : rows_.now() + " + " + std::to_string(pause.count());
+  run(Statement{
+      "UPDATE troth_outbox SET attempts = attempts + 1, last_error = ?, due = " + due + " WHERE number = ?",
+      tables::as_bytes(why), entry.number});
+  if (parks) {
+    log_.error("message " + message.id + " is parked: " + why);
+  } else {
+    next_attempt_ = std::min(next_attempt_, after(pause + Duration{1}));
+  }
+  if (message.key.empty()) return;
+  blocked_keys_.insert(message.key);
+  stalled_[message.key] = entry.number;
+}
+
+void Batch::commit() {
+  // Crash here: the sink has the messages, and their rows remain. They go out again, with the same ids.
+  if (!delivered_.empty()) run(rows_.removal_of(delivered_));
+  block_on(local_.commit());
+  for (const std::string& key : freed_keys_) block_on(rows_.resume(key));
+  for (const auto& [key, number] : stalled_) block_on(rows_.postpone_after(key, number));
+}
+
+}  // namespace troth::outbox

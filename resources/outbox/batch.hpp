@@ -1,0 +1,57 @@
+#pragma once
+
+#include "resources/outbox/rows.hpp"
+
+#include <map>
+#include <set>
+
+namespace troth::outbox {
+
+/// Claims ready rows, delivers them, and records how that went, in one local transaction. Its row locks keep
+/// other relays off them. If it dies, they are free again, and may be delivered twice. It blocks.
+class Batch {
+ public:
+  Batch(Rows& rows, const OutboxOptions& options, const Log& log)
+      : rows_(rows), options_(options), log_(log) {}
+
+  /// Takes rows with a number above `cursor`, and gives the last. Nothing if there was none.
+  std::optional<std::int64_t> claim(std::int64_t cursor, std::size_t most_rows);
+  void deliver(Sink& sink);
+  void commit();
+
+  [[nodiscard]] bool delivered_any() const { return !delivered_.empty(); }
+  /// Set if the sink was down.
+  [[nodiscard]] const std::exception_ptr& outage() const { return outage_; }
+  /// When the first of the messages that failed is due again.
+  [[nodiscard]] Deadline next_attempt() const { return next_attempt_; }
+
+ private:
+  struct Entry {
+    std::int64_t number;
+    std::uint32_t attempts;
+    OutboxMessage message;
+    bool is_blocked = false;  // Then so are the later ones of its key.
+  };
+
+  SqlResult run(Statement statement) { return block_on(local_.run(std::move(statement))); }
+  void read_messages(const std::string& numbers);
+  void block_behind_others(const std::string& numbers);
+  /// The first entry of each key, and those with none. They leave `entries_`.
+  std::vector<Entry> next_round();
+  void fail(const Entry& entry, const OutboxMessage& message, const std::exception_ptr& error);
+
+  Rows& rows_;
+  const OutboxOptions& options_;
+  const Log& log_;
+  tables::Tables::Local local_ = rows_.tables().begin();
+
+  std::vector<Entry> entries_;
+  std::set<std::string> blocked_keys_;
+  std::vector<std::int64_t> delivered_;
+  std::map<std::string, std::int64_t> stalled_;  // Keys, and their message that has failed.
+  std::set<std::string> freed_keys_;
+  std::exception_ptr outage_;
+  Deadline next_attempt_ = no_deadline;
+};
+
+}  // namespace troth::outbox

@@ -1,0 +1,170 @@
+#include <troth/outbox.hpp>
+
+#include "resources/outbox/relay.hpp"
+
+namespace troth {
+namespace {
+
+constexpr std::size_t longest_name = 255;
+
+std::string server_of(const Resource& resource) { return "outbox/" + resource.name(); }
+
+OutboxOptions checked(const std::string& name, const OutboxOptions& options) {
+  const auto require = [&](bool holds, const char* what) {
+    if (!holds) throw ConfigError{"outbox " + quote(name) + ": " + what};
+  };
+  require(options.max_attempts > 0, "max_attempts must be at least 1");
+  require(options.first_pause > Duration::zero(), "first_pause must be positive");
+  require(options.poll_interval > Duration::zero() && options.poll_interval <= std::chrono::hours{24},
+          "poll_interval must be positive, and at most 24 h");
+  return options;
+}
+
+/// The messages are in the database's branch. This one only holds them back, if there is a second database.
+class OutboxBranch final : public Branch {
+ public:
+  OutboxBranch(Resource& resource, BranchContext context, outbox::Rows& rows, outbox::Relay& relay)
+      : Branch(resource, std::move(context)), rows_(rows), relay_(relay) {}
+  /// Only now has every other branch ended.
+  ~OutboxBranch() override { relay_.wake(); }
+
+  Task<> set_savepoint(std::size_t /*depth*/) override { co_return; }
+  Task<> rollback_to_savepoint(std::size_t /*depth*/) override { co_return; }
+  Task<> release_savepoint(std::size_t /*depth*/) override { co_return; }
+
+  Task<Work> end_work() override {
+    co_return Work{.wrote = !context().read_only, .server = server_of(resource()), .only_follows = true};
+  }
+  Task<std::string> prepare() override {
+    co_await rows_.hold(context().xid);
+    co_return "";
+  }
+  Task<> commit_one_phase() override { co_return; }
+  Task<> rollback() override { co_return; }
+
+ private:
+  outbox::Rows& rows_;
+  outbox::Relay& relay_;
+};
+
+}  // namespace
+
+Task<std::string> Outbox::Session::async_send(std::string topic, std::string body, std::string key) const {
+  auto& owner = static_cast<Outbox&>(enlistment_.resource());
+  OutboxMessage message{"", std::move(topic), std::move(key), std::move(body)};
+  return enlistment_.beside(owner.database_)
+      .start<Branch>([&owner, message = std::move(message)](Branch& branch) mutable {
+        return owner.insert(branch, std::move(message));
+      });
+}
+
+Outbox::Outbox(ResourceContext context, Database& database, const OutboxOptions& options)
+    : Resource(std::move(context), Stage::queue),
+      database_(database),
+      options_(checked(name(), options)),
+      rows_(std::make_unique<outbox::Rows>(database, this->context())),
+      relay_(std::make_unique<outbox::Relay>(*rows_, options_, this->context())) {}
+
+Outbox::~Outbox() = default;
+
+Task<std::string> Outbox::insert(Branch& branch, OutboxMessage message) {
+  const auto check = [&](const char* what, std::size_t size, std::size_t limit, const char* hint) {
+    if (size <= limit) return;
+    throw IllegalState{std::string{"a "} + what + " of " + std::to_string(size) +
+                       " bytes is over the limit of outbox " + quote(name()) + ", which is " +
+                       std::to_string(limit) + "\nhint: " + hint};
+  };
+  check("topic", message.topic.size(), longest_name, "use a shorter one");
+  check("key", message.key.size(), longest_name, "use a shorter one, or a hash");
+  check("message", message.body.size(), options_.max_message_bytes,
+        "send a reference to the data, or raise max_message_bytes");
+  if (message.topic.empty()) throw IllegalState{"a topic is empty\nhint: it must have 1 to 255 bytes"};
+  if (branch.context().read_only) {
+    throw IllegalState{"a send changes outbox " + quote(name()) +
+                       ", and the scope is read-only\nhint: use a scope that is not"};
+  }
+
+  if (options_.access == Access::create) co_await rows_->tables().create_if_missing();
+  const Xid xid{branch.context().xid.transaction, Xid::branch_for(name())};
+  Statement insertion = rows_->insertion_of(message, xid);
+  co_await database_.execute(branch, std::move(insertion));
+  if (branch.context().autocommit) relay_->wake();
+  co_return std::move(message.id);
+}
+
+void Outbox::relay_to(std::unique_ptr<Sink> sink) { relay_->start(std::move(sink)); }
+
+bool Outbox::drain(Duration patience) {
+  constexpr Duration pause{10};
+  for (const Deadline deadline = after(patience); relay_->await_cycle(deadline); block_on(sleep_for(pause))) {
+    try {
+      if (!block_on(rows_->has_ready())) return true;
+    } catch (const std::exception&) {
+      break;
+    }
+  }
+  return false;
+}
+
+OutboxBacklog Outbox::backlog() { return block_on(rows_->backlog()); }
+
+std::size_t Outbox::retry(const std::optional<std::string>& id) {
+  const std::size_t count = block_on(rows_->retry(id));
+  relay_->wake();
+  return count;
+}
+
+bool Outbox::drop(const std::string& id) {
+  const bool found = block_on(rows_->drop(id));
+  relay_->wake();
+  return found;
+}
+
+std::unique_ptr<Branch> Outbox::begin(BranchContext context) {
+  return std::make_unique<OutboxBranch>(*this, std::move(context), *rows_, *relay_);
+}
+
+Task<Scan> Outbox::scan(const ScanRequest& request) {
+  // A dead run's session may still add a hold. The database knows which are left.
+  const Scan host = co_await rows_->tables().database().scan(request);
+  Scan scan{.server = server_of(*this),
+            .lingering_runs = host.lingering_runs,
+            .connected_runs = host.connected_runs};
+  const bool exist = co_await rows_->tables().exist();
+  if (exist) {
+    scan.prepared = co_await rows_->holds();
+    scan.warnings = co_await rows_->warnings();
+  }
+  co_return scan;
+}
+
+Task<Ending> Outbox::commit(const Xid& xid) {
+  const bool was_held = co_await rows_->release(xid);
+  relay_->wake();
+  co_return was_held ? Ending::committed : Ending::unknown;
+}
+
+/// The messages go with the database's own branch.
+Task<Ending> Outbox::rollback(const Xid& xid) {
+  const bool was_held = co_await rows_->release(xid);
+  co_return was_held ? Ending::rolled_back : Ending::unknown;
+}
+
+Task<std::vector<Check>> Outbox::examine() {
+  std::vector<Check> checks = relay_->examine();
+  const bool exist = co_await rows_->tables().exist();
+  if (!exist) {
+    checks.push_back({Check::Level::note, "it has no tables yet. The application creates them",
+                      "if it may not, `troth schema` prints the SQL"});
+    co_return checks;
+  }
+  checks.push_back({Check::Level::ok, "its tables are on resource " + quote(database_.name())});
+  const std::vector<std::string> warnings = co_await rows_->warnings();
+  for (const std::string& warning : warnings)
+    checks.push_back(Check::problem(std::make_exception_ptr(Error{warning})));
+  co_return checks;
+}
+
+void Outbox::stop() noexcept { relay_->stop(); }
+
+}  // namespace troth

@@ -1,0 +1,124 @@
+#include "resources/outbox/relay.hpp"
+
+#include "resources/outbox/batch.hpp"
+
+namespace troth::outbox {
+namespace {
+
+constexpr Duration first_backoff{50};
+constexpr Duration longest_backoff{2000};
+/// How long a batch that is under way has to end by itself, when the manager closes.
+constexpr Duration closing_time{1000};
+/// A cycle starts again from the lowest number after this long, for rows that committed late.
+constexpr Duration longest_cycle{1000};
+
+}  // namespace
+
+void Relay::start(std::unique_ptr<Sink> sink) {
+  const std::lock_guard lock{mutex_};
+  if (!sink || sink_) {
+    throw IllegalState{"outbox " + quote(context_.name) +
+                       (sink_ ? " has a sink already" : " got a null sink") +
+                       "\nhint: give it one, in the config file or with relay_to"};
+  }
+  sink_ = std::move(sink);
+  if (options_.access == Access::create && !stopping_) thread_ = std::thread{[this] { serve(); }};
+}
+
+void Relay::stop() noexcept {
+  std::unique_lock lock{mutex_};
+  if (std::exchange(stopping_, true) || !thread_.joinable()) return;
+  changed_.notify_all();
+  const auto is_idle = [&] { return cycles_ended_ == cycles_begun_; };
+  // In this order, so that what the sink has taken can still be recorded.
+  if (!changed_.wait_for(lock, closing_time, is_idle)) sink_->interrupt();
+  if (!changed_.wait_for(lock, closing_time, is_idle)) rows_.tables().interrupt();
+  lock.unlock();
+  thread_.join();
+}
+
+void Relay::wake() {
+  const std::lock_guard lock{mutex_};
+  if (!std::exchange(woken_, true)) changed_.notify_all();
+}
+
+bool Relay::await_cycle(Deadline deadline) {
+  std::unique_lock lock{mutex_};
+  if (stopping_ || !thread_.joinable()) return false;
+  const std::uint64_t wanted = cycles_wanted_ = cycles_begun_ + 1;
+  changed_.notify_all();
+  return changed_.wait_until(lock, deadline, [&] { return stopping_ || cycles_ended_ >= wanted; }) &&
+         !stopping_ && trouble_.empty();
+}
+
+std::vector<Check> Relay::examine() {
+  const std::lock_guard lock{mutex_};
+  if (!sink_) return {{Check::Level::note, "it has no sink here, so the application must call relay_to"}};
+  return options_.access == Access::create ? std::vector<Check>{} : sink_->examine();
+}
+
+bool Relay::is_stopping() {
+  const std::lock_guard lock{mutex_};
+  return stopping_;
+}
+
+void Relay::serve() {
+  Duration backoff = first_backoff;
+  for (std::unique_lock lock{mutex_}; !stopping_;) {
+    woken_ = false;
+    ++cycles_begun_;
+    lock.unlock();
+    bool delivered = false;
+    std::string trouble;
+    try {
+      delivered = cycle();
+    } catch (...) {
+      trouble = "cannot relay for now: " + describe(std::current_exception());
+    }
+
+    lock.lock();
+    if (trouble.empty() != trouble_.empty() && !stopping_) {
+      const std::string subject = "outbox " + quote(context_.name);
+      trouble.empty() ? context_.log.info(subject + " relays again")
+                      : context_.log.warn(subject + " " + trouble);
+    }
+    trouble_ = std::move(trouble);
+    ++cycles_ended_;
+    changed_.notify_all();
+    // During an outage every commit wakes the relay. That must not turn it into a busy loop.
+    const bool is_well = trouble_.empty();
+    changed_.wait_until(lock, is_well ? next_promotion_ : after(backoff), [&] {
+      return stopping_ || cycles_wanted_ > cycles_begun_ || (is_well && (woken_ || delivered));
+    });
+    backoff = is_well ? first_backoff : std::min(backoff * 2, longest_backoff);
+  }
+}
+
+bool Relay::cycle() {
+  block_on(rows_.tables().create_if_missing());
+  if (Deadline::clock::now() >= next_promotion_) {
+    block_on(rows_.promote());
+    next_promotion_ = after(options_.poll_interval);
+  }
+
+  // The cursor only spares the walk over rows that were passed. Each cycle begins without one.
+  bool delivered = false;
+  const Deadline end = after(longest_cycle);
+  for (std::optional<std::int64_t> cursor = 0; cursor && !is_stopping();) {
+    if (delivered && Deadline::clock::now() > end) break;
+    Batch batch{rows_, options_, context_.log};
+    cursor = batch.claim(*cursor, batch_size_);
+    batch.deliver(*sink_);
+    // A server may end a transaction that waits too long for a slow sink. A batch of the same size would then
+    // be delivered for ever.
+    const std::size_t size = std::exchange(batch_size_, 1);
+    batch.commit();
+    batch_size_ = std::min(size * 2, largest_batch);
+    if (batch.outage()) std::rethrow_exception(batch.outage());
+    delivered |= batch.delivered_any();
+    next_promotion_ = std::min(next_promotion_, batch.next_attempt());
+  }
+  return delivered;
+}
+
+}  // namespace troth::outbox

@@ -1,0 +1,55 @@
+#pragma once
+
+#include "resources/outbox/rows.hpp"
+
+#include <condition_variable>
+#include <mutex>
+#include <thread>
+
+namespace troth::outbox {
+
+/// The thread that delivers an outbox's rows. Thread-safe.
+class Relay {
+ public:
+  Relay(Rows& rows, const OutboxOptions& options, const ResourceContext& context)
+      : rows_(rows), options_(options), context_(context) {}
+  ~Relay() { stop(); }
+
+  void start(std::unique_ptr<Sink> sink);
+  void stop() noexcept;
+  void wake();
+
+  /// Waits for a cycle that begins after this call, and says whether one ended well in time.
+  [[nodiscard]] bool await_cycle(Deadline deadline);
+
+  /// Only a tool's sink is examined, because the relay's own may be in use.
+  [[nodiscard]] std::vector<Check> examine();
+
+ private:
+  static constexpr std::size_t largest_batch = 500;
+
+  void serve();
+  /// Goes through the ready rows once. Says whether it delivered any.
+  bool cycle();
+  [[nodiscard]] bool is_stopping();
+
+  Rows& rows_;
+  const OutboxOptions& options_;
+  const ResourceContext& context_;
+  // For the thread alone.
+  Deadline next_promotion_{};
+  std::size_t batch_size_ = largest_batch;
+
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::unique_ptr<Sink> sink_;
+  bool woken_ = false;
+  bool stopping_ = false;
+  std::uint64_t cycles_begun_ = 0;
+  std::uint64_t cycles_ended_ = 0;
+  std::uint64_t cycles_wanted_ = 0;
+  std::string trouble_;  // Of the last cycle.
+  std::thread thread_;
+};
+
+}  // namespace troth::outbox

@@ -1,0 +1,60 @@
+#pragma once
+
+#include "resources/tables/tables.hpp"
+
+#include <troth/outbox.hpp>
+
+namespace troth::outbox {
+
+extern const tables::Schema schema;
+
+/// Such as "(1,2,3)". Not for an empty one.
+[[nodiscard]] std::string sql_list(const std::vector<std::int64_t>& numbers);
+
+/// The messages and holds of one outbox. No statement here waits for a row's lock. Thread-safe.
+///
+/// A row's `due` is 0 if it is ready, -1 if it is parked, and otherwise the time at which it is ready again.
+class Rows {
+ public:
+  Rows(const Database& database, const ResourceContext& context);
+
+  [[nodiscard]] tables::Tables& tables() { return tables_; }
+  [[nodiscard]] Parameter box() const { return box_; }
+  /// The table, for a statement that must use that index: on MariaDB, a scan would lock what it passes.
+  [[nodiscard]] std::string by(const char* index) const;
+  [[nodiscard]] Statement removal_of(const std::vector<std::int64_t>& numbers) const;
+  [[nodiscard]] std::string now() const { return tables::now_in(tables_.dialect()); }
+
+  /// Gives the message its id.
+  [[nodiscard]] Statement insertion_of(OutboxMessage& message, const Xid& xid);
+
+  /// A hold keeps the messages of a transaction from the relay, until all of its databases have committed.
+  Task<> hold(const Xid& xid);
+  /// Says whether there was one.
+  Task<bool> release(const Xid& xid);
+  Task<std::vector<PreparedBranch>> holds();
+
+  /// Makes the rows ready whose time has come.
+  Task<> promote();
+  /// Keeps a key's rows after that one out of the relay's way for a while. Their order does not depend on it.
+  Task<> postpone_after(std::string key, std::int64_t number);
+  Task<> resume(std::string key);
+
+  Task<bool> has_ready();
+  Task<std::vector<std::string>> warnings();
+  Task<OutboxBacklog> backlog();
+  Task<std::size_t> retry(std::optional<std::string> id);
+  Task<bool> drop(std::string id);
+
+ private:
+  /// Assigns to the rows that meet the condition, which must not meet it afterwards. An empty assignment
+  /// removes them. Says how many there were.
+  Task<std::size_t> change(const char* index, Statement condition, std::string assignment,
+                           bool resumes_their_keys = false);
+
+  std::string box_;
+  tables::Tables tables_;
+  std::atomic<std::uint64_t> sent_ = 0;
+};
+
+}  // namespace troth::outbox

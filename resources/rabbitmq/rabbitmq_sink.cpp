@@ -1,0 +1,114 @@
+#include "resources/rabbitmq/channel.hpp"
+
+#include <fcntl.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include <mutex>
+#include <utility>
+
+namespace troth {
+namespace rabbitmq {
+namespace {
+
+class RabbitMqSink final : public Sink {
+ public:
+  RabbitMqSink(Url url, RabbitMqOptions options) : url_(std::move(url)), options_(std::move(options)) {}
+  ~RabbitMqSink() override { disconnect(true); }
+
+  std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
+    std::vector<Fate> fates(messages.size());
+    std::exception_ptr outage;
+    try {
+      const bool was_rejected = publish(messages, fates) != nullptr;
+      // One at a time, to learn which it was.
+      for (std::size_t i = 0; was_rejected && i < messages.size(); ++i) {
+        if (fates[i]) continue;
+        if (const std::exception_ptr rejection = publish(messages.subspan(i, 1), {&fates[i], 1}))
+          fates[i] = rejection;
+      }
+    } catch (const SinkDown&) {
+      outage = std::current_exception();
+      disconnect(false);
+    }
+    std::vector<std::exception_ptr> errors;
+    errors.reserve(fates.size());
+    for (const Fate& fate : fates) errors.push_back(fate.value_or(outage));
+    return errors;
+  }
+
+  void interrupt() noexcept override {
+    const std::lock_guard lock{mutex_};
+    interrupted_ = true;
+    if (socket_ >= 0) ::shutdown(socket_, SHUT_RDWR);
+  }
+
+  std::vector<Check> examine() override {
+    try {
+      connect();
+      channel_->check_exchange();
+      return {{Check::Level::ok, url_.title() + " answers"}};
+    } catch (const ResourceError& error) {
+      disconnect(false);
+      return {{Check::Level::problem, error.what(), "check the url, the user's rights and the exchange"}};
+    }
+  }
+
+ private:
+  /// Gives the error, if the broker rejected one of them.
+  std::exception_ptr publish(std::span<const OutboxMessage> messages, std::span<Fate> fates) {
+    try {
+      connect();
+      channel_->publish(messages, fates);
+      return nullptr;
+    } catch (const Rejected&) {
+      disconnect(true);
+      return std::current_exception();
+    }
+  }
+
+  void connect() {
+    if (channel_ && channel_->is_fresh()) return;
+    disconnect(true);
+    channel_.emplace(url_, options_);
+    {
+      const std::lock_guard lock{mutex_};
+      if (interrupted_) throw SinkDown{"the manager is closing"};
+      socket_ = ::fcntl(channel_->socket(), F_DUPFD_CLOEXEC, 0);  // The library closes its own at any error.
+    }
+    channel_->log_in();
+  }
+
+  void disconnect(bool politely) {
+    if (channel_ && politely) channel_->close();
+    channel_.reset();
+    const std::lock_guard lock{mutex_};
+    if (socket_ >= 0) ::close(std::exchange(socket_, -1));
+  }
+
+  Url url_;
+  RabbitMqOptions options_;
+  std::optional<Channel> channel_;
+
+  std::mutex mutex_;
+  int socket_ = -1;
+  bool interrupted_ = false;
+};
+
+}  // namespace
+}  // namespace rabbitmq
+
+std::unique_ptr<Sink> rabbitmq_sink(const std::string& url, const RabbitMqOptions& options) {
+  constexpr std::size_t longest_name = 255;
+  if (options.exchange.size() > longest_name)
+    throw ConfigError{"the name of an exchange has at most 255 bytes"};
+  if (options.reply_timeout <= Duration::zero() || options.reply_timeout > std::chrono::hours{24})
+    throw ConfigError{"the broker's reply_timeout must be positive, and at most 24 h"};
+  try {
+    return std::make_unique<rabbitmq::RabbitMqSink>(rabbitmq::Url{url}, options);
+  } catch (const ConfigError& error) {
+    throw ConfigError{std::string{"the broker's url "} + error.what()};
+  }
+}
+
+}  // namespace troth

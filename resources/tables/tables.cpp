@@ -1,0 +1,149 @@
+#include "resources/tables/tables.hpp"
+
+namespace troth::tables {
+namespace {
+
+constexpr Duration statement_patience{30'000};
+
+std::vector<std::string> statements_for(const Schema& schema, Dialect dialect) {
+  const bool is_postgres = dialect == Dialect::postgres;
+  std::vector<std::string> statements = schema.definitions(dialect);
+  statements.push_back(
+      std::string{
+          "CREATE TABLE IF NOT EXISTS troth_versions (name varchar(32) PRIMARY KEY, version int NOT NULL)"} +
+      (is_postgres ? "" : " ENGINE = InnoDB"));
+  // Last, because MariaDB commits each statement by itself.
+  const std::string row = "INTO troth_versions VALUES ('" + std::string{schema.name} + "', " +
+                          std::to_string(schema.version) + ")";
+  statements.push_back(is_postgres ? "INSERT " + row + " ON CONFLICT DO NOTHING" : "INSERT IGNORE " + row);
+  return statements;
+}
+
+Task<> execute(Database& database, Branch& branch, Statement& statement, SqlResult& result,
+               const Event& done) {
+  try {
+    result = co_await database.execute(branch, std::move(statement));
+  } catch (...) {
+    done.set();
+    throw;
+  }
+  done.set();
+}
+
+Task<> abort_if_late(const Branch& branch, const Event& done, const Event& interrupted) {
+  const Woken woken =
+      co_await wait({.event = &done, .interrupt = &interrupted, .deadline = after(statement_patience)});
+  if (woken != Woken::ready) branch.context().aborted.set();
+}
+
+}  // namespace
+
+std::string creation_script(const Schema& schema, Dialect dialect) {
+  std::string sql;
+  for (const std::string& statement : statements_for(schema, dialect)) sql += statement + ";\n";
+  return sql + "-- The application's role needs SELECT, INSERT, UPDATE and DELETE on each.\n";
+}
+
+Statement in_dialect(Dialect dialect, Statement statement) {
+  if (dialect != Dialect::postgres) return statement;
+  std::size_t at = 0;
+  for (int number = 1; (at = statement.sql.find('?', at)) != std::string::npos; ++number)
+    statement.sql.replace(at, 1, '$' + std::to_string(number));
+  return statement;
+}
+
+std::string now_in(Dialect dialect) {
+  return dialect == Dialect::postgres
+             ? "(extract(epoch FROM pg_catalog.statement_timestamp()) * 1000)::bigint"
+             : "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
+}
+
+Parameter as_bytes(std::string_view text) { return std::as_bytes(std::span{text}); }
+
+Tables::Tables(const Database& database, const Schema& schema, std::size_t connections)
+    : database_(database.with_own_pool(connections)), schema_(schema), run_(random_run_id()) {}
+
+Task<bool> Tables::exist() {
+  if (seen_) co_return true;
+  Statement look{
+      dialect() == Dialect::postgres
+          ? "SELECT 1 WHERE pg_catalog.to_regclass('troth_versions') IS NOT NULL"
+          : "SELECT 1 FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = "
+            "'troth_versions'"};
+  const SqlResult table = co_await run(std::move(look));
+  if (table.empty()) co_return false;
+  Statement question{"SELECT version FROM troth_versions WHERE name = ?", schema_.name};
+  const SqlResult found = co_await run(std::move(question));
+  if (found.empty()) co_return false;
+  if (const int version = found[0][0].as<int>(); version != schema_.version) {
+    throw ConfigError{"the " + std::string{schema_.name} + " tables on resource " + quote(database_->name()) +
+                      " have format version " + std::to_string(version) +
+                      ", and this release of Troth reads " + std::to_string(schema_.version) +
+                      "\nhint: use the release that wrote them"};
+  }
+  seen_ = true;
+  co_return true;
+}
+
+Task<> Tables::create_if_missing() {
+  if (seen_) co_return;
+  const Semaphore::Permit turn = co_await creating_.acquire();
+  const bool were_there = co_await exist();
+  if (were_there) co_return;
+  try {
+    co_await create();
+  } catch (...) {
+    throw ResourceError{"the " + std::string{schema_.name} + " tables cannot be created on resource " +
+                        quote(database_->name()) + ": " + describe(std::current_exception()) +
+                        "\nhint: if the application may not create tables, `troth schema` prints the SQL"};
+  }
+  co_await exist();
+}
+
+Task<> Tables::create() {
+  std::vector<std::string> statements = statements_for(schema_, dialect());
+  // IF NOT EXISTS alone fails on PostgreSQL when two processes start at once. The key is "troth" in ASCII.
+  if (dialect() == Dialect::postgres)
+    statements.insert(statements.begin(), "SELECT pg_catalog.pg_advisory_xact_lock(500135195752)");
+  Local local{*this, dialect() != Dialect::postgres};
+  for (std::string& sql : statements) {
+    Statement statement{std::move(sql)};
+    co_await local.run(std::move(statement));
+  }
+  co_await local.commit();
+}
+
+Task<SqlResult> Tables::run(Statement statement) {
+  Local local{*this, true};
+  SqlResult result = co_await local.run(std::move(statement));
+  co_await local.commit();
+  co_return result;
+}
+
+Tables::Local::Local(Tables& tables, bool autocommit)
+    : tables_(tables),
+      branch_(tables.database_->begin({
+          .xid = {{tables.run_, ++tables.sequence_, "local"}, tables.schema_.name},
+          .isolation = autocommit ? Isolation::server_default : Isolation::read_committed,
+          .autocommit = autocommit,
+      })) {}
+
+Task<SqlResult> Tables::Local::run(Statement statement) {
+  statement = in_dialect(tables_.dialect(), std::move(statement));
+  SqlResult result;
+  const Event done;
+  std::vector<Task<>> tasks;
+  tasks.push_back(execute(tables_.database(), *branch_, statement, result, done));
+  tasks.push_back(abort_if_late(*branch_, done, tables_.interrupted_));
+  co_await all(std::move(tasks));
+  co_return result;
+}
+
+Task<> Tables::Local::commit() {
+  if (branch_->context().autocommit) co_return co_await branch_->rollback();
+  co_await branch_->end_work();
+  co_await branch_->before_one_phase();
+  co_await branch_->commit_one_phase();
+}
+
+}  // namespace troth::tables

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <troth/database.hpp>
+
+#include <atomic>
+
+namespace troth::tables {
+
+/// A set of Troth's tables in an application's database. docs/formats.md describes each.
+struct Schema {
+  const char* name;
+  int version;
+  /// They may be run again, and by several processes at once.
+  std::vector<std::string> (*definitions)(Dialect dialect);
+};
+
+/// The SQL that creates them, for a site where the application may not.
+[[nodiscard]] std::string creation_script(const Schema& schema, Dialect dialect);
+
+/// Troth's own SQL has `?` for placeholders, and nowhere else.
+[[nodiscard]] Statement in_dialect(Dialect dialect, Statement statement);
+/// The server's clock, in milliseconds since 1970.
+[[nodiscard]] std::string now_in(Dialect dialect);
+[[nodiscard]] Parameter as_bytes(std::string_view text);
+
+/// Reaches those tables on connections of its own, so it never waits for a transaction's. Thread-safe.
+class Tables {
+ public:
+  Tables(const Database& database, const Schema& schema, std::size_t connections);
+
+  [[nodiscard]] Database& database() const { return *database_; }
+  [[nodiscard]] Dialect dialect() const { return database_->dialect(); }
+
+  /// These throw ConfigError for another version. Once the tables have been seen, they do no I/O.
+  Task<bool> exist();
+  Task<> create_if_missing();
+
+  /// Runs a statement that commits by itself.
+  Task<SqlResult> run(Statement statement);
+
+  /// A local transaction at READ COMMITTED. It rolls back if it is destroyed first.
+  class Local {
+   public:
+    Task<SqlResult> run(Statement statement);
+    Task<> commit();
+
+   private:
+    friend class Tables;
+    Local(Tables& tables, bool autocommit);
+
+    Tables& tables_;
+    std::unique_ptr<Branch> branch_;
+  };
+  [[nodiscard]] Local begin() { return {*this, false}; }
+
+  /// Fails the statements that are running, and all later ones.
+  void interrupt() const { interrupted_.set(); }
+
+ private:
+  Task<> create();
+
+  std::unique_ptr<Database> database_;
+  const Schema& schema_;
+  RunId run_;  // For the XIDs of local transactions, which are never prepared.
+  std::atomic<std::uint64_t> sequence_ = 0;
+  std::atomic<bool> seen_ = false;
+  Semaphore creating_{1};
+  Event interrupted_;
+};
+
+}  // namespace troth::tables

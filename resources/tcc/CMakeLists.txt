@@ -1,0 +1,2 @@
+troth_library(tcc barrier.cpp finisher.cpp intent.cpp tcc.cpp)
+target_link_libraries(troth_tcc PUBLIC troth::troth)

@@ -1,0 +1,295 @@
+#include "tests/support/catch.hpp"
+#include "tests/support/either_database.hpp"
+
+#include <troth/outbox.hpp>
+#include <troth/testing.hpp>
+
+#include <future>
+#include <list>
+#include <map>
+
+using namespace troth;
+
+namespace {
+
+/// Keeps what it is given, and refuses the bodies that it is told to.
+class Mailbox {
+ public:
+  std::unique_ptr<Sink> sink() {
+    return callback_sink([this](const OutboxMessage& message) {
+      const std::lock_guard lock{mutex_};
+      ++offers;
+      if (is_down) throw SinkDown{"no power"};
+      if (refused_.contains(message.body)) throw Declined{};
+      messages_.push_back(message);
+    });
+  }
+  void refuse(std::set<std::string> bodies) {
+    const std::lock_guard lock{mutex_};
+    refused_ = std::move(bodies);
+  }
+  std::vector<OutboxMessage> messages() {
+    const std::lock_guard lock{mutex_};
+    return messages_;
+  }
+  Strings bodies() {
+    Strings list;
+    for (const OutboxMessage& message : messages()) list.push_back(message.body);
+    return list;
+  }
+  bool comes_to_hold(const Strings& wanted) {
+    return eventually([&] { return bodies() == wanted; });
+  }
+
+  std::atomic<bool> is_down = false;
+  std::atomic<int> offers = 0;
+
+ private:
+  std::mutex mutex_;
+  std::vector<OutboxMessage> messages_;
+  std::set<std::string> refused_;
+};
+
+struct WithOutbox : test::EitherDatabase {
+  ~WithOutbox() { close(); }
+
+  Outbox& outbox() {
+    if (manager().resources<Outbox>().empty()) manager().add<Outbox>("out", host(), settings);
+    return manager().get<Outbox>("out");
+  }
+  void relay() { outbox().relay_to(mailbox.sink()); }
+  std::string send(const std::string& body, const std::string& key = "") {
+    return manager().run([&](Scope& tx) { return tx.on(outbox()).send("topic", body, key); });
+  }
+
+  Mailbox mailbox;
+  // With no polling, only a commit can wake the relay.
+  OutboxOptions settings{.max_attempts = 3, .first_pause = 1ms, .poll_interval = 1h};
+};
+
+}  // namespace
+
+TEST_CASE_METHOD(WithOutbox, "a send commits in one phase with its database, and wakes the relay",
+                 "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  relay();
+  REQUIRE(outbox().drain(30s));
+  const std::string odd{"'?$1\0\xff ", 7};
+  const std::string id = manager().run([&](Scope& tx) {
+    manager().run({.propagation = Propagation::nested}, [&](Scope& nested) {
+      nested.on(outbox()).send("topic", "undone");
+      nested.set_rollback_only();
+    });
+    tx.on(b()).exec("SELECT 1");
+    return tx.on(outbox()).send(odd + "topic", odd + "body", odd + "key");
+  });
+  manager().run([&](Scope& tx) {
+    tx.on(outbox()).send("topic", "rolled back");
+    tx.set_rollback_only();
+  });
+  REQUIRE(mailbox.comes_to_hold({odd + "body"}));
+  const OutboxMessage message = mailbox.messages().at(0);
+  CHECK(Strings{message.id, message.topic, message.key} == Strings{id, odd + "topic", odd + "key"});
+  CHECK(journal().decisions_recorded == 0);
+
+  manager().run({.propagation = Propagation::never},
+                [&](Scope& scope) { scope.on(outbox()).send("topic", ""); });
+  CHECK(mailbox.comes_to_hold({odd + "body", ""}));
+  CHECK(eventually([&] { return count("troth_outbox") == 0; }));
+}
+
+TEST_CASE_METHOD(WithOutbox, "a message over a limit is refused, and the transaction goes on", "[outbox]") {
+  settings.max_message_bytes = 10;
+  manager().run([&](Scope& tx) {
+    const Outbox::Session session = tx.on(outbox());
+    CHECK_THAT(message_of<IllegalState>([&] { session.send("topic", "12345678901"); }),
+               Contains("max_message_bytes"));
+    CHECK_THROWS_AS(session.send("", "body"), IllegalState);
+    CHECK_THROWS_AS(session.send(std::string(256, 't'), "body"), IllegalState);
+    CHECK_THROWS_AS(session.send("topic", "body", std::string(256, 'k')), IllegalState);
+    session.send(std::string(255, 't'), "1234567890", std::string(255, 'k'));
+  });
+  CHECK_THROWS_AS(manager().run({.read_only = true}, [&](Scope&) { send("body"); }), IllegalState);
+  CHECK(outbox().backlog().waiting == 1);
+}
+
+TEST_CASE_METHOD(WithOutbox, "a lower number that commits late is still delivered", "[outbox][T2]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  relay();
+  manager().run([&](Scope&) {
+    send("early");
+    manager().run({.propagation = Propagation::requires_new}, [&](Scope&) { send("late"); });
+    CHECK(mailbox.comes_to_hold({"late"}));
+  });
+  CHECK(mailbox.comes_to_hold({"late", "early"}));
+}
+
+TEST_CASE_METHOD(WithOutbox, "a message waits until all databases of its transaction have committed",
+                 "[outbox][T4]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  options.background_recovery = false;
+  journal().after_decision = [](const Decision&) { throw Declined{}; };
+  const auto both = [&](Scope& tx) {
+    insert(tx, b(), static_cast<int>(db_b.keys().size()));
+    send("held", "key");
+  };
+  CHECK_THROWS_AS(manager().run(both), InDoubt);
+
+  const std::string url = std::exchange(url_b, test::postgres_url(db_b.server.port(), "missing"));
+  open();
+  relay();
+  CHECK(!manager().recover().clean());
+  REQUIRE(count("troth_outbox") == 1);
+  send("behind", "key");
+  send("free");
+  CHECK(mailbox.comes_to_hold({"free"}));
+
+  url_b = url;
+  open();
+  relay();
+  CHECK(manager().recover().clean());
+  CHECK(mailbox.comes_to_hold({"free", "held", "behind"}));
+  manager().run(both);
+  CHECK(mailbox.comes_to_hold({"free", "held", "behind", "held"}));
+  CHECK(count("troth_outbox_holds") == 0);
+}
+
+TEST_CASE_METHOD(WithOutbox, "a failing message is parked with its key, and other keys go on", "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  const bool drops = GENERATE(false, true);
+  mailbox.refuse({"bad"});
+  const std::string id = send("bad", "one");
+  send("second", "one");
+  send("other", "two");
+  relay();
+  REQUIRE(eventually([&] { return outbox().backlog().parked == 1; }));
+  send("third", "one");
+  send("last", "two");
+  CHECK(outbox().drain(30s));
+  CHECK(mailbox.bodies() == Strings{"other", "last"});
+  const OutboxBacklog backlog = outbox().backlog();
+  CHECK(backlog.waiting == 2);
+  const ParkedMessage& parked = backlog.oldest_parked.at(0);
+  CHECK(Strings{parked.id, parked.key, parked.error} == Strings{id, "one", "declined"});
+  CHECK(parked.attempts == 3);
+
+  mailbox.refuse({});
+  CHECK(!outbox().drop("another"));
+  CHECK((drops ? outbox().drop(id) : outbox().retry(id) == 1));
+  CHECK(mailbox.comes_to_hold(drops ? Strings{"other", "last", "second", "third"}
+                                    : Strings{"other", "last", "bad", "second", "third"}));
+}
+
+TEST_CASE_METHOD(WithOutbox, "a message that fails once keeps its place, and an outage counts against none",
+                 "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  settings.max_attempts = 100;
+  mailbox.is_down = true;
+  relay();
+  for (const char* body : {"1", "2", "3"}) send(body, "key");
+  REQUIRE(eventually([&] { return mailbox.offers > 2; }));
+  CHECK(!outbox().drain(30s));
+  CHECK(count("troth_outbox WHERE attempts = 0") == 3);
+
+  mailbox.refuse({"2"});
+  mailbox.is_down = false;
+  REQUIRE(eventually([&] { return count("troth_outbox WHERE attempts > 1") == 1; }));
+  mailbox.refuse({});
+  CHECK(mailbox.comes_to_hold({"1", "2", "3"}));
+}
+
+TEST_CASE_METHOD(WithOutbox, "several relays deliver each message once, in order for its key", "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  constexpr int clients = 4;
+  constexpr int rounds = 30;
+  constexpr int each_round = 10;
+  settings.poll_interval = 2ms;
+  std::list<Manager> others;
+  for (const char* name : {"second", "third"}) {
+    Manager& other = others.emplace_back(options, rocksdb_journal(folder / name));
+    other.add<Outbox>("out", add_host(other), settings).relay_to(mailbox.sink());
+  }
+  relay();
+  std::vector<std::future<void>> senders;
+  senders.reserve(clients);
+  for (int client = 0; client < clients; ++client) {
+    senders.push_back(std::async(std::launch::async, [&, client] {
+      for (int round = 0; round < rounds; ++round) {
+        manager().run([&](Scope&) {
+          for (int i = 0; i < each_round; ++i)
+            send(std::to_string(round * each_round + i), std::to_string(client));
+        });
+      }
+    }));
+  }
+  for (auto& sender : senders) sender.get();
+  REQUIRE(outbox().drain(60s));
+
+  std::map<std::string, int> next;
+  int out_of_place = 0;
+  for (const OutboxMessage& message : mailbox.messages())
+    out_of_place += std::stoi(message.body) != next[message.key]++ ? 1 : 0;
+  CHECK(out_of_place == 0);
+  CHECK(mailbox.messages().size() == clients * rounds * each_round);
+}
+
+TEST_CASE_METHOD(WithOutbox, "a relay that loses its database delivers again, with the same id", "[outbox]") {
+  const std::string id = send("body");
+  Strings ids;
+  outbox().relay_to(callback_sink([&](const OutboxMessage& message) {
+    ids.push_back(message.id);
+    if (ids.size() == 1) db_a.kill_troth_sessions();
+  }));
+  CHECK(eventually([&] { return outbox().drain(30s); }));
+  close();
+  CHECK(ids == Strings{id, id});
+}
+
+TEST_CASE_METHOD(WithOutbox, "a relay gets on although its server ends every long batch", "[outbox]") {
+  for (int i = 0; i < 5; ++i) send("body");
+  struct SlowSink final : Sink {
+    explicit SlowSink(test::Database& host) : database(host) {}
+    std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
+      if (messages.size() > 2) database.kill_troth_sessions();
+      return std::vector<std::exception_ptr>(messages.size());
+    }
+    test::Database& database;
+  };
+  outbox().relay_to(std::make_unique<SlowSink>(db_a));
+  CHECK(eventually([&] { return outbox().drain(30s); }));
+  close();
+  CHECK(db_a.sql.count("troth_outbox") == 0);
+}
+
+TEST_CASE_METHOD(WithOutbox, "the embedded queue is a sink, and keeps the id", "[outbox]") {
+  queue = {.max_deliveries = 2, .max_message_bytes = 4};
+  settings.max_attempts = 1;
+  outbox().relay_to(events().sink());
+  send("too long");
+  const std::string id = send("body");
+  for (const char* topic : {"topic", "topic", "topic.dead"})
+    CHECK(manager().begin().on(events()).receive(topic, 30s).value().origin == id);
+  CHECK(eventually([&] { return outbox().backlog().parked == 1; }));
+}
+
+TEST_CASE_METHOD(WithOutbox, "an outbox keeps the resource contract", "[outbox][kit]") {
+  const auto add = [&](Manager& kit, const std::string& name) {
+    kit.add<Outbox>(name, add_host(kit), settings).relay_to(mailbox.sink());
+  };
+  const auto read = [&](Manager& kit, const std::string& name) {
+    // The kit finishes this resource's branch alone, and the rows are in another's.
+    static_cast<void>(kit.recover());
+    kit.get<Outbox>(name).drain(30s);
+    Keys keys;
+    for (const std::string& body : mailbox.bodies()) keys.push_back(std::stoi(body));
+    return keys;
+  };
+  CHECK(
+      testing::check_resource({
+          .add = add,
+          .write = [](Manager& kit, const std::string& name,
+                      int key) { kit.current().on(kit.get<Outbox>(name)).send("keys", std::to_string(key)); },
+          .read = read,
+          .read_waits_for_locks = true,
+      }) == Strings{});
+}

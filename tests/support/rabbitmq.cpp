@@ -1,0 +1,55 @@
+#include "tests/support/rabbitmq.hpp"
+
+#if __has_include(<rabbitmq-c/amqp.h>)
+#include <rabbitmq-c/amqp.h>
+#include <rabbitmq-c/tcp_socket.h>
+#else
+#include <amqp.h>
+#include <amqp_tcp_socket.h>
+#endif
+
+namespace test {
+namespace {
+
+amqp_method_t checked(const amqp_rpc_reply_t& reply) {
+  if (reply.reply_type != AMQP_RESPONSE_NORMAL) throw std::runtime_error{"the broker gave an error"};
+  return reply.reply;
+}
+
+std::string text_of(amqp_bytes_t bytes) { return {static_cast<const char*>(bytes.bytes), bytes.len}; }
+amqp_bytes_t bytes_of(const std::string& text) { return {text.size(), const_cast<char*>(text.data())}; }
+
+std::shared_ptr<amqp_connection_state_t_> connect(int port) {
+  std::shared_ptr<amqp_connection_state_t_> broker{amqp_new_connection(), amqp_destroy_connection};
+  amqp_socket_open(amqp_tcp_socket_new(broker.get()), "127.0.0.1", port);
+  checked(
+      amqp_login(broker.get(), "/", 0, AMQP_DEFAULT_FRAME_SIZE, 0, AMQP_SASL_METHOD_PLAIN, "guest", "guest"));
+  amqp_channel_open(broker.get(), 1);
+  return broker;
+}
+
+}  // namespace
+
+void RabbitMqServer::declare(const std::string& queue) const {
+  const auto broker = connect(port());
+  amqp_queue_declare(broker.get(), 1, bytes_of(queue), 0, 1, 0, 0, amqp_empty_table);
+  checked(amqp_get_rpc_reply(broker.get()));
+}
+
+std::vector<RabbitMqServer::Delivery> RabbitMqServer::take(const std::string& queue) const {
+  const auto broker = connect(port());
+  std::vector<Delivery> deliveries;
+  while (checked(amqp_basic_get(broker.get(), 1, bytes_of(queue), 1)).id == AMQP_BASIC_GET_OK_METHOD) {
+    amqp_message_t message;
+    checked(amqp_read_message(broker.get(), 1, &message, 0));
+    const amqp_basic_properties_t& properties = message.properties;
+    const bool has_key = (properties._flags & AMQP_BASIC_HEADERS_FLAG) != 0;
+    deliveries.push_back({text_of(properties.message_id),
+                          has_key ? text_of(properties.headers.entries[0].value.value.bytes) : "",
+                          text_of(message.body), properties.delivery_mode == AMQP_DELIVERY_PERSISTENT});
+    amqp_destroy_message(&message);
+  }
+  return deliveries;
+}
+
+}  // namespace test

@@ -1,0 +1,85 @@
+// These work in the outboxes' databases, so it does not matter where the application runs.
+
+#include "tools/troth/bare_manager.hpp"
+#include "tools/troth/consent.hpp"
+#include "tools/troth/render.hpp"
+#include "tools/troth/terminal.hpp"
+
+#include <troth/outbox.hpp>
+
+namespace troth::command {
+namespace {
+
+Manager open_outboxes(const config::Plan& plan) {
+  Manager manager = bare_manager(plan);
+  for (const config::Plan::Resource& resource : plan.resources) {
+    if (resource.build) resource.build(manager, resource.name, Access::read_only);
+  }
+  return manager;
+}
+
+Output backlogs_of(const Manager& manager) {
+  Json list = Json::array();
+  bool is_well = true;
+  for (Outbox* outbox : manager.resources<Outbox>()) {
+    Json entry{{"name", outbox->name()}};
+    try {
+      const OutboxBacklog backlog = outbox->backlog();
+      entry["waiting"] = backlog.waiting;
+      entry["age_seconds"] = backlog.waiting == 0 ? Json{} : Json(backlog.longest_wait.count() / 1000);
+      entry["parked"] = backlog.parked;
+      entry["oldest_parked"] = Json::array();
+      for (const ParkedMessage& each : backlog.oldest_parked) {
+        entry["oldest_parked"].push_back({{"id", each.id},
+                                          {"topic", each.topic},
+                                          {"key", each.key},
+                                          {"attempts", each.attempts},
+                                          {"error", each.error}});
+      }
+      is_well &= backlog.parked == 0;
+    } catch (const std::exception& error) {
+      entry["error"] = error.what();
+      is_well = false;
+    }
+    list.push_back(std::move(entry));
+  }
+  return {is_well ? 0 : 1, {{"outboxes", list}}, render_outboxes(list)};
+}
+
+Output change(const config::Plan& plan, const Arguments& arguments, const char* action,
+              const std::function<std::size_t(Outbox&)>& act) {
+  const Manager manager = open_outboxes(plan);
+  // Nothing is done unless the journal is there to record it.
+  static_cast<void>(ask(plan, {{"action", "history"}}));
+  std::size_t count = 0;
+  for (Outbox* outbox : manager.resources<Outbox>()) count += act(*outbox);
+  if (count == 0 && !arguments.all)
+    throw IllegalState{"no parked message has the id " + quote(arguments.id) +
+                       "\nhint: `troth outbox` lists them"};
+  if (count > 0)
+    static_cast<void>(ask(plan, with_warrant({{"action", action}, {"id", arguments.id}}, arguments)));
+  Output output = backlogs_of(manager);
+  output.json["changed"] = count;
+  return output;
+}
+
+}  // namespace
+
+Output show_outboxes(const config::Plan& plan, const Arguments& /*arguments*/) {
+  return backlogs_of(open_outboxes(plan));
+}
+
+Output retry(const config::Plan& plan, const Arguments& arguments) {
+  if (arguments.all != arguments.id.empty()) throw IllegalState{"retry needs either an id or --all"};
+  return change(plan, arguments, "retry",
+                [&](Outbox& outbox) { return arguments.all ? outbox.retry() : outbox.retry(arguments.id); });
+}
+
+Output drop(const config::Plan& plan, const Arguments& arguments) {
+  const std::string preview = "This deletes the parked message " + arguments.id +
+                              " for good. The later ones of its key go on without it.";
+  if (!has_consent(arguments, wrap(preview, 0, 0))) return declined();
+  return change(plan, arguments, "drop", [&](Outbox& outbox) { return outbox.drop(arguments.id) ? 1U : 0U; });
+}
+
+}  // namespace troth::command
