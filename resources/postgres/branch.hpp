@@ -68,6 +68,7 @@ class PostgresBranch final : public Branch {
   [[nodiscard]] Reading admit(const Statement& statement);
   [[nodiscard]] static Request ask_transaction_id();
   Task<Reply> run_alone(Statement statement);
+  [[nodiscard]] Request set_tripwire();
   Task<> flush_if_lent();
   void fail(const std::exception_ptr& error, bool is_final);
   void throw_if_failed();
@@ -88,9 +89,12 @@ class PostgresBranch final : public Branch {
   bool work_has_ended_ = false;
   bool wrote_ = false;
   bool is_restricted_ = false;
-  bool changed_session_ = false;  // Something on the connection may outlast the transaction.
-  std::string transaction_id_;    // The server's own. Empty until it has assigned one.
-  std::string start_time_;        // Of a lent transaction. It tells whether that is still the same one.
+  bool changed_session_ = false;    // Something on the connection may outlast the transaction.
+  std::string transaction_id_;      // The server's own. Empty until it has assigned one.
+  std::string start_time_;          // Of a lent transaction. It tells whether that is still the same one.
+  std::size_t depth_ = 0;           // How many savepoints are set.
+  std::size_t tripwire_depth_ = 0;  // A return to this savepoint, or an outer one, closes the tripwire.
+  std::size_t tripwires_ = 0;
   std::exception_ptr failure_;
   bool failure_is_final_ = false;
 };

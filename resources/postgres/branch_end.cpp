@@ -9,6 +9,7 @@ Task<> PostgresBranch::settle_loan() {
   std::vector<Request> requests;
   requests.emplace_back(std::string{"SELECT pg_catalog.pg_current_xact_id_if_assigned(), "} +
                         start_time_column);
+  requests.emplace_back("CLOSE ALL");  // The tripwires, unless the borrower has closed them.
   const bool was_ended = !connection().is_broken() && !connection().is_in_transaction();
   if (was_ended) std::rethrow_exception(ended_by_hand(server_.name()));
   const std::vector<Reply> replies =

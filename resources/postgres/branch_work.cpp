@@ -159,11 +159,17 @@ Task<pqxx::transaction_base*> PostgresBranch::lend() {
   } else {
     std::vector<Request> requests;
     requests.emplace_back(std::string{"SELECT "} + start_time_column);
+    requests.push_back(set_tripwire());
     const std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
     start_time_ = replies.front().text();
   }
   loan_ = std::make_unique<Loan>(connection(), server_.name(), context().autocommit);
   co_return &loan_->transaction();
+}
+
+Request PostgresBranch::set_tripwire() {
+  tripwire_depth_ = depth_;
+  return Request{Loan::tripwire(++tripwires_)};
 }
 
 /// The borrower's statements go straight to the server, so nothing can wait to travel with them.
@@ -174,11 +180,14 @@ Task<> PostgresBranch::flush_if_lent() {
 }
 
 Task<> PostgresBranch::set_savepoint(std::size_t depth) {
+  depth_ = depth;
   pending_.push_back({Request{"SAVEPOINT " + savepoint_name(depth)}, depth});
   return flush_if_lent();
 }
 
 Task<> PostgresBranch::release_savepoint(std::size_t depth) {
+  depth_ = depth - 1;
+  tripwire_depth_ = std::min(tripwire_depth_, depth_);
   const bool unsent = std::ranges::count(pending_, depth, &Pending::sets_savepoint) > 0;
   std::erase_if(pending_, [&](const Pending& pending) { return pending.sets_savepoint >= depth; });
   if (!unsent) pending_.push_back({Request{"RELEASE SAVEPOINT " + savepoint_name(depth)}});
@@ -188,6 +197,7 @@ Task<> PostgresBranch::release_savepoint(std::size_t depth) {
 Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   if (failure() && failure_is_final_) std::rethrow_exception(failure_);
   failure_ = nullptr;
+  depth_ = depth;
   const auto unsent = std::ranges::find(pending_, depth, &Pending::sets_savepoint);
   if (unsent != pending_.end()) {
     pending_.erase(unsent + 1, pending_.end());
@@ -197,6 +207,7 @@ Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   pending_.clear();
   std::vector<Request> requests;
   requests.emplace_back("ROLLBACK TO SAVEPOINT " + savepoint_name(depth));
+  if (tripwire_depth_ >= depth) requests.push_back(set_tripwire());
   co_await send(std::move(requests), server_.reply_limits(&context().aborted));
 }
 

@@ -8,6 +8,30 @@
 #include <unistd.h>
 
 namespace troth::postgres {
+namespace {
+
+constexpr std::string_view unknown_setting = "troth.a_lent_transaction_cannot_commit";
+
+/// The command that the tripwire made fail, if any. The server has then ended the transaction.
+const char* tripped_by(const PGresult* error) {
+  const auto field = [&](int code) -> std::string_view {
+    const char* text = PQresultErrorField(error, code);
+    return text != nullptr ? text : "";
+  };
+  if (field(PG_DIAG_SOURCE_FUNCTION) == "PreCommit_Portals") return "PREPARE TRANSACTION";
+  return field(PG_DIAG_MESSAGE_PRIMARY).find(unknown_setting) != std::string_view::npos &&
+                 field(PG_DIAG_SQLSTATE) == "42704"
+             ? "COMMIT"
+             : nullptr;
+}
+
+}  // namespace
+
+std::string Loan::tripwire(std::size_t number) {
+  return "DECLARE troth_tripwire_" + std::to_string(number) +
+         " NO SCROLL CURSOR WITH HOLD FOR SELECT pg_catalog.current_setting('" +
+         std::string{unknown_setting} + "')";
+}
 
 Loan::Loan(Connection& connection, std::string resource, bool autocommit)
     : connection_(connection),
@@ -58,7 +82,12 @@ void Loan::refuse(const std::string& command) {
 }
 
 void Loan::watch(PGresult* result) {
-  if (PQresultStatus(result) == PGRES_FATAL_ERROR) return fail(sql_error(result, ""), false);
+  if (PQresultStatus(result) == PGRES_FATAL_ERROR) {
+    const char* command = autocommit_ ? nullptr : tripped_by(result);
+    if (command == nullptr) return fail(sql_error(result, ""), false);
+    fail(refusal_of(command, resource_), true);
+    return hang_up();
+  }
 
   const std::string_view tag = PQcmdStatus(result);
   has_own_savepoint_ |= tag == "SAVEPOINT";

@@ -22,6 +22,10 @@ class Loan final : private Facade::Guard {
     bool is_final = false;  ///< No savepoint undoes the failure.
   };
 
+  /// SQL for a cursor that the server evaluates only at a commit, and that fails then. So the borrower can
+  /// neither commit nor prepare while it is open. Each needs a number of its own.
+  [[nodiscard]] static std::string tripwire(std::size_t number);
+
   Loan(Connection& connection, std::string resource, bool autocommit);
   Loan(const Loan&) = delete;
   Loan& operator=(const Loan&) = delete;

@@ -1,11 +1,17 @@
 #include "resources/postgres/pqxx_bridge.hpp"
 
-#include <pqxx/basic_connection>
-#include <pqxx/connectionpolicy>
+#include <pqxx/connection>
 #include <pqxx/dbtransaction>
 #include <pqxx/except>
 #include <pqxx/pipeline>
 #include <pqxx/result>
+#include <pqxx/version>
+
+#if PQXX_VERSION_MAJOR == 6
+#include <pqxx/connectionpolicy>
+#elif PQXX_VERSION_MAJOR != 7 || PQXX_VERSION_MINOR < 7
+#error "Troth needs libpqxx 6.4, or 7.7 to 7.10"
+#endif
 
 #include <pqxx/internal/gates/result-creation.hxx>
 
@@ -19,14 +25,30 @@ namespace {
 using Encoding = pqxx::internal::encoding_group;
 
 // libpqxx has no public way to wrap a PGresult. An explicit instantiation may name a private member.
-using MakeResult = pqxx::result (*)(PGresult*, const std::string&, Encoding);
-MakeResult result_maker();
+pqxx::result wrap(PGresult* result, const std::string& sql, Encoding encoding);
 
-template <MakeResult Make>
-struct ResultMaker {
-  friend MakeResult result_maker() { return Make; }
+template <auto Create>
+struct Wrapper {
+  friend pqxx::result wrap(PGresult* result, const std::string& sql, Encoding encoding) {
+#if PQXX_VERSION_MAJOR == 6
+    return Create(result, sql, encoding);
+#else
+    using Owned = std::shared_ptr<PGresult>;
+    const auto text = std::make_shared<std::string>(sql);
+#if PQXX_VERSION_MINOR >= 10
+    std::shared_ptr<pqxx::internal::notice_waiters> nobody;
+    return Create(Owned{result, PQclear}, text, nobody, encoding);
+#else
+    if constexpr (std::invocable<decltype(Create), Owned, decltype(text), Encoding>) {
+      return Create(Owned{result, PQclear}, text, encoding);
+    } else {
+      return Create(result, text, encoding);
+    }
+#endif
+#endif
+  }
 };
-template struct ResultMaker<&pqxx::internal::gate::result_creation::create>;
+template struct Wrapper<&pqxx::internal::gate::result_creation::create>;
 
 /// Matters only to libpqxx's array parser, and only where a later byte of a character can look like ASCII.
 Encoding encoding_of(const PGconn* connection) {
@@ -106,8 +128,16 @@ constexpr auto error_kinds = std::to_array<ErrorKind>({
     {"", make<pqxx::sql_error>},
 });
 
+Facade::Guard& unless_revoked(Facade::Guard* guard) {
+  if (guard != nullptr) return *guard;
+  throw IllegalState{
+      "a lent pqxx transaction was used after its transaction ended\nhint: call lend in each scope"};
+}
+
+#if PQXX_VERSION_MAJOR == 6
+
 /// Hands libpqxx the connection once, and never lets it close or reopen that.
-class Borrowing final : public pqxx::connectionpolicy {
+class Borrowing : public pqxx::connectionpolicy {
  public:
   explicit Borrowing(PGconn* connection) : connectionpolicy(""), connection_(connection) {}
 
@@ -119,12 +149,18 @@ class Borrowing final : public pqxx::connectionpolicy {
   PGconn* connection_;
 };
 
-class BorrowedConnection final : public pqxx::connection_base {
+class BorrowedConnection final : private Borrowing, public pqxx::connection_base {
  public:
-  explicit BorrowedConnection(Borrowing& policy) : connection_base(policy) { init(); }
+  explicit BorrowedConnection(PGconn* connection)
+      : Borrowing(connection), connection_base(static_cast<Borrowing&>(*this)) {
+    init();
+  }
   BorrowedConnection(const BorrowedConnection&) = delete;
   BorrowedConnection& operator=(const BorrowedConnection&) = delete;
-  ~BorrowedConnection() { close(); }
+  ~BorrowedConnection() override { close(); }
+
+  pqxx::connection_base& get() { return *this; }
+  void give_back() { disconnect(); }
 };
 
 class LentTransaction final : public pqxx::dbtransaction {
@@ -133,8 +169,6 @@ class LentTransaction final : public pqxx::dbtransaction {
       : namedclass("transaction", "lent by troth"), dbtransaction(connection), guard_(&guard) {
     Begin();
   }
-  LentTransaction(const LentTransaction&) = delete;
-  LentTransaction& operator=(const LentTransaction&) = delete;
   ~LentTransaction() noexcept override {
     revoke();
     End();
@@ -143,27 +177,61 @@ class LentTransaction final : public pqxx::dbtransaction {
   void revoke() { guard_ = nullptr; }
 
  private:
-  [[nodiscard]] Facade::Guard& guard() const {
-    if (guard_ != nullptr) return *guard_;
-    throw IllegalState{
-        "a lent pqxx transaction was used after its transaction ended\nhint: call lend in each scope"};
-  }
-
   void do_begin() override {}
-  void do_commit() override { guard().refuse("commit()"); }
-  void do_abort() override { guard().refuse("abort()"); }
+  void do_commit() override { unless_revoked(guard_).refuse("commit()"); }
+  void do_abort() override { unless_revoked(guard_).refuse("abort()"); }
   pqxx::result do_exec(const char* sql) override {
-    guard().before_statement(sql);
+    unless_revoked(guard_).before_statement(sql);
     return direct_exec(sql);
   }
 
   Facade::Guard* guard_;
 };
 
+#else
+
+class BorrowedConnection {
+ public:
+  explicit BorrowedConnection(PGconn* connection)
+      : connection_(pqxx::connection::seize_raw_connection(connection)) {}
+  ~BorrowedConnection() { give_back(); }
+
+  pqxx::connection& get() { return connection_; }
+  void give_back() { std::move(connection_).release_raw_connection(); }
+
+ private:
+  pqxx::connection connection_;
+};
+
+/// This version shows no statement to a derived class, so the guard never gets `before_statement`.
+class LentTransaction final : public pqxx::dbtransaction {
+ public:
+  LentTransaction(pqxx::connection& connection, Facade::Guard& guard)
+      : dbtransaction(connection, "lent by troth"), guard_(&guard) {
+    register_transaction();
+  }
+  ~LentTransaction() noexcept override { revoke(); }
+
+  void revoke() {
+    guard_ = nullptr;
+    close();
+  }
+
+ private:
+  void do_commit() override { unless_revoked(guard_).refuse("commit()"); }
+  void do_abort() override {
+    if (guard_ != nullptr) guard_->refuse("abort()");
+  }
+
+  Facade::Guard* guard_;
+};
+
+#endif
+
 }  // namespace
 
 pqxx::result to_pqxx(PGresult* result, const std::string& sql, const PGconn* connection) {
-  return result_maker()(result, sql, encoding_of(connection));
+  return wrap(result, sql, encoding_of(connection));
 }
 
 std::exception_ptr sql_error(const PGresult* error, const std::string& sql, const std::string& hint) {
@@ -204,9 +272,8 @@ std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
 
 class Facade::Parts {
  public:
-  Parts(PGconn* handle, Guard& guard) : policy(handle), connection(policy), transaction(connection, guard) {}
+  Parts(PGconn* handle, Guard& guard) : connection(handle), transaction(connection.get(), guard) {}
 
-  Borrowing policy;
   BorrowedConnection connection;
   LentTransaction transaction;
 };
@@ -218,7 +285,7 @@ pqxx::transaction_base& Facade::transaction() { return parts_->transaction; }
 
 void Facade::revoke() {
   parts_->transaction.revoke();
-  parts_->connection.disconnect();
+  parts_->connection.give_back();
 }
 
 }  // namespace troth::postgres

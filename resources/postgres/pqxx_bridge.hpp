@@ -36,7 +36,7 @@ class Facade {
  public:
   class Guard {
    public:
-    /// Throws if the SQL must not run.
+    /// Throws if the SQL must not run. Only libpqxx 6.4 asks, and only for a plain `exec`.
     virtual void before_statement(const std::string& sql) = 0;
     /// Dooms the transaction, and throws.
     [[noreturn]] virtual void refuse(const std::string& command) = 0;

@@ -3,8 +3,22 @@
 
 #include <future>
 
+#include <pqxx/version>
+
 using namespace troth;
 using test::World;
+
+namespace {
+
+/// For SQL at whose reply Troth hangs up. Whether the end of that reply still comes is chance.
+void send_unchecked(const std::function<void()>& send) {
+  try {
+    send();
+  } catch (const pqxx::failure&) {
+  }
+}
+
+}  // namespace
 
 TEST_CASE_METHOD(World, "parameters are bound, and stay what they are", "[postgres]") {
   manager().run([&](Scope& tx) {
@@ -72,10 +86,35 @@ TEST_CASE_METHOD(World, "SQL that ends the transaction is refused, and dooms it"
   CAPTURE(sql, lent);
   CHECK_THROWS_AS(manager().run([&](Scope& tx) {
     write(tx, 1);
-    CHECK_THROWS_AS(lent ? tx.on(a()).lend().exec(sql) : tx.on(a()).exec(sql), IllegalState);
+    if (lent && PQXX_VERSION_MAJOR > 6) {
+      send_unchecked([&] { tx.on(a()).lend().exec(sql); });
+    } else {
+      CHECK_THROWS_AS(lent ? tx.on(a()).lend().exec(sql) : tx.on(a()).exec(sql), IllegalState);
+    }
     CHECK_THROWS_AS(insert(tx, a(), 2), IllegalState);
   }),
                   IllegalState);
+  CHECK(keys().empty());
+  CHECK(prepared() == 0);
+}
+
+TEST_CASE_METHOD(World, "the server fails a commit or prepare that lent code sends", "[postgres][P3][P17]") {
+  const std::string sql = GENERATE("COMMIT", "PREPARE TRANSACTION 'x'");
+  const bool first_lent_in_an_undone_scope = GENERATE(false, true);
+  CAPTURE(sql, first_lent_in_an_undone_scope);
+  const std::string message = message_of<IllegalState>([&] {
+    manager().run([&](Scope& tx) {
+      write(tx, 1);
+      manager().run({.propagation = Propagation::nested}, [&](Scope& nested) {
+        if (first_lent_in_an_undone_scope) static_cast<void>(nested.on(a()).lend());
+        nested.set_rollback_only();
+      });
+      pqxx::transaction_base& work = tx.on(a()).lend();
+      CHECK_THROWS(work.exec_params(sql));
+      CHECK_THROWS(work.exec_params("INSERT INTO keys VALUES ($1)", 2));
+    });
+  });
+  CHECK_THAT(message, Contains("had no effect"));
   CHECK(keys().empty());
   CHECK(prepared() == 0);
 }
@@ -86,11 +125,8 @@ TEST_CASE_METHOD(World, "a commit that slips through a lent transaction is notic
     manager().run([&](Scope& tx) {
       write(tx, 1);
       pqxx::transaction_base& work = tx.on(a()).lend();
-      try {
-        work.exec_params("COMMIT");
-      } catch (const pqxx::broken_connection&) {
-        // Whether the end of its reply came before the hang-up is chance.
-      }
+      work.exec("CLOSE ALL");
+      send_unchecked([&] { work.exec_params("COMMIT"); });
       CHECK_THROWS(work.exec_params("INSERT INTO keys VALUES ($1)", 2));
     });
   });
@@ -248,7 +284,8 @@ TEST_CASE_METHOD(World, "lent code runs in the transaction, and inside its savep
   CHECK(journal().decisions_recorded == 2);
   manager().run([&](Scope& tx) {
     insert(tx, a(), 20);
-    CHECK_THROWS_AS(kept->exec("INSERT INTO keys VALUES (98)"), IllegalState);
+    using LateUse = std::conditional_t<PQXX_VERSION_MAJOR == 6, IllegalState, pqxx::usage_error>;
+    CHECK_THROWS_AS(kept->exec("INSERT INTO keys VALUES (98)"), LateUse);
     CHECK_THROWS(kept->exec_params("INSERT INTO keys VALUES ($1)", 99));
   });
   CHECK_THROWS_AS(manager().run([&](Scope& tx) {
