@@ -1,5 +1,8 @@
 #include "config/resource_types.hpp"
 
+#include "resources/mariadb/url.hpp"
+#include "resources/postgres/url.hpp"
+
 #include <troth/mariadb.hpp>
 #include <troth/outbox.hpp>
 #include <troth/postgres.hpp>
@@ -21,10 +24,14 @@ PoolOptions read_pool_options(Settings& settings) {
   return options;
 }
 
-template <class Database>
+template <class Database, class Url>
 ResourceBuilder read_database(Settings& settings) {
   const std::string url = settings.required(&Settings::text, "url");
-  if (const std::optional<std::string> flaw = Database::flaw_in_url(url)) settings.refuse("url", *flaw);
+  try {
+    const Url checked{"", url};
+  } catch (const ConfigError& error) {
+    settings.refuse("url", error.what());
+  }
   return [url, options = read_pool_options(settings)](Manager& manager, const std::string& name,
                                                       Access /*access*/) {
     manager.add<Database>(name, url, options);
@@ -115,13 +122,13 @@ ResourceBuilder read_xa(Settings& settings) {
 }  // namespace
 
 std::map<std::string, ResourceType> built_in_types() {
-  std::map<std::string, ResourceType> types{{"postgres", read_database<Postgres>},
-                                            {"postgresql", read_database<Postgres>},
+  std::map<std::string, ResourceType> types{{"postgres", read_database<Postgres, postgres::Url>},
+                                            {"postgresql", read_database<Postgres, postgres::Url>},
                                             {"queue", read_queue},
                                             {"outbox", read_outbox},
                                             {"xa", read_xa}};
 #ifdef TROTH_MARIADB
-  types["mariadb"] = read_database<MariaDb>;
+  types["mariadb"] = read_database<MariaDb, mariadb::Url>;
 #endif
   return types;
 }

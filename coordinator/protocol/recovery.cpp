@@ -61,7 +61,7 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
   std::set<std::string> prepared;
   for (const PreparedBranch& branch : evidence.scan.prepared) {
     prepared.insert(branch.id);
-    const std::optional<Xid> xid = Xid::parse(branch.id);
+    const std::optional<Xid> xid = parse_xid(branch.id);
     if (!xid) {
       steps.push_back(
           {Xid::is_newer_format(branch.id) ? Action::leave_newer_format : Action::leave_foreign, branch});

@@ -74,7 +74,7 @@ std::string to_string(const Xid& xid) {
   return fmt::format("{}{}:{}", format_tag, to_string(xid.transaction), xid.branch);
 }
 
-std::optional<Xid> Xid::parse(std::string_view text) {
+std::optional<Xid> parse_xid(std::string_view text) {
   if (!text.starts_with(format_tag)) return std::nullopt;
   std::string_view rest = text.substr(format_tag.size());
   const std::string_view label = take_until(rest, '-');
@@ -90,7 +90,7 @@ std::optional<Xid> Xid::parse(std::string_view text) {
 }
 
 std::optional<TransactionId> parse_transaction_id(std::string_view text) {
-  const std::optional<Xid> xid = Xid::parse(fmt::format("{}{}:any", format_tag, text));
+  const std::optional<Xid> xid = parse_xid(fmt::format("{}{}:any", format_tag, text));
   return xid ? std::optional{xid->transaction} : std::nullopt;
 }
 

@@ -39,7 +39,7 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
  public:
   Operation(const asio::any_io_executor& executor, Task<> task)
       : strand_(asio::make_strand(executor)), timer_(strand_), task_(std::move(task)) {
-    task_.start_on(fiber_);
+    TaskAccess::start(task_, fiber_);
   }
 
   void start() {
@@ -71,7 +71,7 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
 
   void step() {
     if (advance(fiber_)) {
-      task_.result();
+      TaskAccess::result(task_);
       return;
     }
     const std::vector<Fiber*> waiting = waiting_fibers(fiber_);

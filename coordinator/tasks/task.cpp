@@ -19,12 +19,12 @@ Task<> all(std::vector<Task<>> tasks) {
     co_return;
   }
   std::vector<detail::Fiber> children(tasks.size());
-  for (std::size_t i = 0; i < tasks.size(); ++i) tasks[i].start_on(children[i]);
+  for (std::size_t i = 0; i < tasks.size(); ++i) detail::TaskAccess::start(tasks[i], children[i]);
   detail::Fiber* fiber = co_await detail::ThisFiber{};
   fiber->children = children.data();
   fiber->child_count = children.size();
   co_await std::suspend_always{};  // The driver comes back when the children have finished.
-  for (Task<>& task : tasks) task.result();
+  for (Task<>& task : tasks) detail::TaskAccess::result(task);
 }
 
 Task<bool> may_block() {

@@ -18,7 +18,7 @@
 namespace troth {
 
 /// One `[resources.NAME]` table. `${...}` is expanded. A key that nobody asks for is refused as unknown.
-/// Every error is a ConfigError that gives the line.
+/// Every error is a ConfigError that gives the line. It is valid only during the call that gets it.
 class Settings {
  public:
   [[nodiscard]] virtual std::optional<std::string> text(std::string_view key) = 0;

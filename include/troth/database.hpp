@@ -15,6 +15,7 @@ namespace troth {
 
 enum class Dialect { postgres, mariadb };
 
+/// Owned by a Manager. Thread-safe. Its calls throw the errors of the adapter.
 class Database : public Resource {
  public:
   /// An error dooms the transaction even if it is caught, unless a nested scope or a savepoint undoes it. SQL

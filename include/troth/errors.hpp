@@ -1,7 +1,7 @@
 #pragma once
 
-// Everything that Troth throws. A message names the cause and, on a line that starts with "hint:",
-// what to do about it.
+// What Troth throws. An adapter's own errors derive from these. A message names the cause and, on a line that
+// starts with "hint:", what to do about it.
 
 #include <troth/text.hpp>
 

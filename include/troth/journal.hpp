@@ -13,7 +13,7 @@ namespace troth {
 
 /// The durable memory of one manager: its runs, its decisions to commit, and the notes of its resources.
 ///
-/// All calls are thread-safe. The arguments of a call outlive its task.
+/// Owned by a Manager. All calls are thread-safe. The arguments of a call outlive its task.
 class Journal : public Notebook {
  public:
   /// A read-only journal is only read.

@@ -13,7 +13,7 @@
 namespace troth {
 
 /// Is told what a manager does. Calls come from any thread, several at once, and must be quick. The views
-/// in an event last for the call. A listener must not call the manager.
+/// in an event last for the call. A listener must not call the manager, which shares its ownership.
 class Listener {
  public:
   using Clock = std::chrono::steady_clock;

@@ -30,16 +30,13 @@ class MariaDbError : public ResourceError {
   std::string sqlstate_;
 };
 
-/// One database. It connects on first use, so a server that is down delays nothing else.
-/// Its session is Database::Session, whose errors are MariaDbError, or Deadlock.
+/// One database, owned by a Manager. Thread-safe. It connects on first use, so a server that is down delays
+/// nothing else. Its session is Database::Session, whose errors are MariaDbError, or Deadlock.
 class MariaDb final : public Database {
  public:
   /// For Manager::add. The url is mariadb://user:password@host:port/database. Throws ConfigError.
   MariaDb(ResourceContext context, const std::string& url, const PoolOptions& options = {});
   ~MariaDb() override;
-
-  /// What is wrong with a url, if anything, as the rest of a sentence that starts with "the url".
-  [[nodiscard]] static std::optional<std::string> flaw_in_url(const std::string& url);
 
   [[nodiscard]] Dialect dialect() const noexcept override { return Dialect::mariadb; }
   Task<SqlResult> execute(Branch& branch, Statement statement) override;

@@ -26,8 +26,8 @@ struct Note {
   friend bool operator==(const Note&, const Note&) = default;
 };
 
-/// All calls are thread-safe, and a change is durable when its task ends. The arguments outlive the task.
-/// By default there are no notes, and a change throws IllegalState.
+/// Owned by the manager. All calls are thread-safe, and a change is durable when its task ends. The arguments
+/// outlive the task. By default there are no notes, and a change throws IllegalState.
 class Notebook {
  public:
   /// What Work::server and Scan::server must be, for a resource that keeps its branches as notes.

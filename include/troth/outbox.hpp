@@ -56,6 +56,7 @@ struct OutboxBacklog {
 
 /// Delivers at least once, and in order for each key, as docs/patterns.md defines that. It shares its rows
 /// with the outboxes of the same name, in managers of the same name. Any number of them may relay at once.
+/// Owned by a Manager. Thread-safe.
 class Outbox final : public Resource {
  public:
   class Session {

@@ -1,6 +1,6 @@
 #pragma once
 
-// PostgreSQL 13 or later, through libpqxx. Link troth::postgres.
+// PostgreSQL 13 or later, through libpqxx 6.4, or 7.7 to 7.10. Link troth::postgres.
 
 #include <troth/database.hpp>
 #include <troth/pool_options.hpp>
@@ -20,7 +20,8 @@ namespace postgres {
 class Server;
 }
 
-/// One database. It connects on first use, so a server that is down delays nothing else.
+/// One database, owned by a Manager. Thread-safe. It connects on first use, so a server that is down delays
+/// nothing else.
 class Postgres final : public Database {
  public:
   /// An error is one of pqxx's. It dooms the transaction even if it is caught, unless a nested scope or
@@ -70,9 +71,6 @@ class Postgres final : public Database {
   /// 5 s unless it says otherwise. Throws ConfigError.
   Postgres(ResourceContext context, const std::string& url, const PoolOptions& options = {});
   ~Postgres() override;
-
-  /// What is wrong with a url, if anything, as the rest of a sentence that starts with "the url".
-  [[nodiscard]] static std::optional<std::string> flaw_in_url(const std::string& url);
 
   [[nodiscard]] Dialect dialect() const noexcept override { return Dialect::postgres; }
   Task<SqlResult> execute(Branch& branch, Statement statement) override;

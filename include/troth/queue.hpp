@@ -37,10 +37,11 @@ struct Message {
 };
 
 /// Messages by topic, in the order in which their transactions committed. Each goes to one consumer.
-/// One process at a time can have a queue open.
+/// One process at a time can have a queue open. Owned by a Manager. Thread-safe.
 class Queue final : public Resource {
  public:
-  /// In a scope with no transaction, each call takes effect by itself.
+  /// In a scope with no transaction, each call takes effect by itself. A call throws IllegalState past a
+  /// limit or in a read-only scope, and ResourceError if the disk fails.
   class Session {
    public:
     explicit Session(Enlistment enlistment) : enlistment_(std::move(enlistment)) {}

@@ -68,7 +68,7 @@ class SqlRow {
   std::vector<SqlField> fields_;
 };
 
-/// Owns its rows, and may outlive its transaction.
+/// Owns its rows, and may outlive its transaction. Any number of threads may read it.
 class SqlResult {
  public:
   SqlResult() = default;

@@ -28,6 +28,7 @@ inline constexpr Deadline no_deadline = Deadline::max();
 
 namespace detail {
 class Subscription;
+struct TaskAccess;
 template <class Token>
 struct AsioBridge;
 }  // namespace detail
@@ -170,31 +171,48 @@ class [[nodiscard]] Task {
   requires std::is_class_v<std::decay_t<Token>>
   auto operator()(Token&& token) && { return detail::AsioBridge<Token>::initiate(std::move(*this), token); }
 
-  /// For drivers: makes this the next task that the fiber resumes.
+ private:
+  friend struct detail::TaskAccess;
+  explicit Task(std::coroutine_handle<promise_type> handle) : handle_(handle) {}
+
   void start_on(detail::Fiber& fiber) noexcept {
     handle_.promise().fiber = &fiber;
     fiber.innermost = handle_;
   }
 
-  /// For drivers: returns or throws what the finished task did.
   T result() {
     if (handle_.promise().error) std::rethrow_exception(handle_.promise().error);
     if constexpr (!std::is_void_v<T>) return std::move(*handle_.promise().value);
   }
 
- private:
-  explicit Task(std::coroutine_handle<promise_type> handle) : handle_(handle) {}
-
   std::coroutine_handle<promise_type> handle_;
 };
+
+namespace detail {
+
+/// For drivers.
+struct TaskAccess {
+  /// Makes the task the next that the fiber resumes.
+  template <class T>
+  static void start(Task<T>& task, Fiber& fiber) noexcept {
+    task.start_on(fiber);
+  }
+  /// Returns or throws what the finished task did.
+  template <class T>
+  static T result(Task<T>& task) {
+    return task.result();
+  }
+};
+
+}  // namespace detail
 
 /// Runs a task to its end on the calling thread, and returns or throws what it did.
 template <class T>
 T block_on(Task<T> task) {
   detail::Fiber fiber;
-  task.start_on(fiber);
+  detail::TaskAccess::start(task, fiber);
   detail::drive(fiber);
-  return task.result();
+  return detail::TaskAccess::result(task);
 }
 
 /// `co_await wait({...})` suspends a task, and gives a Woken.
@@ -213,7 +231,7 @@ Task<> run_blocking(const std::function<void()>& work);
 }
 
 /// Makes a Task of a blocking call. It runs on the calling thread if that delays nothing else, and
-/// otherwise on a thread of its own.
+/// otherwise on a thread of its own. Either way it is in no scope.
 template <class Work>
 Task<std::invoke_result_t<Work&>> offload(Work work) {
   using Result = std::invoke_result_t<Work&>;

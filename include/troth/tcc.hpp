@@ -38,7 +38,7 @@ struct TccAction {
 };
 
 /// Confirms follow the commit of the transaction's databases. Cancels run in the reverse order of their
-/// tries. Recovery repeats both until they succeed.
+/// tries. Recovery repeats both until they succeed. Owned by a Manager. Thread-safe.
 class Tcc final : public Resource {
  public:
   static constexpr std::size_t max_payload_bytes = std::size_t{64} << 10U;

@@ -23,7 +23,7 @@ struct Subject {
 };
 
 /// Gives one line for each rule that the adapter broke, and none if it passed. It stops at the first breach
-/// that would confuse the later checks. The journal is in memory.
+/// that would confuse the later checks. The journal is in memory. It blocks, and uses threads of its own.
 [[nodiscard]] std::vector<std::string> check_resource(const Subject& subject);
 
 }  // namespace troth::testing

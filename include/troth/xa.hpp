@@ -43,6 +43,7 @@ struct XaOptions {
   Duration reply_timeout = std::chrono::seconds{30};
 };
 
+/// One resource manager, owned by a Manager. Thread-safe.
 class Xa final : public Resource {
  public:
   class Session {

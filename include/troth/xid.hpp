@@ -1,6 +1,7 @@
 #pragma once
 
 // The names of runs, transactions and branches. docs/formats.md gives their text form.
+// Each parse function accepts exactly what to_string writes, and otherwise gives nothing.
 
 #include <compare>
 #include <cstdint>
@@ -42,9 +43,6 @@ struct Xid {
   /// The branch part for a resource of this name: the name itself, if it is short and plain.
   [[nodiscard]] static std::string branch_for(std::string_view resource_name);
 
-  /// Accepts exactly what to_string writes.
-  [[nodiscard]] static std::optional<Xid> parse(std::string_view text);
-
   /// Whether the text is the XID of a later release of Troth.
   [[nodiscard]] static bool is_newer_format(std::string_view text);
 
@@ -53,5 +51,6 @@ struct Xid {
 
 /// Such as "troth1:shop-7f3a91c25be0d846-1042:orders". The part before the last colon is at most 64 bytes.
 [[nodiscard]] std::string to_string(const Xid& xid);
+[[nodiscard]] std::optional<Xid> parse_xid(std::string_view text);
 
 }  // namespace troth

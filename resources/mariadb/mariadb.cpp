@@ -13,15 +13,6 @@ MariaDb::MariaDb(ResourceContext context, const std::string& url, const PoolOpti
 
 MariaDb::~MariaDb() = default;
 
-std::optional<std::string> MariaDb::flaw_in_url(const std::string& url) {
-  try {
-    const mariadb::Url parsed{"", url};
-    return std::nullopt;
-  } catch (const ConfigError& error) {
-    return error.what();
-  }
-}
-
 Task<SqlResult> MariaDb::execute(Branch& branch, Statement statement) {
   return static_cast<MariaDbBranch&>(branch).exec(std::move(statement));
 }

@@ -130,7 +130,7 @@ Task<Scan> Server::scan(const ScanRequest& request) {
   std::set<RunId> others{request.other_runs.begin(), request.other_runs.end()};
   std::vector<Xid> orphans;
   for (const PreparedBranch& branch : scan.prepared) {
-    const std::optional<Xid> xid = Xid::parse(branch.id);
+    const std::optional<Xid> xid = parse_xid(branch.id);
     if (!xid) continue;
     if (std::ranges::count(request.dead_runs, xid->transaction.run) == 0) {
       others.insert(xid->transaction.run);

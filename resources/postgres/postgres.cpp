@@ -34,15 +34,6 @@ Postgres::Postgres(ResourceContext context, const std::string& url, const PoolOp
 
 Postgres::~Postgres() = default;
 
-std::optional<std::string> Postgres::flaw_in_url(const std::string& url) {
-  try {
-    const postgres::Url parsed{"", url};
-    return std::nullopt;
-  } catch (const ConfigError& error) {
-    return error.what();
-  }
-}
-
 Task<SqlResult> Postgres::execute(Branch& branch, Statement statement) {
   const postgres::Reply reply = co_await static_cast<PostgresBranch&>(branch).run(std::move(statement));
   co_return postgres::to_sql_result(reply);

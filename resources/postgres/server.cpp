@@ -291,7 +291,7 @@ Task<Waits> Server::waits(Duration patience) {
 
   const std::vector<LockWait> locks = co_await lock_waits(*this);
   for (const LockWait& lock : locks) {
-    const std::optional<Xid> xid = lock.is_prepared ? Xid::parse(lock.holder) : std::nullopt;
+    const std::optional<Xid> xid = lock.is_prepared ? parse_xid(lock.holder) : std::nullopt;
     // The server does not know that a prepared branch waits for the other branches of its transaction.
     waits.blocked.push_back(
         {lock.waiter, {xid ? to_string(xid->transaction) : lock.holder}, false, xid ? "" : lock.cluster});

@@ -14,7 +14,7 @@
 namespace test {
 
 inline bool xid_text_is_canonical(std::string_view text) {
-  const auto xid = troth::Xid::parse(text);
+  const auto xid = troth::parse_xid(text);
   return !xid || (to_string(*xid) == text && !troth::Xid::is_newer_format(text));
 }
 

@@ -27,7 +27,7 @@ TEST_CASE("any names make an XID that fits X/Open, needs no quoting, and parses 
                  const std::string& resource) {
     const Xid xid{{RunId{run}, sequence, TransactionId::label_for(manager)}, Xid::branch_for("r" + resource)};
     const std::string text = to_string(xid);
-    RC_ASSERT(Xid::parse(text) == std::optional{xid});
+    RC_ASSERT(parse_xid(text) == std::optional{xid});
     RC_ASSERT(text.rfind(':') <= 64U && xid.branch.size() <= 64U);
     RC_ASSERT(printable(text) == text && text.find_first_of("'\"\\/ ") == std::string::npos);
     RC_ASSERT(Xid::branch_for("r" + resource + "!") != xid.branch);

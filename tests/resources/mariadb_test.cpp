@@ -1,4 +1,5 @@
 #include "tests/support/mariadb.hpp"
+#include "resources/mariadb/url.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/world.hpp"
@@ -386,15 +387,16 @@ TEST_CASE_METHOD(WithMariaDb, "a bad MariaDB url names its flaw, and never the p
       GENERATE("postgresql://u:hunter2@db/x", "mariadb://u:hun@ter2@db/x", "mariadb://u:hun/ter2@db/x",
                "mariadb://u:hun?ter2@db/x", "mariadb://u:hunter2%@db/x", "mariadb://u:hunter2@db:99999/x",
                "mariadb://u:hunter2@/x", "mariadb://u:hunter2/x", "mariadb://db/x?password=hunter2");
-  CHECK_THAT(MariaDb::flaw_in_url(url).value(), Contains("hint:") && !Contains("hun") && !Contains("ter2"));
-  CHECK(!MariaDb::flaw_in_url("mysql://u:p%40:@[::1]:3307/x?connect_timeout=2"));
+  CHECK_THAT(message_of<ConfigError>([&] { manager().add<MariaDb>("bad", url); }),
+             Contains("hint:") && !Contains("hun") && !Contains("ter2"));
+  CHECK_NOTHROW(troth::mariadb::Url{"", "mysql://u:p%40:@[::1]:3307/x?connect_timeout=2"});
 }
 
 TEST_CASE_METHOD(WithMariaDb, "every propagation case ends as it did in Spring, with b on MariaDB",
                  "[mariadb]") {
   const test::fs::path cases = test::source("../shared/conformance/propagation.jsonl");
   if (!test::fs::exists(cases)) {
-    WARN("skipped: there is no ../shared/conformance/propagation.jsonl");
+    WARN("skipped: Spring's cases on MariaDB, as there is no ../shared/conformance");
     return;
   }
   test::write_file(folder / "troth.toml",

@@ -54,7 +54,7 @@ TEST_CASE("a shared journal of version 1 opens whole", "[formats]") {
 
 TEST_CASE("an XID of version 1 parses, and a newer one is known for that", "[formats]") {
   const Xid xid{{RunId{0x7f3a91c25be0d846}, 1042, "shop"}, "orders"};
-  CHECK(Xid::parse("troth1:shop-7f3a91c25be0d846-1042:orders") == xid);
+  CHECK(parse_xid("troth1:shop-7f3a91c25be0d846-1042:orders") == xid);
   CHECK(Xid::branch_for("é") == "__.0ac21707b7181e01");
   CHECK(Xid::is_newer_format("troth2:anything"));
 }

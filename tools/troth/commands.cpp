@@ -52,7 +52,7 @@ std::vector<Json> transactions_in(const Json& answer) {
 
 /// `wanted` is an id, an XID, or the start of just one of either.
 Json find(const Json& answer, const std::string& wanted) {
-  const std::optional<Xid> xid = Xid::parse(wanted);
+  const std::optional<Xid> xid = parse_xid(wanted);
   const std::string id = xid ? to_string(xid->transaction) : wanted;
   std::vector<Json> matches;
   for (const Json& transaction : transactions_in(answer)) {
@@ -79,7 +79,7 @@ Json find(const Json& answer, const std::string& wanted) {
 /// For a change, a whole id is never a prefix. Or to repeat a command for "...-1" could resolve "...-12".
 Json find_to_change(const Json& answer, const std::string& wanted) {
   Json transaction = find(answer, wanted);
-  const std::optional<Xid> xid = Xid::parse(wanted);
+  const std::optional<Xid> xid = parse_xid(wanted);
   if (!xid && parse_transaction_id(wanted) && transaction["id"] != wanted) {
     throw IllegalState{"no transaction is known as " + quote(wanted) + "\nhint: for " +
                        transaction["id"].get<std::string>() + ", give that whole id"};
