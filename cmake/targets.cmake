@@ -6,7 +6,14 @@ function(troth_library name)
   target_include_directories(troth_${name}
     PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
     PRIVATE ${PROJECT_SOURCE_DIR})
-  set_target_properties(troth_${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_EXTENSIONS OFF)
+  # Releases keep the API, and not the layout of its structs. So each minor one has a soname of its own.
+  set_target_properties(troth_${name} PROPERTIES
+    EXPORT_NAME ${name} POSITION_INDEPENDENT_CODE ON CXX_EXTENSIONS OFF
+    VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
+  if(NOT PROJECT_IS_TOP_LEVEL AND NOT TROTH_INSTALL)
+    set_target_properties(troth_${name} PROPERTIES EXCLUDE_FROM_ALL ON)
+  endif()
+  set_property(GLOBAL APPEND PROPERTY troth_components ${name})
 endfunction()
 
 # troth_program(<name> <sources>...) defines <name>_program, which is built as bin/<name>.

@@ -43,7 +43,8 @@ troth_library(core
   tasks/semaphore.cpp
   tasks/task.cpp
 )
-target_link_libraries(troth_core PUBLIC Threads::Threads PRIVATE Boost::headers spdlog::spdlog fmt::fmt nlohmann_json::nlohmann_json)
+target_link_libraries(troth_core PUBLIC Threads::Threads
+  PRIVATE spdlog::spdlog fmt::fmt $<BUILD_INTERFACE:Boost::headers> $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
 
 troth_library(asio coroutines/async_run.cpp)
 target_link_libraries(troth_asio PUBLIC troth::core Boost::headers)

@@ -1,4 +1,4 @@
-find_package(CLI11 REQUIRED)
+# transfer/ is a project of its own, which tools/try-package builds.
 
 troth_program(hello hello.cpp)
 target_link_libraries(hello_program PRIVATE troth::queue)
@@ -12,12 +12,8 @@ target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
 troth_program(custom_resource custom_resource/files.cpp custom_resource/main.cpp)
 target_link_libraries(custom_resource_program PRIVATE troth::queue troth::testing)
 
-if(TROTH_RABBITMQ)
-  troth_program(checkout checkout/http.cpp checkout/main.cpp checkout/orders.cpp checkout/payments.cpp checkout/shipping.cpp)
-  target_link_libraries(checkout_program PRIVATE troth::config Boost::headers PkgConfig::RABBITMQ)
-endif()
+troth_program(checkout checkout/http.cpp checkout/main.cpp checkout/orders.cpp checkout/payments.cpp checkout/shipping.cpp)
+target_link_libraries(checkout_program PRIVATE troth::config Boost::headers PkgConfig::TROTH_RABBITMQ)
 
-if(TROTH_PROGRAMS)
-  troth_program(own_troth own_troth.cpp)
-  target_link_libraries(own_troth_program PRIVATE troth::command)
-endif()
+troth_program(own_troth own_troth.cpp)
+target_link_libraries(own_troth_program PRIVATE troth::command)

@@ -1,15 +1,15 @@
-find_package(Catch2 2 REQUIRED)
-find_package(rapidcheck REQUIRED)
-
 add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp
   support/process.cpp support/rabbitmq.cpp support/relay.cpp support/servers.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support
   PUBLIC CATCH_CONFIG_FAST_COMPILE
   PRIVATE TROTH_SOURCE_DIR="${PROJECT_SOURCE_DIR}" TROTH_BINARY_DIR="${PROJECT_BINARY_DIR}")
-target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::MARIADB PkgConfig::PQ PkgConfig::RABBITMQ PkgConfig::ROCKSDB spdlog::spdlog)
+target_link_libraries(test_support PUBLIC troth::config troth::asio Catch2::Catch2 PRIVATE PkgConfig::TROTH_MARIADB PkgConfig::TROTH_PQ PkgConfig::TROTH_RABBITMQ PkgConfig::TROTH_ROCKSDB spdlog::spdlog)
 
-find_library(BERKELEY_DB db-5.3 REQUIRED)
+find_library(BERKELEY_DB db-5.3)
+if(NOT BERKELEY_DB)
+  message(FATAL_ERROR "The tests need Berkeley DB (Debian package libdb5.3-dev).")
+endif()
 add_library(test_switch SHARED support/test_switch.cpp)
 target_include_directories(test_switch PRIVATE ${PROJECT_SOURCE_DIR} ${PROJECT_SOURCE_DIR}/include)
 target_compile_features(test_switch PRIVATE cxx_std_20)
@@ -40,9 +40,14 @@ target_link_options(simulate_program PRIVATE -fno-sanitize=all)
 target_link_libraries(simulate_program PRIVATE fmt::fmt)
 add_test(NAME simulation COMMAND simulate_program 2000000)
 
+add_test(NAME package COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package install ${PROJECT_BINARY_DIR})
+# A program needs the sanitizers of the libraries that it links.
+string(TOUPPER "CMAKE_CXX_FLAGS_${CMAKE_BUILD_TYPE}" flags)
+set_tests_properties(package PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
+
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group kills takeover checkout rabbitmq outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group rabbitmq kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -1,4 +1,3 @@
-pkg_check_modules(MARIADB REQUIRED IMPORTED_TARGET GLOBAL libmariadb)
 troth_library(mariadb
   binding.cpp branch.cpp connection.cpp examination.cpp mariadb.cpp server.cpp sql_text.cpp url.cpp)
-target_link_libraries(troth_mariadb PUBLIC troth::troth PRIVATE PkgConfig::MARIADB)
+target_link_libraries(troth_mariadb PUBLIC troth::troth PRIVATE PkgConfig::TROTH_MARIADB)

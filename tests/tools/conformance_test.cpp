@@ -7,7 +7,7 @@ using test::World;
 TEST_CASE_METHOD(World, "every propagation case ends as it did in Spring", "[conformance]") {
   const test::fs::path cases = test::source("../shared/conformance/propagation.jsonl");
   if (!test::fs::exists(cases)) {
-    WARN("skipped: there is no ../shared/conformance/propagation.jsonl");
+    WARN("skipped: Spring's cases on PostgreSQL, as there is no ../shared/conformance");
     return;
   }
   Strings arguments{program("conformance"), cases, "--config", config()};

@@ -38,6 +38,21 @@ start_bank() {
   bank_process=$!
 }
 
+await_commits() {
+  while (($(wc -l <committed) < $1)); do
+    kill -0 "$bank_process"
+    sleep 0.1
+  done
+}
+
+# Leaves the process stopped, with a branch prepared on server a.
+stop_in_mid_commit() {
+  while kill -STOP "$bank_process" && sleep 0.1 && (($(sql "$a" 'SELECT count(*) FROM pg_prepared_xacts') == 0)); do
+    kill -CONT "$bank_process"
+    sleep 0.05
+  done
+}
+
 kill_bank() {
   [[ -n $bank_process ]] || return 0
   kill -KILL "$bank_process" 2>/dev/null || true

@@ -8,6 +8,8 @@ build_packages=(
   libcli11-dev libtomlplusplus-dev nlohmann-json3-dev
 )
 # shellcheck disable=SC2034
+packaging_packages=(dpkg-dev file prometheus-cpp-dev)
+# shellcheck disable=SC2034
 server_packages=(postgresql)
 # shellcheck disable=SC2034
 check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck pgbouncer prometheus-cpp-dev prometheus

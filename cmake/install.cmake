@@ -1,0 +1,59 @@
+# What `cmake --install` installs, in the parts "library", "development" and "command". No file names the prefix.
+
+include(CMakePackageConfigHelpers)
+set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/troth)
+
+# Adds to `needs` the imported targets that a user of this component must have.
+function(troth_collect_needs component)
+  get_target_property(links troth_${component} INTERFACE_LINK_LIBRARIES)
+  foreach(link IN LISTS links)
+    if(link MATCHES "troth::([a-z]+)")
+      troth_collect_needs(${CMAKE_MATCH_1})
+    elseif(NOT link MATCHES "BUILD_INTERFACE" AND link MATCHES "[A-Za-z0-9_]+::[A-Za-z0-9_]+")
+      list(APPEND needs ${CMAKE_MATCH_0})
+    endif()
+  endforeach()
+  set(needs ${needs} PARENT_SCOPE)
+endfunction()
+
+function(troth_look_for_libraries_in target folder)
+  if(BUILD_SHARED_LIBS AND NOT DEFINED CMAKE_INSTALL_RPATH)
+    set_target_properties(${target} PROPERTIES INSTALL_RPATH "$ORIGIN/${folder}")
+  endif()
+endfunction()
+
+get_property(components GLOBAL PROPERTY troth_components)
+set(needs_of_components "")
+foreach(component IN LISTS components)
+  install(TARGETS troth_${component} EXPORT troth
+    LIBRARY COMPONENT library NAMELINK_COMPONENT development
+    ARCHIVE COMPONENT development
+    INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
+  troth_look_for_libraries_in(troth_${component} "")
+  set(needs "")
+  troth_collect_needs(${component})
+  list(REMOVE_DUPLICATES needs)
+  string(APPEND needs_of_components "  set(needs_of_${component} \"${needs}\")\n")
+endforeach()
+
+configure_file(cmake/troth-config.cmake.in package/troth-config.cmake @ONLY)
+write_basic_package_version_file(package/troth-config-version.cmake COMPATIBILITY AnyNewerVersion)
+install(DIRECTORY include/troth TYPE INCLUDE COMPONENT development)
+install(EXPORT troth NAMESPACE troth:: FILE troth-targets.cmake DESTINATION ${package_folder} COMPONENT development)
+install(FILES cmake/dependencies.cmake ${PROJECT_BINARY_DIR}/package/troth-config.cmake
+  ${PROJECT_BINARY_DIR}/package/troth-config-version.cmake DESTINATION ${package_folder} COMPONENT development)
+
+if(troth_with_programs)
+  file(RELATIVE_PATH libraries ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
+  troth_look_for_libraries_in(troth_program ${libraries})
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS tools/troth/troth.1)
+  file(ARCHIVE_CREATE OUTPUT ${PROJECT_BINARY_DIR}/package/troth.1.gz PATHS ${PROJECT_SOURCE_DIR}/tools/troth/troth.1
+    FORMAT raw COMPRESSION GZip)
+  install(TARGETS troth_program COMPONENT command)
+  install(FILES ${PROJECT_BINARY_DIR}/package/troth.1.gz DESTINATION ${CMAKE_INSTALL_MANDIR}/man1 COMPONENT command)
+  install(FILES tools/troth/completion.bash RENAME troth
+    DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions COMPONENT command)
+  install(DIRECTORY docs DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT command)
+  install(FILES README.md CONTRIBUTING.md DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT command)
+endif()
+install(FILES LICENSE RENAME copyright DESTINATION ${CMAKE_INSTALL_DOCDIR} COMPONENT command)
