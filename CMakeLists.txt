@@ -1,7 +1,6 @@
 cmake_minimum_required(VERSION 3.25)
 project(troth VERSION 1.0.0 DESCRIPTION "A transaction manager for C++" LANGUAGES CXX)
 
-include(GNUInstallDirs)
 include(cmake/dependencies.cmake)
 include(cmake/targets.cmake)
 include(cmake/options.cmake)

@@ -2,10 +2,13 @@
 
 # Defines an imported target if it can. Sets `missing` to what must be installed, or to nothing.
 function(troth_find target missing)
+  if(NOT troth_pqxx_versions)
+    set(troth_pqxx_versions "libpqxx>=6.4 libpqxx<8")
+  endif()
   # The target, the arguments for pkg-config or find_package, and the Debian package.
   set(known
     "PkgConfig::TROTH_ROCKSDB|rocksdb|librocksdb-dev"
-    "PkgConfig::TROTH_PQXX|libpqxx>=6.4 libpqxx<8|libpqxx-dev"
+    "PkgConfig::TROTH_PQXX|${troth_pqxx_versions}|libpqxx-dev"
     "PkgConfig::TROTH_PQ|libpq>=14|libpq-dev"
     "PkgConfig::TROTH_MARIADB|libmariadb|libmariadb-dev"
     "PkgConfig::TROTH_RABBITMQ|librabbitmq|librabbitmq-dev"
@@ -42,7 +45,7 @@ function(troth_find target missing)
 
   string(REPLACE " CONFIG" "" wanted "${wanted}")
   set(${missing} "" PARENT_SCOPE)
-  if(NOT TARGET ${target})
+  if(NOT TARGET ${target} OR (target STREQUAL "Boost::headers" AND Boost_VERSION AND Boost_VERSION VERSION_LESS 1.81))
     set(${missing} "${wanted} (Debian package ${package})" PARENT_SCOPE)
   endif()
 endfunction()

@@ -1,6 +1,7 @@
 # What `cmake --install` installs, in the parts "library", "development" and "command". No file names the prefix.
 
 include(CMakePackageConfigHelpers)
+include(GNUInstallDirs)
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/troth)
 
 # Adds to `needs` the imported targets that a user of this component must have.
@@ -17,7 +18,11 @@ function(troth_collect_needs component)
 endfunction()
 
 function(troth_look_for_libraries_in target folder)
-  if(BUILD_SHARED_LIBS AND NOT DEFINED CMAKE_INSTALL_RPATH)
+  if(DEFINED CMAKE_INSTALL_RPATH)
+    return()
+  endif()
+  set_target_properties(${target} PROPERTIES INSTALL_RPATH_USE_LINK_PATH ON)
+  if(BUILD_SHARED_LIBS)
     set_target_properties(${target} PROPERTIES INSTALL_RPATH "$ORIGIN/${folder}")
   endif()
 endfunction()
@@ -36,6 +41,12 @@ foreach(component IN LISTS components)
   string(APPEND needs_of_components "  set(needs_of_${component} \"${needs}\")\n")
 endforeach()
 
+# libpqxx's types cross the API, and their layout changes with each of its minor versions.
+if(TROTH_PQXX_libpqxx_VERSION MATCHES "^([0-9]+)[.]([0-9]+)")
+  math(EXPR next_minor "${CMAKE_MATCH_2} + 1")
+  set(troth_pqxx_versions "libpqxx>=${CMAKE_MATCH_0} libpqxx<${CMAKE_MATCH_1}.${next_minor}")
+endif()
+list(REMOVE_ITEM components core storage)
 configure_file(cmake/troth-config.cmake.in package/troth-config.cmake @ONLY)
 write_basic_package_version_file(package/troth-config-version.cmake COMPATIBILITY AnyNewerVersion)
 install(DIRECTORY include/troth TYPE INCLUDE COMPONENT development)

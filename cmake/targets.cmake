@@ -8,7 +8,7 @@ function(troth_library name)
     PRIVATE ${PROJECT_SOURCE_DIR})
   # Releases keep the API, and not the layout of its structs. So each minor one has a soname of its own.
   set_target_properties(troth_${name} PROPERTIES
-    EXPORT_NAME ${name} POSITION_INDEPENDENT_CODE ON CXX_EXTENSIONS OFF
+    EXPORT_NAME ${name} POSITION_INDEPENDENT_CODE ON CXX_EXTENSIONS OFF CXX_VISIBILITY_PRESET default
     VERSION ${PROJECT_VERSION} SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
   if(NOT PROJECT_IS_TOP_LEVEL AND NOT TROTH_INSTALL)
     set_target_properties(troth_${name} PROPERTIES EXCLUDE_FROM_ALL ON)

@@ -9,10 +9,10 @@ namespace {
 
 void write(spdlog::logger& logger, spdlog::level::level_enum level, std::string_view message) {
   if (!logger.should_log(level)) return;
-  Hinted parts = split_hint(message);
+  detail::Hinted parts = detail::split_hint(message);
   std::string line{parts.cause};
   while (!parts.hint.empty()) {
-    parts = split_hint(parts.hint);
+    parts = detail::split_hint(parts.hint);
     line.append("; hint: ").append(parts.cause);
   }
   line = printable(line);

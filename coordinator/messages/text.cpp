@@ -43,7 +43,7 @@ std::string printable(std::string_view text) {
 
 std::string quote(std::string_view text) { return '"' + printable(text) + '"'; }
 
-Hinted split_hint(std::string_view message) {
+detail::Hinted detail::split_hint(std::string_view message) {
   constexpr std::string_view mark = "\nhint: ";
   const std::size_t at = message.find(mark);
   return {message.substr(0, at), at == std::string_view::npos ? "" : message.substr(at + mark.size())};

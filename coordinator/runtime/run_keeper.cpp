@@ -87,8 +87,8 @@ Task<> RunKeeper::keep_alive(bool is_an_instance) {
 
 void RunKeeper::begin_new_run(const std::string& why) {
   const RunId old = live_.run();
-  live_.change_run(random_run_id());
-  const std::string cause{split_hint(why).cause};
+  live_.change_run(detail::random_run_id());
+  const std::string cause{detail::split_hint(why).cause};
   log_.warn(cause + ". This process goes on as run " + to_string(live_.run()));
   // Their sessions are about to be ended. Those that are past their commit point learn how it went.
   for (const std::shared_ptr<Transaction>& transaction : live_.transactions()) {

@@ -40,7 +40,7 @@ std::unique_ptr<Journal> checked(std::unique_ptr<Journal> journal) {
 Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
     : options_(checked(std::move(options))),
       log_(options_.logger),
-      live_(random_run_id(), TransactionId::label_for(options_.name)),
+      live_(detail::random_run_id(), TransactionId::label_for(options_.name)),
       journal_(checked(std::move(journal))),
       recoverer_(*journal_, live_, log_, options_.listener.get()) {
   keeper_.start(options_, background_);

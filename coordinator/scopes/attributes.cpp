@@ -31,7 +31,7 @@ std::vector<Declaration> declarations_of(const std::type_info& type) {
 
 void validate_as(const std::string& name, Options options) {
   if (options.name.empty()) options.name = name;
-  validate(options);
+  detail::validate(options);
 }
 
 bool matches_whole(std::string_view pattern, std::string_view name) {
@@ -141,7 +141,7 @@ std::vector<Attribute> NamePatterns::list(const std::type_info* /*type*/) const 
 }
 
 MatchAlways::MatchAlways(Attribute attribute) : attribute_(std::move(attribute)) {
-  validate(attribute_.options);
+  detail::validate(attribute_.options);
 }
 std::optional<Attribute> MatchAlways::find(const Method& /*method*/) const { return attribute_; }
 std::vector<Attribute> MatchAlways::list(const std::type_info* /*type*/) const { return {attribute_}; }

@@ -8,6 +8,7 @@
 #include <atomic>
 #include <memory>
 #include <optional>
+#include <set>
 
 namespace troth::detail {
 
@@ -76,6 +77,8 @@ class Frame : public std::enable_shared_from_this<Frame> {
   /// Such as `the scope "checkout" at shop.cpp:42`.
   [[nodiscard]] std::string title() const;
 
+  void keep(std::shared_ptr<const void> thing) { kept_.insert(std::move(thing)); }
+
  private:
   /// While `completing`, after-callbacks run. They see no transaction, not even a suspended one.
   enum class State { opening, open, completing, ended };
@@ -129,6 +132,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
   std::atomic<bool> rollback_only_ = false;
   bool worth_retrying_ = false;
   CallbackList::Errors callback_errors_;
+  std::set<std::shared_ptr<const void>> kept_;
 };
 
 }  // namespace troth::detail

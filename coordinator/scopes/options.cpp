@@ -4,7 +4,7 @@
 
 namespace troth {
 
-void validate(const Options& options) {
+void detail::validate(const Options& options) {
   const auto refuse = [&](const std::string& why) {
     throw ConfigError{"the options" + (options.name.empty() ? "" : " of " + quote(options.name)) + " " + why};
   };

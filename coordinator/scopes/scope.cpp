@@ -82,6 +82,11 @@ void Enlistment::keep_on_this_thread() const {
                      " must stay on one thread for this, and " + frame_->title() +
                      " has workers\nhint: use the session's own calls, which take turns"};
 }
+
+void Enlistment::keep_with_scope(std::shared_ptr<const void> thing) const {
+  frame_->check_use().keep(std::move(thing));
+}
+
 Resource& Enlistment::resource() const {
   frame_->check_use();
   return enlisted_->resource;

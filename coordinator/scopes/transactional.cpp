@@ -39,7 +39,7 @@ void Transactional::check(const std::type_info* type) const {
 }
 
 detail::Advice Transactional::advice_from(Attribute attribute) const {
-  validate(attribute.options);
+  detail::validate(attribute.options);
   std::string names;
   for (Manager* manager : state_->managers) {
     if (attribute.manager.empty() || manager->name() == attribute.manager)

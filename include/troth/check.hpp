@@ -18,7 +18,7 @@ struct Check {
   /// The error's hint is the fix.
   [[nodiscard]] static Check problem(const std::exception_ptr& error) {
     const std::string message = describe(error);
-    const Hinted parts = split_hint(message);
+    const detail::Hinted parts = detail::split_hint(message);
     return {Level::problem, std::string{parts.cause}, std::string{parts.hint}};
   }
 };

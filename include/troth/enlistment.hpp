@@ -46,6 +46,8 @@ class Enlistment {
   /// For a branch that will be used without taking turns. Throws IllegalState if the transaction has had a
   /// worker, and makes Scope::hand_off throw from now on.
   void keep_on_this_thread() const;
+  /// Keeps something alive until the Scope is destroyed, which may be after its transaction has ended.
+  void keep_with_scope(std::shared_ptr<const void> thing) const;
 
  private:
   friend class detail::Frame;

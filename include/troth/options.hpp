@@ -32,7 +32,7 @@ struct Retry {
   Duration longest_pause{1000};
 };
 
-/// What a scope asks for.
+/// What a scope asks for. Options that are impossible, or contradict each other, are a ConfigError.
 struct Options {
   Propagation propagation = Propagation::required;
   std::string name{};                 ///< Shown in errors and by `troth status`.
@@ -46,8 +46,10 @@ struct Options {
   Retry retry{};
 };
 
+namespace detail {
 /// Throws ConfigError, which names the option, if the options are impossible or contradict each other.
 void validate(const Options& options);
+}  // namespace detail
 
 /// The place of a call, for messages. As a default argument it gives the caller's.
 struct SourceLine {

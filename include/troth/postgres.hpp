@@ -5,9 +5,9 @@
 #include <troth/database.hpp>
 #include <troth/pool_options.hpp>
 
+#include <pqxx/dbtransaction>
 #include <pqxx/except>
 #include <pqxx/result>
-#include <pqxx/transaction_base>
 
 #include <cstddef>
 #include <memory>
@@ -58,10 +58,10 @@ class Postgres final : public Database {
     }
     Task<> async_defer(Statement statement, std::optional<Rows> must_change = std::nullopt) const;
 
-    /// Lends the branch to code that was written for libpqxx. The reference is valid until the
-    /// transaction ends, and rules out Scope::hand_off. Its calls block. Its commit and abort doom the
-    /// transaction.
-    [[nodiscard]] pqxx::transaction_base& lend() const;
+    /// Lends the branch to code that was written for libpqxx, and takes a pqxx::transaction_base&. That rules
+    /// out Scope::hand_off. Its calls block, and throw once the transaction has ended. Its commit and abort
+    /// doom the transaction. The reference lasts as long as the transaction, and as this session's Scope.
+    [[nodiscard]] pqxx::dbtransaction& lend() const;
 
    private:
     Enlistment enlistment_;

@@ -17,6 +17,8 @@ namespace troth {
 /// The exception's message, without white space at its end.
 [[nodiscard]] std::string describe(const std::exception_ptr& error);
 
+namespace detail {
+
 /// A message in its two parts, which point into it.
 struct Hinted {
   std::string_view cause;
@@ -24,4 +26,5 @@ struct Hinted {
 };
 [[nodiscard]] Hinted split_hint(std::string_view message);
 
+}  // namespace detail
 }  // namespace troth

@@ -9,7 +9,7 @@
 //   - A manager and its resources are thread-safe. A scope and its sessions belong to one thread or
 //   coroutine.
 //   - A session owns nothing. Once its scope has ended, each use throws IllegalState.
-//   - `async_x` is `x` as a Task, for coroutines.
+//   - A member `async_x` is `x` as a Task, for coroutines.
 //   - What Troth throws derives from troth::Error. A PostgreSQL session also throws pqxx's errors.
 //   - Names in troth::detail, and classes that are only declared, are not part of the API.
 

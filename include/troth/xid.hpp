@@ -14,7 +14,9 @@ namespace troth {
 /// One opening of a journal. Random, and on disk before any branch carries it.
 enum class RunId : std::uint64_t {};
 
+namespace detail {
 [[nodiscard]] RunId random_run_id();
+}
 
 /// Sixteen hexadecimal digits.
 [[nodiscard]] std::string to_string(RunId run);

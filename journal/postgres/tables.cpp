@@ -131,7 +131,8 @@ Task<Place> find_place(Link& link, bool may_create) {
     co_return co_await look_up(link, may_create);
   } catch (const Refusal& refusal) {
     if (sqlstate_of(refusal) != no_privilege && sqlstate_of(refusal) != no_schema) throw;
-    throw ConfigError{link.title() + " cannot be used: " + std::string{split_hint(refusal.what()).cause} +
+    throw ConfigError{link.title() +
+                      " cannot be used: " + std::string{detail::split_hint(refusal.what()).cause} +
                       "\nhint: `troth schema` prints the SQL for its tables, and the rights that they need"};
   }
 }

@@ -17,7 +17,7 @@ class PostgresBranch final : public Branch {
   Task<Reply> run(Statement statement);
   Task<pqxx::result> exec(Statement statement);
   Task<> defer(Statement statement, std::optional<std::size_t> rows);
-  Task<pqxx::transaction_base*> lend();
+  Task<std::shared_ptr<pqxx::dbtransaction>> lend();
 
   [[nodiscard]] std::exception_ptr failure() override;
   Task<> set_savepoint(std::size_t depth) override;

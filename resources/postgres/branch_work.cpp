@@ -143,13 +143,17 @@ Task<Reply> PostgresBranch::run(Statement statement) {
     wrote_ |= is_write_tag(reply.tag());
     // The user's own savepoint. The server has forgiven the error, and so does Troth.
     if (reply.tag() == "ROLLBACK") failure_ = nullptr;
+    if (reply.tag() == "ROLLBACK" && loan_) {
+      pending_.push_back({set_tripwire()});
+      co_await flush_if_lent();
+    }
   }
   co_return reply;
 }
 
-Task<pqxx::transaction_base*> PostgresBranch::lend() {
+Task<std::shared_ptr<pqxx::dbtransaction>> PostgresBranch::lend() {
   throw_if_failed();
-  if (loan_) co_return &loan_->transaction();
+  if (loan_) co_return loan_->transaction();
 
   changed_session_ = true;
   if (context().autocommit) {
@@ -163,8 +167,13 @@ Task<pqxx::transaction_base*> PostgresBranch::lend() {
     const std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
     start_time_ = replies.front().text();
   }
-  loan_ = std::make_unique<Loan>(connection(), server_.name(), context().autocommit);
-  co_return &loan_->transaction();
+  try {
+    loan_ = std::make_unique<Loan>(connection(), server_.name(), context().autocommit);
+  } catch (...) {
+    fail(std::current_exception(), true);  // The tripwire is set, and no loan will take it away.
+    throw;
+  }
+  co_return loan_->transaction();
 }
 
 Request PostgresBranch::set_tripwire() {
@@ -207,7 +216,7 @@ Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   pending_.clear();
   std::vector<Request> requests;
   requests.emplace_back("ROLLBACK TO SAVEPOINT " + savepoint_name(depth));
-  if (tripwire_depth_ >= depth) requests.push_back(set_tripwire());
+  if (loan_ && tripwire_depth_ >= depth) requests.push_back(set_tripwire());
   co_await send(std::move(requests), server_.reply_limits(&context().aborted));
 }
 

@@ -31,7 +31,7 @@ class Loan final : private Facade::Guard {
   Loan& operator=(const Loan&) = delete;
   ~Loan();
 
-  [[nodiscard]] pqxx::transaction_base& transaction() { return facade_->transaction(); }
+  [[nodiscard]] std::shared_ptr<pqxx::dbtransaction> transaction() { return facade_->transaction(); }
 
   /// What has happened since the last call.
   [[nodiscard]] Notes take_notes();

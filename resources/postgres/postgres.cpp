@@ -22,9 +22,12 @@ Task<> Postgres::Session::async_defer(Statement statement, std::optional<Rows> m
       });
 }
 
-pqxx::transaction_base& Postgres::Session::lend() const {
+pqxx::dbtransaction& Postgres::Session::lend() const {
   enlistment_.keep_on_this_thread();
-  return *block_on(enlistment_.start<PostgresBranch>([](PostgresBranch& branch) { return branch.lend(); }));
+  const auto lent =
+      block_on(enlistment_.start<PostgresBranch>([](PostgresBranch& branch) { return branch.lend(); }));
+  enlistment_.keep_with_scope(lent);  // The destructor of a pqxx cursor uses it, even after the commit.
+  return *lent;
 }
 
 Postgres::Postgres(ResourceContext context, const std::string& url, const PoolOptions& options)

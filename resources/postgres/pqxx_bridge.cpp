@@ -278,10 +278,10 @@ class Facade::Parts {
   LentTransaction transaction;
 };
 
-Facade::Facade(PGconn* connection, Guard& guard) : parts_(std::make_unique<Parts>(connection, guard)) {}
+Facade::Facade(PGconn* connection, Guard& guard) : parts_(std::make_shared<Parts>(connection, guard)) {}
 Facade::~Facade() = default;
 
-pqxx::transaction_base& Facade::transaction() { return parts_->transaction; }
+std::shared_ptr<pqxx::dbtransaction> Facade::transaction() { return {parts_, &parts_->transaction}; }
 
 void Facade::revoke() {
   parts_->transaction.revoke();

@@ -14,8 +14,8 @@
 #include <string>
 
 namespace pqxx {
+class dbtransaction;
 class result;
-class transaction_base;
 }  // namespace pqxx
 
 namespace troth::postgres {
@@ -48,14 +48,15 @@ class Facade {
   Facade(PGconn* connection, Guard& guard);
   ~Facade();
 
-  [[nodiscard]] pqxx::transaction_base& transaction();
+  /// Once it is revoked, it may outlive the facade and the connection.
+  [[nodiscard]] std::shared_ptr<pqxx::dbtransaction> transaction();
 
   /// From now on, every use throws, and neither the connection nor the guard is touched.
   void revoke();
 
  private:
   class Parts;
-  std::unique_ptr<Parts> parts_;
+  std::shared_ptr<Parts> parts_;
 };
 
 }  // namespace troth::postgres

@@ -76,7 +76,7 @@ Depot::Depot(const std::filesystem::path& path, const QueueOptions& options, Log
     : options_(options), log_(std::move(log)), store_(path, {"queue", format_version}, options.access) {
   identity_ = store_.get(identity_key).value_or("");
   if (identity_.empty() && !store_.read_only()) {
-    identity_ = "queue/" + to_string(random_run_id());
+    identity_ = "queue/" + to_string(detail::random_run_id());
     block_on(store_.write({{std::string{identity_key}, identity_}}));
   }
   if (const auto next_id = store_.get(next_id_key)) next_id_ = decode_number(*next_id);

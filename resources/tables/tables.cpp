@@ -61,7 +61,7 @@ std::string now_in(Dialect dialect) {
 Parameter as_bytes(std::string_view text) { return std::as_bytes(std::span{text}); }
 
 Tables::Tables(const Database& database, const Schema& schema, std::size_t connections)
-    : database_(database.with_own_pool(connections)), schema_(schema), run_(random_run_id()) {}
+    : database_(database.with_own_pool(connections)), schema_(schema), run_(detail::random_run_id()) {}
 
 Task<bool> Tables::exist() {
   if (seen_) co_return true;

@@ -88,12 +88,14 @@ TEST_CASE("the kit fails an adapter that forgets prepared work, and one that app
 }
 
 TEST_CASE_METHOD(test::World, "the PostgreSQL adapter keeps the resource contract", "[kit]") {
-  CHECK(testing::check_resource({
-            .add = [&](Manager& kit, const std::string& name) { kit.add<Postgres>(name, url_a); },
-            .write = [](Manager& kit, const std::string& name,
-                        int key) { insert(kit.current(), kit.get<Postgres>(name), key); },
-            .read = [&](Manager&, const std::string&) { return db_a.keys(); },
-        }) == Strings{});
+  const Strings breaches = testing::check_resource({
+      .add = [&](Manager& kit, const std::string& name) { kit.add<Postgres>(name, url_a); },
+      .write = [](Manager& kit, const std::string& name,
+                  int key) { insert(kit.current(), kit.get<Postgres>(name), key); },
+      .read = [&](Manager&, const std::string&) { return db_a.keys(); },
+  });
+  CAPTURE(breaches);
+  CHECK(breaches.empty());
 }
 
 TEST_CASE("the queue keeps the resource contract", "[kit]") {
@@ -106,11 +108,12 @@ TEST_CASE("the queue keeps the resource contract", "[kit]") {
     });
     return received;
   };
-  CHECK(
-      testing::check_resource({
-          .add = [&](Manager& kit, const std::string& name) { kit.add<Queue>(name, folder / "queue"); },
-          .write = [](Manager& kit, const std::string& name,
-                      int key) { kit.current().on(kit.get<Queue>(name)).send("keys", std::to_string(key)); },
-          .read = receive,
-      }) == Strings{});
+  const Strings breaches = testing::check_resource({
+      .add = [&](Manager& kit, const std::string& name) { kit.add<Queue>(name, folder / "queue"); },
+      .write = [](Manager& kit, const std::string& name,
+                  int key) { kit.current().on(kit.get<Queue>(name)).send("keys", std::to_string(key)); },
+      .read = receive,
+  });
+  CAPTURE(breaches);
+  CHECK(breaches.empty());
 }

@@ -56,14 +56,16 @@ struct WithMariaDb : test::World {
 }  // namespace
 
 TEST_CASE_METHOD(WithMariaDb, "the MariaDB adapter keeps the resource contract", "[mariadb][kit]") {
-  CHECK(testing::check_resource({
-            .add = [&](Manager& kit, const std::string& name) { kit.add<MariaDb>(name, url_m); },
-            .write =
-                [](Manager& kit, const std::string& name, int key) {
-                  kit.current().on(kit.get<MariaDb>(name)).exec("INSERT INTO items VALUES (?)", key);
-                },
-            .read = [&](Manager&, const std::string&) { return db_m.keys(); },
-        }) == Strings{});
+  const Strings breaches = testing::check_resource({
+      .add = [&](Manager& kit, const std::string& name) { kit.add<MariaDb>(name, url_m); },
+      .write =
+          [](Manager& kit, const std::string& name, int key) {
+            kit.current().on(kit.get<MariaDb>(name)).exec("INSERT INTO items VALUES (?)", key);
+          },
+      .read = [&](Manager&, const std::string&) { return db_m.keys(); },
+  });
+  CAPTURE(breaches);
+  CHECK(breaches.empty());
 }
 
 TEST_CASE_METHOD(WithMariaDb, "values go to MariaDB and come back whole", "[mariadb]") {

@@ -284,12 +284,13 @@ TEST_CASE_METHOD(WithOutbox, "an outbox keeps the resource contract", "[outbox][
     for (const std::string& body : mailbox.bodies()) keys.push_back(std::stoi(body));
     return keys;
   };
-  CHECK(
-      testing::check_resource({
-          .add = add,
-          .write = [](Manager& kit, const std::string& name,
-                      int key) { kit.current().on(kit.get<Outbox>(name)).send("keys", std::to_string(key)); },
-          .read = read,
-          .read_waits_for_locks = true,
-      }) == Strings{});
+  const Strings breaches = testing::check_resource({
+      .add = add,
+      .write = [](Manager& kit, const std::string& name,
+                  int key) { kit.current().on(kit.get<Outbox>(name)).send("keys", std::to_string(key)); },
+      .read = read,
+      .read_waits_for_locks = true,
+  });
+  CAPTURE(breaches);
+  CHECK(breaches.empty());
 }

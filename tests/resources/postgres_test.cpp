@@ -3,6 +3,8 @@
 
 #include <future>
 
+#include <pqxx/cursor>
+#include <pqxx/subtransaction>
 #include <pqxx/version>
 
 using namespace troth;
@@ -294,6 +296,35 @@ TEST_CASE_METHOD(World, "lent code runs in the transaction, and inside its savep
   }),
                   IllegalState);
   CHECK(db_a.keys() == Keys{1, 3, 4, 11, 13, 14, 20});
+}
+
+TEST_CASE_METHOD(World, "lent code may use a subtransaction, and a cursor that outlives the commit",
+                 "[postgres][P17]") {
+  Scope tx = manager().begin();
+  write(tx, 1);
+  pqxx::dbtransaction& work = tx.on(a()).lend();
+  {
+    pqxx::subtransaction undone{work};
+    CHECK_THROWS_AS(undone.exec("INSERT INTO keys VALUES (1)"), pqxx::unique_violation);
+  }
+  pqxx::stateless_cursor<pqxx::cursor_base::read_only, pqxx::cursor_base::owned> cursor{work, "TABLE keys",
+                                                                                        "all_keys", false};
+  CHECK(cursor.size() == 1);
+  tx.commit();
+  CHECK(keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a lend that fails in a nested scope leaves the rest to commit", "[postgres][P17]") {
+  const auto fail_and_lend = [&](Scope& nested) {
+    CHECK_THROWS(insert(nested, a(), 1));
+    static_cast<void>(nested.on(a()).lend());
+  };
+  manager().run([&](Scope& tx) {
+    write(tx, 1);
+    CHECK_THROWS_AS(manager().run({.propagation = Propagation::nested}, fail_and_lend), pqxx::sql_error);
+  });
+  CHECK(keys() == Keys{1});
 }
 
 TEST_CASE_METHOD(World, "a branch that prepared under another role is finished", "[postgres]") {

@@ -297,10 +297,12 @@ TEST_CASE("TCC keeps the resource contract", "[tcc][kit]") {
     for (const auto& entry : confirmed) keys.push_back(entry.second);
     return keys;
   };
-  CHECK(testing::check_resource({
-            .add = [&](Manager& kit, const std::string& name) { kit.add<Tcc>(name, std::vector{action}); },
-            .write = [](Manager& kit, const std::string& name,
-                        int key) { kit.current().on(kit.get<Tcc>(name)).call("write", std::to_string(key)); },
-            .read = read,
-        }) == Strings{});
+  const Strings breaches = testing::check_resource({
+      .add = [&](Manager& kit, const std::string& name) { kit.add<Tcc>(name, std::vector{action}); },
+      .write = [](Manager& kit, const std::string& name,
+                  int key) { kit.current().on(kit.get<Tcc>(name)).call("write", std::to_string(key)); },
+      .read = read,
+  });
+  CAPTURE(breaches);
+  CHECK(breaches.empty());
 }

@@ -153,13 +153,15 @@ TEST_CASE_METHOD(WithXa,
 }
 
 TEST_CASE_METHOD(WithXa, "the XA adapter keeps the resource contract", "[xa][kit]") {
-  CHECK(testing::check_resource({
-            .add = [&](Manager& kit,
-                       const std::string& name) { kit.add<Xa>(name, test_switch, XaOptions{.open = store}); },
-            .write = [](Manager& kit, const std::string& name,
-                        int key) { kit.current().on(kit.get<Xa>(name)).run([&] { test_switch_put(key); }); },
-            .read = [&](Manager&, const std::string&) { return stored(); },
-        }) == Strings{});
+  const Strings breaches = testing::check_resource({
+      .add = [&](Manager& kit,
+                 const std::string& name) { kit.add<Xa>(name, test_switch, XaOptions{.open = store}); },
+      .write = [](Manager& kit, const std::string& name,
+                  int key) { kit.current().on(kit.get<Xa>(name)).run([&] { test_switch_put(key); }); },
+      .read = [&](Manager&, const std::string&) { return stored(); },
+  });
+  CAPTURE(breaches);
+  CHECK(breaches.empty());
 }
 
 TEST_CASE_METHOD(WithXa, "a lone writer commits in one phase, a reader hears no more, and each thread closes",

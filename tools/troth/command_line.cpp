@@ -162,7 +162,7 @@ class CommandLine {
   [[nodiscard]] int fail(const std::string& message) const {
     if (json_) std::cout << control::dump({{"error", message}}, 2) << '\n';
     // Not wrapped, so that a search of a log finds the whole of it.
-    const Hinted parts = split_hint(message);
+    const detail::Hinted parts = detail::split_hint(message);
     std::cerr << "troth: " << printable(parts.cause) << '\n';
     if (!parts.hint.empty()) std::cerr << "hint: " << printable(parts.hint) << '\n';
     return bad_usage;

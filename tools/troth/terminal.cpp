@@ -47,7 +47,7 @@ std::string paint(Colour colour, const std::string& text) {
 }
 
 std::string wrap(std::string_view text, std::size_t indent, std::size_t further_indent) {
-  const Hinted parts = split_hint(text);
+  const detail::Hinted parts = detail::split_hint(text);
   std::istringstream words{printable(parts.cause)};
   std::string lines;
   std::string line(indent, ' ');
