@@ -83,9 +83,17 @@ std::string Rows::by(const char* index) const {
                                                 : "troth_outbox o FORCE INDEX (" + std::string{index} + ")";
 }
 
-Statement Rows::removal_of(const std::vector<std::int64_t>& numbers) const {
-  return Statement{(tables_.dialect() == Dialect::postgres ? "DELETE FROM " : "DELETE o FROM ") +
-                   by("PRIMARY") + " WHERE number IN " + sql_list(numbers)};
+Statement Rows::edit_of(const std::vector<std::int64_t>& numbers, const std::string& assignment) const {
+  if (tables_.dialect() == Dialect::postgres) {
+    return Statement{
+        (assignment.empty() ? "DELETE FROM troth_outbox" : "UPDATE troth_outbox SET " + assignment) +
+        " WHERE number IN " + sql_list(numbers)};
+  }
+  std::vector<std::string> values;
+  values.reserve(numbers.size());
+  for (const std::int64_t number : numbers) values.push_back(std::to_string(number));
+  const std::string rows = tables::rows_by_key("troth_outbox", "number", values);
+  return Statement{assignment.empty() ? "DELETE o FROM " + rows : "UPDATE " + rows + " SET " + assignment};
 }
 
 Statement Rows::insertion_of(OutboxMessage& message, const Xid& xid) {
@@ -140,9 +148,7 @@ Task<std::size_t> Rows::change(const char* index, Statement condition, std::stri
       if (resumes_their_keys && !row[1].is_null()) keys.insert(row[1].as<std::string>());
     }
     if (!numbers.empty()) {
-      Statement edit = assignment.empty() ? removal_of(numbers)
-                                          : Statement{"UPDATE " + by("PRIMARY") + " SET " + assignment +
-                                                      " WHERE number IN " + sql_list(numbers)};
+      Statement edit = edit_of(numbers, assignment);
       co_await local.run(std::move(edit));
     }
     co_await local.commit();

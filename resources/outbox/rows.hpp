@@ -22,7 +22,9 @@ class Rows {
   [[nodiscard]] Parameter box() const { return box_; }
   /// The table, for a statement that must use that index: on MariaDB, a scan would lock what it passes.
   [[nodiscard]] std::string by(const char* index) const;
-  [[nodiscard]] Statement removal_of(const std::vector<std::int64_t>& numbers) const;
+  [[nodiscard]] Statement removal_of(const std::vector<std::int64_t>& numbers) const {
+    return edit_of(numbers, "");
+  }
   [[nodiscard]] std::string now() const { return tables::now_in(tables_.dialect()); }
 
   /// Gives the message its id.
@@ -47,6 +49,9 @@ class Rows {
   Task<bool> drop(std::string id);
 
  private:
+  /// With no assignment, it deletes them.
+  [[nodiscard]] Statement edit_of(const std::vector<std::int64_t>& numbers,
+                                  const std::string& assignment) const;
   /// Assigns to the rows that meet the condition, which must not meet it afterwards. An empty assignment
   /// removes them. Says how many there were.
   Task<std::size_t> change(const char* index, Statement condition, std::string assignment,

@@ -107,15 +107,15 @@ Task<std::size_t> Marks::prune_some() {
       as_bytes(owner_), keep_.count()};
   const SqlResult old = co_await local.run(std::move(question));
   if (!old.empty()) {
-    Statement removal{
-        is_postgres ? "DELETE FROM troth_marks" : "DELETE m FROM troth_marks m FORCE INDEX (PRIMARY)",
-        as_bytes(owner_)};
-    removal.sql += " WHERE owner = ? AND id IN (";
-    for (const SqlRow& row : old) {
-      removal.sql += "?,";
-      removal.parameters.push_back(as_bytes(row[0].as<std::string>()));
+    const std::vector<std::string> places(old.size(), "?");
+    Statement removal{"DELETE o FROM " + rows_by_key("troth_marks", "id", places) + " WHERE owner = ?"};
+    if (is_postgres) {
+      removal.sql = "DELETE FROM troth_marks WHERE id IN (?";
+      for (std::size_t i = 1; i < old.size(); ++i) removal.sql += ",?";
+      removal.sql += ") AND owner = ?";
     }
-    removal.sql.back() = ')';
+    for (const SqlRow& row : old) removal.parameters.push_back(as_bytes(row[0].as<std::string>()));
+    removal.parameters.push_back(as_bytes(owner_));
     co_await local.run(std::move(removal));
   }
   co_await local.commit();

@@ -58,6 +58,15 @@ std::string now_in(Dialect dialect) {
              : "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
 }
 
+std::string rows_by_key(const std::string& table, const std::string& column,
+                        const std::vector<std::string>& values) {
+  std::string list;
+  for (const std::string& value : values)
+    list += list.empty() ? "SELECT " + value + " AS wanted" : " UNION ALL SELECT " + value;
+  return "(" + list + ") k STRAIGHT_JOIN " + table + " o FORCE INDEX (PRIMARY) ON o." + column +
+         " = k.wanted";
+}
+
 Parameter as_bytes(std::string_view text) { return std::as_bytes(std::span{text}); }
 
 Tables::Tables(const Database& database, const Schema& schema, std::size_t connections)

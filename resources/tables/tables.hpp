@@ -21,6 +21,11 @@ struct Schema {
 [[nodiscard]] Statement in_dialect(Dialect dialect, Statement statement);
 /// The server's clock, in milliseconds since 1970.
 [[nodiscard]] std::string now_in(Dialect dialect);
+/// For a DELETE or UPDATE on MariaDB: the rows of a table, as `o`, whose column has one of the values, which
+/// are SQL. For an IN list it may scan the table, and wait for the locks of other rows. A join makes it look
+/// each up.
+[[nodiscard]] std::string rows_by_key(const std::string& table, const std::string& column,
+                                      const std::vector<std::string>& values);
 [[nodiscard]] Parameter as_bytes(std::string_view text);
 
 /// Reaches those tables on connections of its own, so it never waits for a transaction's. Thread-safe.

@@ -83,6 +83,19 @@ TEST_CASE_METHOD(WithBarrier, "old rows are pruned, and an open reservation neve
   CHECK(count("troth_marks") == 1);
 }
 
+TEST_CASE_METHOD(WithBarrier, "pruning does not wait for a row of the caller's own transaction", "[tcc]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  Inbox inbox{host(), "shipping", {.keep = 1h}};
+  manager().run([&](Scope& tx) {
+    for (int id = 0; id < 200; ++id) REQUIRE(inbox.admit(tx, std::to_string(id)));
+  });
+  sql("UPDATE troth_marks SET ended_at = 0");
+  manager().run([&](Scope& tx) {
+    CHECK(inbox.admit(tx, "100 and a half"));
+    CHECK(inbox.prune() == 200);
+  });
+}
+
 TEST_CASE_METHOD(WithBarrier, "an inbox admits an id until a transaction that acted on it commits", "[tcc]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   Inbox inbox{host(), "shipping"};

@@ -124,6 +124,18 @@ TEST_CASE_METHOD(WithOutbox, "a lower number that commits late is still delivere
   CHECK(mailbox.comes_to_hold({"late", "early"}));
 }
 
+TEST_CASE_METHOD(WithOutbox, "a relay removes a batch without waiting for other rows", "[outbox][T2]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  manager().run([&](Scope&) {
+    for (int i = 0; i < 200; ++i) send("early");
+  });
+  manager().run([&](Scope&) {
+    send("not yet committed");
+    relay();
+    CHECK(eventually([&] { return count("troth_outbox") == 0; }, 10s));
+  });
+}
+
 TEST_CASE_METHOD(WithOutbox, "a message waits until all databases of its transaction have committed",
                  "[outbox][T4]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
@@ -229,6 +241,7 @@ TEST_CASE_METHOD(WithOutbox, "several relays deliver each message once, in order
   int out_of_place = 0;
   for (const OutboxMessage& message : mailbox.messages())
     out_of_place += std::stoi(message.body) != next[message.key]++ ? 1 : 0;
+  INFO(log.text());
   CHECK(out_of_place == 0);
   CHECK(mailbox.messages().size() == clients * rounds * each_round);
 }

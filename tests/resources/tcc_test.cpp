@@ -249,15 +249,20 @@ TEST_CASE_METHOD(WithTcc, "a survivor finishes a dead instance's tries, and a fe
 
 TEST_CASE_METHOD(WithTcc, "a timeout cancels a try once that has returned", "[tcc]") {
   std::atomic<int> cancels = 0;
+  const Scope* caller = nullptr;
   const TccAction slow{"slow",
                        [&](const TccCall&) {
-                         CHECK(eventually([&] { return manager().current().is_rollback_only(); }));
+                         CHECK(eventually([&] { return caller->is_rollback_only(); }));
                          CHECK(cancels == 0);
                          return "";
                        },
                        nullptr, [&](const TccCall&) { ++cancels; }};
   auto& services = manager().add<Tcc>("services", std::vector{slow});
-  CHECK_THROWS_AS(manager().run({.timeout = 500ms}, [&](Scope& tx) { tx.on(services).call("slow", ""); }),
+  CHECK_THROWS_AS(manager().run({.timeout = 500ms},
+                                [&](Scope& tx) {
+                                  caller = &tx;
+                                  tx.on(services).call("slow", "");
+                                }),
                   TimedOut);
   CHECK(cancels == 1);
   close();
