@@ -66,7 +66,7 @@ Folder::Folder(const fs::path& path, Format format, Access access)
     if (errno != ENOENT) fail("open");
     if (access != Access::create) {
       throw ConfigError{"there is no " + title() + "\nhint: check the path. Only the application creates a " +
-                        format_.kind};
+                        format_.kind + ", when it first starts"};
     }
     create();
   }
@@ -133,6 +133,11 @@ void Folder::lock() {
         !shared && ::flock(lock_.get(), LOCK_SH | LOCK_NB) == 0 && ::flock(lock_.get(), LOCK_UN) == 0;
     if (only_readers || role == "command") deadline = std::min(after(lock_patience), latest);
     if (Deadline::clock::now() > deadline) {
+      if (process == ::getpid() && !only_readers) {
+        throw Locked{title() + " is locked by process " + std::to_string(process) +
+                     ", which is this one's id\nhint: open it once, and keep that manager. Or stop the other "
+                     "container that uses it"};
+      }
       throw Locked{title() + " is locked by " +
                    (process > 0 && !only_readers ? "process " + std::to_string(process) : "another process") +
                    "\nhint: stop that process, or give each process a " + format_.kind + " of its own"};

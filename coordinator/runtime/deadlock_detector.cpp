@@ -82,9 +82,12 @@ std::string DeadlockDetector::abort_one(const std::vector<std::string>& cycle,
       if (member != victim) others += (others.empty() ? "" : ", ") + member->title();
     }
     const std::exception_ptr reason = victim->rolled_back<Deadlock>(
-        "it was in a deadlock with " + (others.empty() ? "another of its own branches" : others) +
-            "\nhint: retry it. To avoid this, use resources and rows in one order, and keep an inner "
-            "transaction off the rows of its outer one",
+        others.empty()
+            ? "it was in a deadlock with another of its own branches\nhint: check that no two of its "
+              "resources are the same database"
+            : "it was in a deadlock with " + others +
+                  "\nhint: retry it. To avoid this, use resources and rows in one order, and keep an "
+                  "inner transaction off the rows of its outer one",
         Cause{.retryable = true});
     if (!victim->abort(reason)) continue;
     log_.warn(describe(reason));

@@ -4,6 +4,8 @@
 #include <troth/postgres.hpp>
 #include <troth/troth.hpp>
 
+#include <pqxx/pqxx>
+
 #include <iostream>
 
 // Existing code. It takes a transaction_base&, and does not commit.
@@ -16,7 +18,7 @@ int main() try {
   troth::Manager manager = troth::open("troth.toml");
   auto& a = manager.get<troth::Postgres>("a");
   auto& b = manager.get<troth::Postgres>("b");
-  manager.run([&](troth::Scope& tx) {
+  manager.run({.name = "transfer"}, [&](troth::Scope& tx) {
     add_to_account(tx.on(a).lend(), 1, -100);
     add_to_account(tx.on(b).lend(), 1, 100);
   });

@@ -24,28 +24,33 @@ namespace {
 
 using Encoding = pqxx::internal::encoding_group;
 
+template <class Create>
+pqxx::result create_with(Create create, PGresult* result, const std::string& sql, Encoding encoding) {
+#if PQXX_VERSION_MAJOR == 6
+  return create(result, sql, encoding);
+#else
+  using Owned = std::shared_ptr<PGresult>;
+  const auto text = std::make_shared<std::string>(sql);
+#if PQXX_VERSION_MINOR >= 10
+  std::shared_ptr<pqxx::internal::notice_waiters> nobody;
+  return create(Owned{result, PQclear}, text, nobody, encoding);
+#else
+  if constexpr (std::invocable<Create, Owned, decltype(text), Encoding>) {
+    return create(Owned{result, PQclear}, text, encoding);
+  } else {
+    return create(result, text, encoding);
+  }
+#endif
+#endif
+}
+
 // libpqxx has no public way to wrap a PGresult. An explicit instantiation may name a private member.
 pqxx::result wrap(PGresult* result, const std::string& sql, Encoding encoding);
 
 template <auto Create>
 struct Wrapper {
   friend pqxx::result wrap(PGresult* result, const std::string& sql, Encoding encoding) {
-#if PQXX_VERSION_MAJOR == 6
-    return Create(result, sql, encoding);
-#else
-    using Owned = std::shared_ptr<PGresult>;
-    const auto text = std::make_shared<std::string>(sql);
-#if PQXX_VERSION_MINOR >= 10
-    std::shared_ptr<pqxx::internal::notice_waiters> nobody;
-    return Create(Owned{result, PQclear}, text, nobody, encoding);
-#else
-    if constexpr (std::invocable<decltype(Create), Owned, decltype(text), Encoding>) {
-      return Create(Owned{result, PQclear}, text, encoding);
-    } else {
-      return Create(result, text, encoding);
-    }
-#endif
-#endif
+    return create_with(Create, result, sql, encoding);
   }
 };
 template struct Wrapper<&pqxx::internal::gate::result_creation::create>;

@@ -359,7 +359,7 @@ TEST_CASE_METHOD(World, "retry repeats the whole transaction, and only where tha
                                     tx.after_commit([&] { manager().run(conflict); });
                                   }),
                     AfterCommitError);
-    journal().after_decision = [](const Decision&) { throw pqxx::serialization_failure{"of the journal"}; };
+    journal().after_decision = [](const Decision&) { throw pqxx::sql_error{"of the journal", "", "40001"}; };
     CHECK_THROWS_AS(manager().run(thrice, [&](Scope& tx) { write(tx, ++outer_runs); }), InDoubt);
     CHECK(outer_runs == 3);
   }

@@ -126,6 +126,12 @@ TEST_CASE_METHOD(Incident, "the journal is lost or damaged", "[runbook]") {
   CHECK(keys() == Keys{1});
 }
 
+TEST_CASE_METHOD(Incident, "doctor notices two resources that are one database", "[runbook]") {
+  CHECK_THAT(expect(0, {"doctor"}), !Contains("the same database"));
+  url_b = url_a;
+  CHECK_THAT(expect(0, {"doctor"}), Contains("the same database"));
+}
+
 TEST_CASE_METHOD(Incident, "a resolve that is interrupted is finished the same way", "[runbook]") {
   const std::string id = strand(1, false);
   fs::remove_all(folder / "journal");

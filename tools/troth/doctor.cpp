@@ -3,6 +3,9 @@
 #include "storage/folder.hpp"
 #include "tools/troth/bare_manager.hpp"
 
+#include <troth/database.hpp>
+
+#include <algorithm>
 #include <array>
 
 namespace troth::command {
@@ -39,9 +42,16 @@ std::vector<Check> examine_journal(config::Plan plan) {
   return checks;
 }
 
-Task<> examine_resource(Resource& resource, std::vector<Check>& checks) {
+/// Sets `database` to the identity of a PostgreSQL database that has no problem.
+Task<> examine_resource(Resource& resource, std::vector<Check>& checks, std::string& database) {
   try {
     checks = co_await resource.examine();
+    const auto* sql = dynamic_cast<const Database*>(&resource);
+    if (sql == nullptr || sql->dialect() != Dialect::postgres) co_return;
+    if (std::ranges::count(checks, Check::Level::problem, &Check::level) > 0) co_return;
+    const ScanRequest only_look;
+    const Scan scan = co_await resource.scan(only_look);
+    database = scan.server;
   } catch (...) {
     checks.push_back(Check::problem(std::current_exception()));
   }
@@ -52,18 +62,27 @@ Task<> examine_resource(Resource& resource, std::vector<Check>& checks) {
 Json examine(const config::Plan& plan) {
   Manager manager = bare_manager(plan);
   std::vector<std::vector<Check>> results(plan.resources.size());
+  std::vector<std::string> databases(results.size());
   std::vector<Task<>> tasks;
   for (std::size_t i = 0; i < results.size(); ++i) {
     const config::Plan::Resource& resource = plan.resources[i];
     try {
       if (resource.unknown_type) std::rethrow_exception(resource.unknown_type);
       resource.build(manager, resource.name, Access::read_only);
-      tasks.push_back(examine_resource(manager.get<Resource>(resource.name), results[i]));
+      tasks.push_back(examine_resource(manager.get<Resource>(resource.name), results[i], databases[i]));
     } catch (const Error&) {
       results[i].push_back(Check::problem(std::current_exception()));
     }
   }
   block_on(all(std::move(tasks)));
+  for (std::size_t i = 0; i < results.size(); ++i) {
+    const auto first =
+        static_cast<std::size_t>(std::ranges::find(databases, databases[i]) - databases.begin());
+    if (first == i || databases[i].empty()) continue;
+    results[i].push_back({Check::Level::note,
+                          "it is the same database as resource " + quote(plan.resources[first].name),
+                          "unless that is meant, check their urls"});
+  }
 
   Json list = Json::array();
   const auto add = [&](const std::string& subject, const std::vector<Check>& checks) {

@@ -28,7 +28,8 @@ std::string branches_of(const Json& transaction) {
   for (const Json& branch : transaction["branches"]) {
     states += (states.empty() ? "" : ", ") + text(branch, "resource") + ": " + text(branch, "state");
     // A hint belongs to the next step, or to the resource.
-    const std::string detail{detail::split_hint(raw(branch, "detail")).cause};
+    std::string detail{troth::detail::split_hint(raw(branch, "detail")).cause};
+    std::ranges::replace(detail, '\n', ' ');  // A server's error has several lines.
     const bool is_for_all = std::ranges::all_of(
         transaction["branches"], [&](const Json& other) { return other["detail"] == branch["detail"]; });
     const std::string line = (is_for_all ? "why" : text(branch, "resource")) + ": " + detail;
