@@ -129,6 +129,7 @@ TEST_CASE_METHOD(Incident, "the journal is lost or damaged", "[runbook]") {
 TEST_CASE_METHOD(Incident, "doctor notices two resources that are one database", "[runbook]") {
   CHECK_THAT(expect(0, {"doctor"}), !Contains("the same database"));
   url_b = url_a;
+  config();
   CHECK_THAT(expect(0, {"doctor"}), Contains("the same database"));
 }
 
