@@ -5,6 +5,7 @@
 #include <troth/errors.hpp>
 #include <troth/options.hpp>
 #include <troth/pool_options.hpp>
+#include <troth/sql.hpp>
 #include <troth/xid.hpp>
 
 #include <algorithm>
@@ -42,6 +43,13 @@ inline PoolOptions for_own_pool(PoolOptions options, std::size_t size) {
   options.statement_cache = 0;
   return options;
 }
+
+/// Comes before Troth creates tables on PostgreSQL, where IF NOT EXISTS alone fails when two processes start
+/// at once. The key is "troth" in ASCII.
+inline constexpr const char* lock_for_creating = "SELECT pg_catalog.pg_advisory_xact_lock(500135195752)";
+
+/// For a binary column.
+inline Parameter as_bytes(std::string_view text) { return std::as_bytes(std::span{text}); }
 
 /// Marks the sessions of a run.
 inline std::string tag_of(RunId run) { return "troth:" + to_string(run); }

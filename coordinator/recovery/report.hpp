@@ -19,9 +19,9 @@ class ReportBuilder {
   /// As read before the passes.
   void add_journal(const std::vector<Run>& runs, const std::vector<Decision>& decisions);
   void add_instances(const std::vector<Run>& runs);
+  void add_notes(const std::vector<Note>& notes);
 
   /// A later pass over a resource replaces what an earlier one said.
-  void add_notes(const std::vector<Note>& notes);
   void add_pass(const Pass& pass);
 
   [[nodiscard]] Report build();

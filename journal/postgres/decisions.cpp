@@ -130,11 +130,7 @@ Task<std::vector<Decision>> Decisions::list(Commit commit) {
       "run, sequence",
       place->journal};
   const Link::Result result = co_await link_.transact(std::move(question), commit);
-  std::vector<Decision> decisions;
-  decisions.reserve(static_cast<std::size_t>(result.replies[0].rows()));
-  for (int row = 0; row < result.replies[0].rows(); ++row)
-    decisions.push_back(decode_decision(from_hex(result.replies[0].text(0, row))));
-  co_return decisions;
+  co_return records_in(result.replies[0], decode_decision);
 }
 
 Statement Decisions::removal_of(RunId run, const std::vector<std::uint64_t>& sequences,

@@ -63,11 +63,7 @@ Task<std::vector<Note>> Notes::list(const std::optional<TransactionId>& transact
   }
   question.sql += " ORDER BY run, sequence, branch, number";
   const Link::Result result = co_await link_.transact(std::move(question), commit);
-  std::vector<Note> notes;
-  notes.reserve(static_cast<std::size_t>(result.replies[0].rows()));
-  for (int row = 0; row < result.replies[0].rows(); ++row)
-    notes.push_back(decode_note(from_hex(result.replies[0].text(0, row))));
-  co_return notes;
+  co_return records_in(result.replies[0], decode_note);
 }
 
 }  // namespace troth::journal

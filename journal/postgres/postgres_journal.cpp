@@ -97,11 +97,7 @@ class PostgresJournal final : public SharedJournal {
     Statement question{"SELECT encode(record, 'hex') FROM troth_history WHERE journal = $1 ORDER BY number",
                        place->journal};
     const Link::Result result = co_await link_->transact(std::move(question), Commit::read_only);
-    std::vector<Intervention> history;
-    history.reserve(static_cast<std::size_t>(result.replies[0].rows()));
-    for (int row = 0; row < result.replies[0].rows(); ++row)
-      history.push_back(decode_intervention(from_hex(result.replies[0].text(0, row))));
-    co_return history;
+    co_return records_in(result.replies[0], decode_intervention);
   }
   Task<std::vector<Run>> runs() override {
     co_await flush();

@@ -84,8 +84,7 @@ Task<std::string> find_schema(Link& link) {
 
 Task<> create_tables(Link& link) {
   std::vector<Statement> statements;
-  // IF NOT EXISTS alone fails when two instances start at once. The key is "troth" in ASCII.
-  statements.emplace_back("SELECT pg_catalog.pg_advisory_xact_lock(500135195752)");
+  statements.emplace_back(resources::lock_for_creating);
   for (const char* definition : definitions) statements.emplace_back(definition);
   co_await link.transact(std::move(statements), Commit::synchronous);
 }
@@ -136,8 +135,6 @@ Task<Place> find_place(Link& link, bool may_create) {
                       "\nhint: `troth schema` prints the SQL for its tables, and the rights that they need"};
   }
 }
-
-Parameter as_bytes(const std::string& record) { return std::as_bytes(std::span{record}); }
 
 std::string from_hex(const std::string& digits) {
   std::string bytes(digits.size() / 2, '\0');

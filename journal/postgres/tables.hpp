@@ -21,9 +21,19 @@ class NotStarted : public ConfigError {
 /// Throws ConfigError if the journal is missing and may not be created, or is of a later release.
 Task<Place> find_place(Link& link, bool may_create);
 
-/// A record for a bytea parameter.
-[[nodiscard]] Parameter as_bytes(const std::string& record);
+using resources::as_bytes;
+
 /// From the `encode(record, 'hex')` of a query.
 [[nodiscard]] std::string from_hex(const std::string& digits);
+
+/// Decodes the first column of each row, which is such digits.
+template <class Record>
+[[nodiscard]] std::vector<Record> records_in(const postgres::Reply& reply,
+                                             Record (*decode)(std::string_view)) {
+  std::vector<Record> records;
+  records.reserve(static_cast<std::size_t>(reply.rows()));
+  for (int row = 0; row < reply.rows(); ++row) records.push_back(decode(from_hex(reply.text(0, row))));
+  return records;
+}
 
 }  // namespace troth::journal

@@ -47,7 +47,7 @@ std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_r
     entries_.push_back({numbers.back(), row[1].as<std::uint32_t>(), {}});
   }
   if (numbers.empty()) return std::nullopt;
-  const std::string list = sql_list(numbers);
+  const std::string list = tables::sql_list(as_sql(numbers));
   read_messages(list);
   block_behind_others(list);
   return numbers.back();
@@ -60,8 +60,8 @@ void Batch::read_messages(const std::string& numbers) {
       rows_.by("PRIMARY") + " WHERE number IN " + numbers + " ORDER BY number"});
   for (std::size_t i = 0; i < entries_.size(); ++i) {
     const SqlRow& row = rows[i];
-    entries_[i].message = {row[0].as<std::string>(), row[1].as<std::string>(),
-                           row[2].as<std::optional<std::string>>().value_or(""), row[3].as<std::string>()};
+    entries_[i].message = {row[0].as<std::string>(), row[1].as<std::string>(), text_or_empty(row[2]),
+                           row[3].as<std::string>()};
     entries_[i].is_blocked = !row[4].is_null();
   }
 }
@@ -77,14 +77,10 @@ void Batch::block_behind_others(const std::string& numbers) {
   Statement question{
       "SELECT order_key, min(number), min(CASE WHEN due <> 0 AND attempts > 0 THEN number END) FROM " +
           rows_.by("troth_outbox_by_key") + " WHERE box = ? AND number < ? AND number NOT IN " + numbers +
-          " AND order_key IN (",
+          " AND order_key IN " + tables::sql_list(std::vector<std::string>(keys.size(), "?")) +
+          " GROUP BY order_key",
       rows_.box(), entries_.back().number};
-  for (const std::string_view key : keys) {
-    question.sql += "?,";
-    question.parameters.push_back(tables::as_bytes(key));
-  }
-  question.sql.back() = ')';
-  question.sql += " GROUP BY order_key";
+  for (const std::string_view key : keys) question.parameters.push_back(tables::as_bytes(key));
 
   std::map<std::string, std::int64_t> firsts;
   for (const SqlRow& row : run(std::move(question))) {
@@ -156,7 +152,7 @@ void Batch::fail(const Entry& entry, const OutboxMessage& message, const std::ex
 
 void Batch::commit() {
   // Crash here: the sink has the messages, and their rows remain. They go out again, with the same ids.
-  if (!delivered_.empty()) run(rows_.removal_of(delivered_));
+  if (!delivered_.empty()) run(rows_.edit_of(delivered_));
   block_on(local_.commit());
   for (const std::string& key : freed_keys_) block_on(rows_.resume(key));
   for (const auto& [key, number] : stalled_) block_on(rows_.postpone_after(key, number));

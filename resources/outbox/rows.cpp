@@ -59,19 +59,19 @@ std::vector<std::string> definitions(Dialect dialect) {
 ) ENGINE = InnoDB)"};
 }
 
-std::string text_or_empty(const SqlField& field) {
-  return field.as<std::optional<std::string>>().value_or("");
-}
-
 }  // namespace
 
 const tables::Schema schema{"outbox", 1, definitions};
 
-std::string sql_list(const std::vector<std::int64_t>& numbers) {
-  std::string list = "(";
-  for (const std::int64_t number : numbers) list.append(std::to_string(number)).push_back(',');
-  list.back() = ')';
-  return list;
+std::vector<std::string> as_sql(const std::vector<std::int64_t>& numbers) {
+  std::vector<std::string> values;
+  values.reserve(numbers.size());
+  for (const std::int64_t number : numbers) values.push_back(std::to_string(number));
+  return values;
+}
+
+std::string text_or_empty(const SqlField& field) {
+  return field.as<std::optional<std::string>>().value_or("");
 }
 
 Rows::Rows(const Database& database, const ResourceContext& context)
@@ -84,26 +84,19 @@ std::string Rows::by(const char* index) const {
 }
 
 Statement Rows::edit_of(const std::vector<std::int64_t>& numbers, const std::string& assignment) const {
-  if (tables_.dialect() == Dialect::postgres) {
-    return Statement{
-        (assignment.empty() ? "DELETE FROM troth_outbox" : "UPDATE troth_outbox SET " + assignment) +
-        " WHERE number IN " + sql_list(numbers)};
-  }
-  std::vector<std::string> values;
-  values.reserve(numbers.size());
-  for (const std::int64_t number : numbers) values.push_back(std::to_string(number));
-  const std::string rows = tables::rows_by_key("troth_outbox", "number", values);
-  return Statement{assignment.empty() ? "DELETE o FROM " + rows : "UPDATE " + rows + " SET " + assignment};
+  return Statement{
+      tables::edit_by_key(tables_.dialect(), "troth_outbox", "number", as_sql(numbers), assignment)};
 }
 
 Statement Rows::insertion_of(OutboxMessage& message, const Xid& xid) {
-  message.id = to_string(xid) + ":" + std::to_string(++sent_);
+  const std::string branch = to_string(xid);
+  message.id = branch + ":" + std::to_string(++sent_);
   return tables::in_dialect(
       tables_.dialect(),
       Statement{"INSERT INTO troth_outbox (box, xid, id, topic, order_key, body, sent_at) VALUES (?, ?, ?, "
                 "?, ?, ?, " +
                     now() + ")",
-                box(), to_string(xid), message.id, as_bytes(message.topic),
+                box(), branch, message.id, as_bytes(message.topic),
                 message.key.empty() ? Parameter{nullptr} : as_bytes(message.key), as_bytes(message.body)});
 }
 
@@ -195,9 +188,8 @@ Task<std::vector<std::string>> Rows::warnings() {
   }
   if (result[0][1].as<std::optional<long>>() > long_wait.count()) {
     lines.emplace_back(
-        "messages have waited for over a minute\nhint: check that the sink is up and a relay runs. `troth "
-        "outbox` "
-        "shows the backlog");
+        "messages have waited for over a minute\nhint: check that the sink is up and a relay runs. "
+        "`troth outbox` shows the backlog");
   }
   co_return lines;
 }
@@ -216,9 +208,8 @@ Task<OutboxBacklog> Rows::backlog() {
   backlog.longest_wait = Duration{counts[0][2].as<long>()};
 
   Statement oldest{
-      "SELECT id, topic, order_key, attempts, last_error FROM troth_outbox WHERE box = ? AND due = -1 ORDER "
-      "BY "
-      "number LIMIT 100",
+      "SELECT id, topic, order_key, attempts, last_error FROM troth_outbox WHERE box = ? AND due = -1 "
+      "ORDER BY number LIMIT 100",
       box()};
   const SqlResult rows = co_await tables_.run(std::move(oldest));
   for (const SqlRow& row : rows) {

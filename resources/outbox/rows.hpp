@@ -8,8 +8,8 @@ namespace troth::outbox {
 
 extern const tables::Schema schema;
 
-/// Such as "(1,2,3)". Not for an empty one.
-[[nodiscard]] std::string sql_list(const std::vector<std::int64_t>& numbers);
+[[nodiscard]] std::vector<std::string> as_sql(const std::vector<std::int64_t>& numbers);
+[[nodiscard]] std::string text_or_empty(const SqlField& field);
 
 /// The messages and holds of one outbox. No statement here waits for a row's lock. Thread-safe.
 ///
@@ -22,9 +22,9 @@ class Rows {
   [[nodiscard]] Parameter box() const { return box_; }
   /// The table, for a statement that must use that index: on MariaDB, a scan would lock what it passes.
   [[nodiscard]] std::string by(const char* index) const;
-  [[nodiscard]] Statement removal_of(const std::vector<std::int64_t>& numbers) const {
-    return edit_of(numbers, "");
-  }
+  /// With no assignment, it deletes them.
+  [[nodiscard]] Statement edit_of(const std::vector<std::int64_t>& numbers,
+                                  const std::string& assignment = "") const;
   [[nodiscard]] std::string now() const { return tables::now_in(tables_.dialect()); }
 
   /// Gives the message its id.
@@ -49,9 +49,6 @@ class Rows {
   Task<bool> drop(std::string id);
 
  private:
-  /// With no assignment, it deletes them.
-  [[nodiscard]] Statement edit_of(const std::vector<std::int64_t>& numbers,
-                                  const std::string& assignment) const;
   /// Assigns to the rows that meet the condition, which must not meet it afterwards. An empty assignment
   /// removes them. Says how many there were.
   Task<std::size_t> change(const char* index, Statement condition, std::string assignment,

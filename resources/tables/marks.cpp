@@ -108,12 +108,7 @@ Task<std::size_t> Marks::prune_some() {
   const SqlResult old = co_await local.run(std::move(question));
   if (!old.empty()) {
     const std::vector<std::string> places(old.size(), "?");
-    Statement removal{"DELETE o FROM " + rows_by_key("troth_marks", "id", places) + " WHERE owner = ?"};
-    if (is_postgres) {
-      removal.sql = "DELETE FROM troth_marks WHERE id IN (?";
-      for (std::size_t i = 1; i < old.size(); ++i) removal.sql += ",?";
-      removal.sql += ") AND owner = ?";
-    }
+    Statement removal{edit_by_key(tables_.dialect(), "troth_marks", "id", places) + " AND owner = ?"};
     for (const SqlRow& row : old) removal.parameters.push_back(as_bytes(row[0].as<std::string>()));
     removal.parameters.push_back(as_bytes(owner_));
     co_await local.run(std::move(removal));

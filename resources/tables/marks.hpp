@@ -28,14 +28,14 @@ class Marks {
   Task<std::optional<Mark>> find(Branch& branch, const std::string& key);
   Task<> change(Branch& branch, const std::string& key, Mark mark);
 
-  /// Removes up to one batch of old rows, and says how many.
-  Task<std::size_t> prune_some();
   Task<std::size_t> prune();
 
   [[nodiscard]] Database& database() const { return database_; }
   [[nodiscard]] const std::string& title() const { return title_; }
 
  private:
+  /// Removes up to one batch of old rows, and says how many.
+  Task<std::size_t> prune_some();
   Task<SqlResult> run(Branch& branch, Statement statement);
 
   Database& database_;

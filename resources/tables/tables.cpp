@@ -58,16 +58,28 @@ std::string now_in(Dialect dialect) {
              : "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
 }
 
-std::string rows_by_key(const std::string& table, const std::string& column,
-                        const std::vector<std::string>& values) {
+std::string sql_list(const std::vector<std::string>& values) {
+  std::string list = "(";
+  for (const std::string& value : values) list.append(value).push_back(',');
+  list.back() = ')';
+  return list;
+}
+
+std::string edit_by_key(Dialect dialect, const std::string& table, const std::string& column,
+                        const std::vector<std::string>& values, const std::string& assignment) {
+  if (dialect == Dialect::postgres) {
+    return (assignment.empty() ? "DELETE FROM " + table : "UPDATE " + table + " SET " + assignment) +
+           " WHERE " + column + " IN " + sql_list(values);
+  }
+  // For an IN list, MariaDB may scan the table, and wait for the locks of other rows. A join makes it look
+  // each up.
   std::string list;
   for (const std::string& value : values)
     list += list.empty() ? "SELECT " + value + " AS wanted" : " UNION ALL SELECT " + value;
-  return "(" + list + ") k STRAIGHT_JOIN " + table + " o FORCE INDEX (PRIMARY) ON o." + column +
-         " = k.wanted";
+  const std::string rows =
+      "(" + list + ") k STRAIGHT_JOIN " + table + " o FORCE INDEX (PRIMARY) ON o." + column + " = k.wanted";
+  return assignment.empty() ? "DELETE o FROM " + rows : "UPDATE " + rows + " SET " + assignment;
 }
-
-Parameter as_bytes(std::string_view text) { return std::as_bytes(std::span{text}); }
 
 Tables::Tables(const Database& database, const Schema& schema, std::size_t connections)
     : database_(database.with_own_pool(connections)), schema_(schema), run_(detail::random_run_id()) {}
@@ -111,9 +123,7 @@ Task<> Tables::create_if_missing() {
 
 Task<> Tables::create() {
   std::vector<std::string> statements = statements_for(schema_, dialect());
-  // IF NOT EXISTS alone fails on PostgreSQL when two processes start at once. The key is "troth" in ASCII.
-  if (dialect() == Dialect::postgres)
-    statements.insert(statements.begin(), "SELECT pg_catalog.pg_advisory_xact_lock(500135195752)");
+  if (dialect() == Dialect::postgres) statements.insert(statements.begin(), resources::lock_for_creating);
   Local local{*this, dialect() != Dialect::postgres};
   for (std::string& sql : statements) {
     Statement statement{std::move(sql)};

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "resources/sql.hpp"
+
 #include <troth/database.hpp>
 
 #include <atomic>
@@ -21,12 +23,15 @@ struct Schema {
 [[nodiscard]] Statement in_dialect(Dialect dialect, Statement statement);
 /// The server's clock, in milliseconds since 1970.
 [[nodiscard]] std::string now_in(Dialect dialect);
-/// For a DELETE or UPDATE on MariaDB: the rows of a table, as `o`, whose column has one of the values, which
-/// are SQL. For an IN list it may scan the table, and wait for the locks of other rows. A join makes it look
-/// each up.
-[[nodiscard]] std::string rows_by_key(const std::string& table, const std::string& column,
-                                      const std::vector<std::string>& values);
-[[nodiscard]] Parameter as_bytes(std::string_view text);
+/// Such as "(1,2,3)". The values are SQL, and there is at least one.
+[[nodiscard]] std::string sql_list(const std::vector<std::string>& values);
+/// Assigns to the rows whose column has one of those values, and locks no others. With no assignment it
+/// deletes them, and ends in a condition that `AND` can extend.
+[[nodiscard]] std::string edit_by_key(Dialect dialect, const std::string& table, const std::string& column,
+                                      const std::vector<std::string>& values,
+                                      const std::string& assignment = "");
+
+using resources::as_bytes;
 
 /// Reaches those tables on connections of its own, so it never waits for a transaction's. Thread-safe.
 class Tables {
