@@ -6,6 +6,7 @@ troth_library(core
   control/socket.cpp
   messages/log.cpp
   messages/text.cpp
+  process/fork.cpp
   protocol/commit.cpp
   protocol/recovery.cpp
   protocol/wait_graph.cpp
