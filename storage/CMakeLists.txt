@@ -1,2 +1,2 @@
-troth_library(storage database.cpp examination.cpp folder.cpp log_check.cpp padded_log.cpp store.cpp)
+troth_library(storage database.cpp examination.cpp folder.cpp fork_safety.cpp log_check.cpp padded_log.cpp store.cpp)
 target_link_libraries(troth_storage PUBLIC troth::core PRIVATE PkgConfig::TROTH_ROCKSDB $<BUILD_INTERFACE:Boost::headers>)

@@ -104,7 +104,11 @@ rocksdb::Env*& environment() {
 }
 
 Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env)
-    : title_(folder.title()), env_(with_padded_logs(env != nullptr ? *env : *rocksdb::Env::Default())) {
+    : title_(folder.title()),
+      env_(own_environment(
+          with_padded_logs((env != nullptr ? env : rocksdb::Env::Default())->GetFileSystem()))) {
+  // RocksDB takes locks of the whole process while it opens and closes.
+  const ForkPause pause;
   const rocksdb::Options options = options_for(folder, env_.get());
   check_logs(folder, options.env);
   rocksdb::DB* db = nullptr;
@@ -112,9 +116,14 @@ Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env)
                   : rocksdb::DB::Open(options, folder.path(), &db),
         "open", title_);
   db_.reset(db);
+  if (!read_only) timer_.emplace();
 }
 
-Database::~Database() = default;
+Database::~Database() {
+  const ForkPause pause;
+  db_.reset();
+  timer_.reset();
+}
 
 void Database::write(const Batch& batch, bool sync) {
   rocksdb::WriteBatch changes;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "storage/folder.hpp"
+#include "storage/fork_safety.hpp"
 
 #include <functional>
 #include <memory>
@@ -47,6 +48,7 @@ class Database {
   std::string title_;
   std::unique_ptr<rocksdb::Env> env_;
   std::unique_ptr<rocksdb::DB> db_;
+  std::optional<TimerUse> timer_;
 };
 
 }  // namespace troth::storage

@@ -118,9 +118,13 @@ void Folder::create() const {
 void Folder::lock() {
   const fs::path file = path_ / lock_file;
   const bool shared = access_ == Access::read_only;
-  lock_ = Descriptor{::open(file.c_str(), (shared ? O_RDONLY : O_RDWR | O_CREAT) | O_CLOEXEC, 0600)};
-  if (!lock_ && shared && errno == ENOENT) return;
-  if (!lock_) fail(shared ? "read" : "write");
+  {
+    const ForkPause pause;
+    lock_ = Descriptor{::open(file.c_str(), (shared ? O_RDONLY : O_RDWR | O_CREAT) | O_CLOEXEC, 0600)};
+    if (!lock_ && shared && errno == ENOENT) return;
+    if (!lock_) fail(shared ? "read" : "write");
+    uninherited_ = Uninherited{lock_.get()};
+  }
 
   const Deadline latest = after(command_patience);
   for (Deadline deadline = after(lock_patience);

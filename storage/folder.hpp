@@ -3,6 +3,7 @@
 #include <troth/access.hpp>
 #include <troth/check.hpp>
 #include <troth/errors.hpp>
+#include <troth/fork.hpp>
 
 #include <filesystem>
 #include <string>
@@ -41,6 +42,7 @@ class Folder {
   ~Folder();
 
   [[nodiscard]] const std::filesystem::path& path() const { return path_; }
+  [[nodiscard]] const std::string& kind() const { return format_.kind; }
   /// Such as `journal "/var/lib/shop/journal"`.
   [[nodiscard]] std::string title() const;
 
@@ -61,6 +63,7 @@ class Folder {
   Format format_;
   Access access_;
   Descriptor lock_;
+  Uninherited uninherited_;  // A child with a copy of the descriptor would hold the lock too.
   bool is_new_ = false;
 };
 

@@ -1,6 +1,5 @@
 #include "storage/padded_log.hpp"
 
-#include <rocksdb/env.h>
 #include <rocksdb/file_system.h>
 
 namespace troth::storage {
@@ -60,8 +59,8 @@ class PaddingFileSystem final : public rocksdb::FileSystemWrapper {
 
 }  // namespace
 
-std::unique_ptr<rocksdb::Env> with_padded_logs(rocksdb::Env& env) {
-  return rocksdb::NewCompositeEnv(std::make_shared<PaddingFileSystem>(env.GetFileSystem()));
+std::shared_ptr<rocksdb::FileSystem> with_padded_logs(const std::shared_ptr<rocksdb::FileSystem>& files) {
+  return std::make_shared<PaddingFileSystem>(files);
 }
 
 }  // namespace troth::storage

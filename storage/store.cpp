@@ -42,7 +42,12 @@ Store::~Store() {
   if (!pending_->batch.empty()) write_pending(lock);
 }
 
+void Store::refuse_if_inherited() const {
+  home_.refuse_if_inherited(folder_.kind(), folder_.path().native());
+}
+
 void Store::throw_if_failed() const {
+  refuse_if_inherited();
   const std::lock_guard lock{mutex_};
   if (failure_) std::rethrow_exception(failure_);
 }
@@ -53,6 +58,7 @@ void Store::check_writable() const {
 }
 
 Store::Ticket Store::submit(Batch batch) {
+  refuse_if_inherited();
   if (read_only_) check_writable();
   const std::lock_guard lock{mutex_};
   if (failure_) {
@@ -68,11 +74,13 @@ Store::Ticket Store::submit(Batch batch) {
 }
 
 void Store::write_lazily(Change change) {
+  refuse_if_inherited();
   const std::lock_guard lock{mutex_};
   if (!failure_ && !read_only_) pending_->batch.push_back(std::move(change));
 }
 
 Task<> Store::durable(Ticket ticket) {
+  refuse_if_inherited();
   const bool here = co_await may_block();
   {
     std::unique_lock lock{mutex_};
@@ -87,6 +95,7 @@ Task<> Store::durable(Ticket ticket) {
 }
 
 Task<> Store::flush() {
+  refuse_if_inherited();
   Ticket last;
   {
     const std::lock_guard lock{mutex_};

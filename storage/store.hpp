@@ -22,9 +22,12 @@ class Store {
  public:
   using Ticket = std::shared_ptr<Group>;
 
-  /// Throws ConfigError.
+  /// Throws ConfigError. In a forked child every call throws IllegalState, and the owner must not destroy it.
   Store(const std::filesystem::path& path, Format format, Access access);
   ~Store();
+
+  [[nodiscard]] bool is_inherited() const { return home_.is_inherited(); }
+  void refuse_if_inherited() const;
 
   [[nodiscard]] const Folder& folder() const { return folder_; }
   [[nodiscard]] bool read_only() const { return read_only_; }
@@ -52,6 +55,7 @@ class Store {
   void throw_if_failed() const;
   [[nodiscard]] std::shared_lock<std::shared_mutex> start_reading() const;
 
+  HomeProcess home_;
   Folder folder_;
   bool read_only_;
   rocksdb::Env* env_ = environment();

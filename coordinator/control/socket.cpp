@@ -40,8 +40,18 @@ bool is_trusted(int socket) {
 
 }  // namespace
 
+Socket Socket::create() {
+  const ForkPause pause;
+  return Socket{::socket(AF_UNIX, SOCK_STREAM | flags, 0)};
+}
+
+Socket Socket::accept_now() const {
+  const ForkPause pause;
+  return Socket{::accept4(descriptor_, nullptr, nullptr, flags)};
+}
+
 Socket Socket::listen(const std::filesystem::path& folder) {
-  Socket socket{::socket(AF_UNIX, SOCK_STREAM | flags, 0)};
+  Socket socket = create();
   socket.file_ = folder / file_name;
   ::unlink(socket.file_.c_str());
   int error = at_address(folder, socket.descriptor_, ::bind);
@@ -55,7 +65,7 @@ Socket Socket::listen(const std::filesystem::path& folder) {
 }
 
 std::optional<Socket> Socket::connect(const std::filesystem::path& folder) {
-  Socket socket{::socket(AF_UNIX, SOCK_STREAM | flags, 0)};
+  Socket socket = create();
   const int error = at_address(folder, socket.descriptor_, ::connect);
   if (error == EACCES) {
     throw ConfigError{"this user may not use the journal " + quote(folder.native()) +
@@ -67,6 +77,7 @@ std::optional<Socket> Socket::connect(const std::filesystem::path& folder) {
 
 Socket::Socket(Socket&& other) noexcept
     : descriptor_(std::exchange(other.descriptor_, -1)),
+      uninherited_(std::move(other.uninherited_)),
       file_(std::exchange(other.file_, {})),
       received_(std::move(other.received_)),
       unsent_(std::move(other.unsent_)) {}
@@ -80,7 +91,7 @@ Task<Socket> Socket::accept() {
   constexpr Duration pause_when_out_of_descriptors{100};
   for (;;) {
     co_await wait({.descriptor = descriptor_});
-    Socket client{::accept4(descriptor_, nullptr, nullptr, flags)};
+    Socket client = accept_now();
     if (client.descriptor_ < 0) {
       co_await sleep_for(pause_when_out_of_descriptors);
     } else if (is_trusted(client.descriptor_)) {

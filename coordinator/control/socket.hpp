@@ -1,5 +1,6 @@
 #pragma once
 
+#include <troth/fork.hpp>
 #include <troth/task.hpp>
 
 #include <filesystem>
@@ -30,10 +31,13 @@ class Socket {
   Task<> flush(Deadline deadline);
 
  private:
-  explicit Socket(int descriptor) : descriptor_(descriptor) {}
+  explicit Socket(int descriptor) : descriptor_(descriptor), uninherited_(descriptor) {}
+  static Socket create();
+  [[nodiscard]] Socket accept_now() const;
   bool send_some();
 
   int descriptor_;
+  Uninherited uninherited_;
   std::filesystem::path file_;  // Of a listener, which removes it.
   std::string received_;
   std::string unsent_;

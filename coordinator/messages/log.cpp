@@ -2,10 +2,24 @@
 #include <troth/text.hpp>
 
 #include <spdlog/logger.h>
-#include <spdlog/sinks/stdout_sinks.h>
+#include <spdlog/sinks/base_sink.h>
+
+#include <cstdio>
+#include <mutex>
 
 namespace troth {
 namespace {
+
+/// spdlog's own has one mutex for the whole process, which a forked child may find locked for ever.
+class StandardError final : public spdlog::sinks::base_sink<std::mutex> {
+  void sink_it_(const spdlog::details::log_msg& message) override {
+    spdlog::memory_buf_t line;
+    formatter_->format(message, line);
+    std::fwrite(line.data(), 1, line.size(), stderr);
+    flush_();
+  }
+  void flush_() override { std::fflush(stderr); }
+};
 
 void write(spdlog::logger& logger, spdlog::level::level_enum level, std::string_view message) {
   if (!logger.should_log(level)) return;
@@ -23,7 +37,7 @@ void write(spdlog::logger& logger, spdlog::level::level_enum level, std::string_
 
 Log::Log(std::shared_ptr<spdlog::logger> logger) : logger_(std::move(logger)) {
   if (logger_) return;
-  logger_ = std::make_shared<spdlog::logger>("troth", std::make_shared<spdlog::sinks::stderr_sink_mt>());
+  logger_ = std::make_shared<spdlog::logger>("troth", std::make_shared<StandardError>());
 }
 
 bool Log::verbose() const noexcept { return logger_->should_log(spdlog::level::debug); }

@@ -21,8 +21,15 @@ struct OpenFile {
   ino_t inode;
 };
 
+struct LeftAlone {
+  std::shared_ptr<const void> thing;
+  LeftAlone* next;
+};
+
 // None of these has a destructor, so that a manager at namespace scope can use them at any time.
 constinit std::atomic<std::uint64_t> generation = 0;
+constinit std::atomic<long> process = 0;
+constinit std::atomic<LeftAlone*> left_alone = nullptr;  // So that a leak checker can reach them.
 constinit std::atomic<std::uint64_t> forks = 0;
 constinit std::atomic<unsigned> pauses = 0;
 constinit thread_local unsigned own_pauses = 0;
@@ -55,6 +62,7 @@ void disarm(const OpenFile& file) {
 
 void in_child() {
   ++generation;
+  process = ::getpid();
   if (files != nullptr) {
     for (auto& entry : *files) disarm(std::exchange(entry.second, {-1, 0, 0}));
   }
@@ -63,12 +71,18 @@ void in_child() {
 
 void watch_forks() noexcept {
   static constinit pthread_once_t once = PTHREAD_ONCE_INIT;
-  ::pthread_once(&once, [] { ::pthread_atfork(before_fork, in_parent, in_child); });
+  ::pthread_once(&once, [] {
+    process = ::getpid();
+    ::pthread_atfork(before_fork, in_parent, in_child);
+  });
 }
 
 }  // namespace
 
-HomeProcess::HomeProcess() noexcept : generation_(generation), process_(::getpid()) { watch_forks(); }
+HomeProcess::HomeProcess() noexcept : generation_(generation) {
+  watch_forks();
+  process_ = process;
+}
 
 bool HomeProcess::is_inherited() const noexcept { return generation_ != generation; }
 
@@ -78,6 +92,11 @@ void HomeProcess::refuse_if_inherited(std::string_view kind, std::string_view na
                      " belongs to process " + std::to_string(process_) +
                      ", and cannot be used after a fork\nhint: fork first, and open a manager in each "
                      "process. Each needs a journal of its own, or a shared one"};
+}
+
+void leave_alone(std::shared_ptr<const void> inherited) noexcept {
+  auto* const entry = new LeftAlone{std::move(inherited), nullptr};
+  entry->next = left_alone.exchange(entry);
 }
 
 Uninherited::Uninherited(int descriptor) {

@@ -12,6 +12,7 @@ using detail::Frame;
 const std::shared_ptr<detail::Runtime>& detail::ManagerAccess::runtime(const Manager& manager) {
   if (!manager.runtime_)
     throw IllegalState{"the manager was moved from\nhint: use the one that it was moved to"};
+  manager.runtime_->home.refuse_if_inherited("manager", manager.runtime_->options().name);
   return manager.runtime_;
 }
 
@@ -21,7 +22,12 @@ Manager::Manager(ManagerOptions options, std::unique_ptr<Journal> journal)
 Manager::Manager(Manager&&) noexcept = default;
 
 Manager::~Manager() {
-  if (runtime_) runtime_->stop();
+  if (!runtime_) return;
+  if (runtime_->home.is_inherited()) {
+    leave_alone(std::move(runtime_));
+  } else {
+    runtime_->stop();
+  }
 }
 
 detail::Runtime& Manager::runtime() const { return *detail::ManagerAccess::runtime(*this); }

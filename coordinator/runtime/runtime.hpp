@@ -7,6 +7,7 @@
 #include "coordinator/runtime/live_set.hpp"
 #include "coordinator/runtime/run_notebook.hpp"
 
+#include <troth/fork.hpp>
 #include <troth/manager.hpp>
 
 #include <memory>
@@ -28,6 +29,8 @@ class Runtime {
   enum class State { open, draining, closed };
   [[nodiscard]] State state() const { return state_; }
   Task<std::size_t> shutdown(Duration grace);
+
+  const HomeProcess home;
 
   /// Transactions that have begun and not ended, and branches that are being aborted.
   std::atomic<std::size_t> open_transactions = 0;

@@ -30,6 +30,7 @@ Scope* Frame::current_scope(const Runtime& runtime) {
 void Frame::check_may_suspend() {
   const Frame* frame = innermost_of_thread().get();
   if (frame == nullptr || frame->is_coroutine_ || frame->ender_ != Ender::caller || !frame->is_open()) return;
+  if (frame->is_inherited()) return;
   throw IllegalState{frame->title() +
                      " belongs to the thread, so other coroutines would join it while this one waits" +
                      "\nhint: in a coroutine, use troth::async_run or troth::async_begin"};
@@ -40,7 +41,9 @@ void Frame::cancel_this_coroutine() {
   if (frame && frame->is_coroutine_ && frame->state_ != State::ended) frame->cancel();
 }
 
-void Frame::cancel() { transaction_->abort(transaction_->cancelled(title() + " was cancelled")); }
+void Frame::cancel() {
+  if (!is_inherited()) transaction_->abort(transaction_->cancelled(title() + " was cancelled"));
+}
 
 std::string Frame::title() const {
   const std::string_view path{where_.file};
@@ -50,6 +53,7 @@ std::string Frame::title() const {
 }
 
 Frame& Frame::check_use() {
+  refuse_if_inherited();
   if (!is_open()) {
     throw IllegalState{title() +
                        ", or a session of it, was used after the scope ended\nhint: start a new scope"};
@@ -97,6 +101,7 @@ Enlistment Frame::enlist(Resource& resource) {
 }
 
 Task<Semaphore::Permit> Frame::take_turn(Enlisted& enlisted) {
+  refuse_if_inherited();
   Semaphore::Permit turn = co_await transaction_->take_turn(enlisted);
   if (!is_open()) throw IllegalState{title() + " ended before a call that was started in it could run"};
   if (transaction_->nested_scope() != nested_scope_) {

@@ -3,6 +3,7 @@
 #include "coordinator/runtime/alarms.hpp"
 #include "coordinator/scopes/scoped_transaction.hpp"
 
+#include <troth/fork.hpp>
 #include <troth/scope.hpp>
 
 #include <atomic>
@@ -24,6 +25,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
 
   Frame(Runtime& runtime, const Options& options, SourceLine where, Ender ender,
         std::shared_ptr<Frame> previous);
+  ~Frame();
 
   // frame_open.cpp
   static Task<std::shared_ptr<Frame>> open(const std::shared_ptr<Runtime>& runtime, const Options& options,
@@ -56,6 +58,10 @@ class Frame : public std::enable_shared_from_this<Frame> {
   static void cancel_this_coroutine();
   void cancel();
   void set_scope(Scope* scope) { scope_ = scope; }
+
+  /// In a forked child, the scope is still the parent's to use and to end.
+  [[nodiscard]] bool is_inherited() const { return home_.is_inherited(); }
+  void refuse_if_inherited() const { home_.refuse_if_inherited("scope", name_); }
 
   /// Throws IllegalState unless the caller may use this scope. Returns the caller's innermost frame.
   Frame& check_use();
@@ -106,6 +112,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
   void call_hook(CallbackList::Hook hook, ScopedTransaction& transaction, std::shared_ptr<Frame> within);
   void log_callback_errors();
 
+  HomeProcess home_;
   Runtime* runtime_;
   std::shared_ptr<Runtime> keep_runtime_;  // Until the scope has ended.
   std::string name_;

@@ -18,7 +18,15 @@ class Frame::Closing {
   std::shared_ptr<Frame> frame_;
 };
 
+Frame::~Frame() {
+  if (!is_inherited()) return;
+  leave_alone(std::move(keep_runtime_));
+  leave_alone(std::move(transaction_));
+  for (const std::shared_ptr<const void>& thing : kept_) leave_alone(thing);
+}
+
 Task<> Frame::body_returned(bool a_failure) {
+  refuse_if_inherited();
   if (open_children_ > 0) {
     end_out_of_order();
     co_await rollback(nullptr);
@@ -31,6 +39,7 @@ Task<> Frame::body_returned(bool a_failure) {
 }
 
 Task<> Frame::body_threw(const Options& options, std::exception_ptr error) {
+  if (is_inherited()) co_return;
   if (open_children_ > 0) end_out_of_order();
   if (open_children_ == 0 && !rolls_back(options.rules, error)) {
     co_await commit();
@@ -157,12 +166,13 @@ void Frame::end_out_of_order() {
 
 void Frame::abandon() noexcept {
   scope_ = nullptr;
-  if (!is_open()) return;
+  if (!is_open() || is_inherited()) return;
   if (open_children_ > 0) end_out_of_order();
   block_on(rollback(nullptr));
 }
 
 void Frame::end() noexcept {
+  if (is_inherited()) return;
   const std::shared_ptr<Runtime> runtime = std::move(keep_runtime_);
   const std::shared_ptr<Frame> self = shared_from_this();
   state_ = State::ended;

@@ -21,6 +21,7 @@ Scope::~Scope() {
 
 Frame& Scope::frame() const {
   if (!frame_) throw IllegalState{"the scope was moved from\nhint: use the one that it was moved to"};
+  frame_->refuse_if_inherited();
   return *frame_;
 }
 
@@ -71,6 +72,7 @@ Handoff::~Handoff() {
 
 Scope Handoff::take() {
   if (!frame_) throw IllegalState{"a handoff runs once\nhint: call Scope::hand_off for each piece of work"};
+  frame_->refuse_if_inherited();
   return detail::ScopeAccess::make(std::move(frame_));
 }
 
@@ -102,15 +104,17 @@ Task<> ScopeAccess::body_returned(Scope& scope, bool a_failure) {
 }
 
 Task<> ScopeAccess::body_threw(Scope& scope, const Options& options, std::exception_ptr error) {
-  return scope.frame().body_threw(options, std::move(error));
+  // A child's own exception passes through a scope that it inherited.
+  return (scope.frame_ ? *scope.frame_ : scope.frame()).body_threw(options, std::move(error));
 }
 
 std::optional<Duration> ScopeAccess::retry_pause(const Scope& scope, const Options& options, int attempt) {
+  if (scope.frame_ && scope.frame_->is_inherited()) return std::nullopt;
   const Retry& retry = options.retry;
   if (attempt >= retry.attempts || !scope.frame().is_worth_retrying()) return std::nullopt;
   Duration limit = retry.first_pause;
   for (int i = 1; i < attempt && limit < retry.longest_pause; ++i) limit *= 2;
-  thread_local std::minstd_rand jitter{std::random_device{}()};
+  std::random_device jitter;  // It has no state that forked workers could share.
   return Duration{
       std::uniform_int_distribution<Duration::rep>{0, std::min(limit, retry.longest_pause).count()}(jitter)};
 }

@@ -42,6 +42,10 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
     TaskAccess::start(task_, fiber_);
   }
 
+  ~Operation() {
+    if (home_.is_inherited()) leave_alone(std::make_shared<Task<>>(std::move(task_)));
+  }
+
   void start() {
     asio::post(strand_, [self = shared_from_this()] { self->step(); });
   }
@@ -70,7 +74,7 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
   }
 
   void step() {
-    if (advance(fiber_)) {
+    if (advance(fiber_, home_)) {
       TaskAccess::result(task_);
       return;
     }
@@ -86,6 +90,7 @@ class Operation final : public Waker, public std::enable_shared_from_this<Operat
     subscription_.emplace(waiting, *this);
   }
 
+  HomeProcess home_;
   asio::any_io_executor strand_;
   asio::steady_timer timer_;
   Fiber fiber_;

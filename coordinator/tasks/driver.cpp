@@ -1,12 +1,10 @@
 #include "coordinator/tasks/driver.hpp"
 
 #include <poll.h>
-#include <pthread.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <atomic>
 #include <span>
 
 namespace troth::detail {
@@ -20,15 +18,16 @@ class Doorbell final : public Waker {
   Doorbell() = default;
   Doorbell(const Doorbell&) = delete;
   Doorbell& operator=(const Doorbell&) = delete;
-  ~Doorbell() { close(); }
+  ~Doorbell() {
+    if (descriptor_ >= 0 && !home_.is_inherited()) ::close(descriptor_);
+  }
 
   int descriptor() {
-    // A forked child must not share the descriptor, or each process could take the other's wake-up.
-    static std::atomic<int> forks = ::pthread_atfork(nullptr, nullptr, [] { ++forks; });
-    if (descriptor_ >= 0 && forks_ == forks) return descriptor_;
-    close();
+    // A forked child must not share the descriptor, or each process could take the other's wake-up. Nor may
+    // it close that number, which a daemon has closed already, and may have used again.
+    if (descriptor_ >= 0 && !home_.is_inherited()) return descriptor_;
     descriptor_ = ::eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    forks_ = forks;
+    home_ = {};
     return descriptor_;
   }
 
@@ -40,13 +39,8 @@ class Doorbell final : public Waker {
   }
 
  private:
-  void close() noexcept {
-    if (descriptor_ >= 0) ::close(descriptor_);
-    descriptor_ = -1;
-  }
-
   int descriptor_ = -1;
-  int forks_ = 0;
+  HomeProcess home_;
 };
 
 std::span<Fiber> children_of(const Fiber& fiber) { return {fiber.children, fiber.child_count}; }
@@ -113,11 +107,12 @@ void sleep_for_any(const std::vector<Fiber*>& waiting) {
 
 }  // namespace
 
-bool advance(Fiber& fiber) {
+bool advance(Fiber& fiber, const HomeProcess& home) {
   while (fiber.innermost) {
+    home.refuse_if_inherited("unfinished call");
     if (fiber.wait != nullptr) return false;
     bool children_finished = true;
-    for (Fiber& child : children_of(fiber)) children_finished &= advance(child);
+    for (Fiber& child : children_of(fiber)) children_finished &= advance(child, home);
     if (!children_finished) return false;
     fiber.child_count = 0;
     fiber.innermost.resume();
@@ -145,7 +140,8 @@ void check_waits(const std::vector<Fiber*>& waiting) {
 
 void drive(Fiber& fiber) {
   fiber.may_block = true;
-  while (!advance(fiber)) sleep_for_any(waiting_fibers(fiber));
+  const HomeProcess home;
+  while (!advance(fiber, home)) sleep_for_any(waiting_fibers(fiber));
 }
 
 }  // namespace troth::detail

@@ -2,6 +2,7 @@
 
 // The parts that both ways to drive a task share: on a blocked thread, and on an event loop.
 
+#include <troth/fork.hpp>
 #include <troth/task.hpp>
 
 #include <vector>
@@ -32,7 +33,8 @@ class Subscription {
 };
 
 /// Runs the fiber and its children until all wait. Returns whether it has finished.
-bool advance(Fiber& fiber);
+/// Throws IllegalState in a child of the process that started it, or both would take its next step.
+bool advance(Fiber& fiber, const HomeProcess& home);
 
 /// The fiber, or those of its descendants, that are in troth::wait.
 std::vector<Fiber*> waiting_fibers(Fiber& root);

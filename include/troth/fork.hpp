@@ -7,6 +7,7 @@
 // that it owns. These are for the descriptors, and for calls that do not pass through a manager or a scope.
 
 #include <cstdint>
+#include <memory>
 #include <string_view>
 
 namespace troth {
@@ -26,6 +27,10 @@ class HomeProcess {
   std::uint64_t generation_;
   long process_;
 };
+
+/// For a destructor that finds itself in a child: keeps the thing until the process ends, and never destroys
+/// it.
+void leave_alone(std::shared_ptr<const void> inherited) noexcept;
 
 /// Keeps a descriptor out of child processes, so that a lock or a connection ends with its owner.
 ///

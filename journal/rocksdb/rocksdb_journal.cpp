@@ -33,19 +33,24 @@ std::string key_of(const Note& note) {
 class RocksJournal final : public Journal {
  public:
   RocksJournal(const std::filesystem::path& path, Access access)
-      : store_(path, {"journal", format_version}, access), home_(store_.folder().fingerprint()) {
-    store_.scan(history_prefix, [&](std::string_view key, std::string_view /*value*/) {
+      : store_(std::make_unique<storage::Store>(path, storage::Format{"journal", format_version}, access)),
+        home_(store_->folder().fingerprint()) {
+    store_->scan(history_prefix, [&](std::string_view key, std::string_view /*value*/) {
       last_intervention_ = storage::Decoder{key.substr(history_prefix.size())}.number();
       return true;
     });
   }
 
-  [[nodiscard]] std::optional<std::filesystem::path> folder() const override {
-    return store_.folder().path();
+  ~RocksJournal() override {
+    if (store_->is_inherited()) leave_alone(std::move(store_));
   }
 
-  [[nodiscard]] bool read_only() const noexcept override { return store_.read_only(); }
-  void check_writable() const override { store_.check_writable(); }
+  [[nodiscard]] std::optional<std::filesystem::path> folder() const override {
+    return store_->folder().path();
+  }
+
+  [[nodiscard]] bool read_only() const noexcept override { return store_->read_only(); }
+  void check_writable() const override { store_->check_writable(); }
 
   Task<> record(const Run& run) override {
     return put(key_of(run.id), Encoder{}.text(home_).text(journal::encode(run)).take());
@@ -58,13 +63,13 @@ class RocksJournal final : public Journal {
     return put(Encoder{history_prefix}.number(++last_intervention_).take(), journal::encode(intervention));
   }
 
-  void forget(RunId run) override { store_.write_lazily({key_of(run)}); }
-  void forget(const TransactionId& transaction) override { store_.write_lazily({key_of(transaction)}); }
+  void forget(RunId run) override { store_->write_lazily({key_of(run)}); }
+  void forget(const TransactionId& transaction) override { store_->write_lazily({key_of(transaction)}); }
 
   Task<std::vector<Run>> runs() override {
-    co_await store_.flush();
+    co_await store_->flush();
     std::vector<Run> runs;
-    store_.scan(run_prefix, [&](std::string_view /*key*/, std::string_view value) {
+    store_->scan(run_prefix, [&](std::string_view /*key*/, std::string_view value) {
       storage::Decoder in{value};
       const bool began_here = in.text() == home_;
       runs.push_back(journal::decode_run(in.text()));
@@ -84,18 +89,20 @@ class RocksJournal final : public Journal {
   Task<> add_note(const Note& note) override { return put(key_of(note), journal::encode(note)); }
 
   Task<> amend_note(const Note& note) override {
+    store_->refuse_if_inherited();
     const Semaphore::Permit turn = co_await amending_.acquire();
-    co_await store_.flush();
-    if (store_.get(key_of(note))) co_await add_note(note);
+    co_await store_->flush();
+    if (store_->get(key_of(note))) co_await add_note(note);
   }
 
   Task<> remove_notes(const std::vector<Note>& notes) override {
+    store_->refuse_if_inherited();
     storage::Batch batch;
     for (const Note& note : notes) batch.push_back({key_of(note)});
     Semaphore::Permit turn = co_await amending_.acquire();
-    const storage::Store::Ticket ticket = store_.submit(std::move(batch));
+    const storage::Store::Ticket ticket = store_->submit(std::move(batch));
     turn.reset();
-    co_await store_.durable(ticket);
+    co_await store_->durable(ticket);
   }
 
   Task<std::vector<Note>> notes(const std::optional<TransactionId>& transaction) override {
@@ -106,9 +113,9 @@ class RocksJournal final : public Journal {
  private:
   template <class Record>
   Task<std::vector<Record>> read_all(std::string prefix, Record (*decode)(std::string_view)) {
-    co_await store_.flush();
+    co_await store_->flush();
     std::vector<Record> records;
-    store_.scan(prefix, [&](std::string_view /*key*/, std::string_view value) {
+    store_->scan(prefix, [&](std::string_view /*key*/, std::string_view value) {
       records.push_back(decode(value));
       return true;
     });
@@ -118,10 +125,10 @@ class RocksJournal final : public Journal {
   Task<> put(std::string key, std::string value) {
     storage::Batch batch;
     batch.push_back({std::move(key), std::move(value)});
-    return store_.write(std::move(batch));
+    return store_->write(std::move(batch));
   }
 
-  storage::Store store_;
+  std::unique_ptr<storage::Store> store_;
   std::string home_;
   std::atomic<std::uint64_t> last_intervention_ = 0;
   Semaphore amending_{1};  // So that no removal comes between the read and the write of an amendment.

@@ -18,6 +18,7 @@ class Depot {
  public:
   Depot(const std::filesystem::path& path, const QueueOptions& options, Log log);
 
+  [[nodiscard]] const storage::Store& store() const { return store_; }
   [[nodiscard]] const QueueOptions& options() const { return options_; }
   [[nodiscard]] const std::string& identity() const { return identity_; }
   [[nodiscard]] Dispatcher& dispatcher() { return dispatcher_; }

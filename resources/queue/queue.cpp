@@ -30,6 +30,7 @@ class QueueSink final : public Sink {
 
   std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
     if (depot_ == nullptr) throw SinkDown{"queue " + quote(queue_.name()) + " is not open"};
+    depot_->store().refuse_if_inherited();
     std::vector<std::exception_ptr> errors(messages.size());
     queue::Effects effects;
     for (std::size_t i = 0; i < messages.size(); ++i) {
@@ -158,10 +159,13 @@ Queue::Queue(ResourceContext context, const std::filesystem::path& path, const Q
   }
 }
 
-Queue::~Queue() = default;
+Queue::~Queue() {
+  if (depot_ && depot_->store().is_inherited()) leave_alone(std::move(depot_));
+}
 
 Depot& Queue::depot() const {
   if (!depot_) std::rethrow_exception(open_error_);
+  depot_->store().refuse_if_inherited();
   return *depot_;
 }
 
