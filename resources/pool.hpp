@@ -1,5 +1,6 @@
 #pragma once
 
+#include <troth/fork.hpp>
 #include <troth/resource.hpp>
 #include <troth/semaphore.hpp>
 
@@ -86,8 +87,14 @@ class Pool {
         connect_(std::move(connect)),
         permits_(size) {}
 
+  ~Pool() {
+    if (!home_.is_inherited()) return;
+    for (std::unique_ptr<Connection>& connection : idle_) leave_alone(std::move(connection));
+  }
+
   /// `branch` is null for the resource's own work, and otherwise outlives the lease.
   Task<std::unique_ptr<Lease>> lease(const BranchContext* branch) {
+    home_.refuse_if_inherited("resource", resource_);
     const Event* interrupt = branch != nullptr ? &branch->aborted : nullptr;
     auto lease = std::make_unique<Lease>(*this, branch);
     if (branch != nullptr && !branch->suspended.empty()) check_that_a_holder_can_finish(*branch);
@@ -169,6 +176,7 @@ class Pool {
         id, Cause{.resource = resource_, .retryable = true}};
   }
 
+  HomeProcess home_;
   std::string resource_;
   std::function<RunId()> run_;
   std::size_t size_;

@@ -73,6 +73,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
   // The non-blocking connect blocks on DNS.
   auto connect = [url] { return connect_blocking(url); };
   const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
+  const std::uint64_t forks = fork_count();
   std::optional<Handle> handle = co_await resources::detached(std::move(connect), deadline, limits.interrupt);
   const auto fail = [&](const std::string& why, unsigned number = code::connection_lost) {
     throw MariaDbError{"cannot connect to " + url.address() + ": " + why, number, "08001"};
@@ -89,6 +90,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
         "server");
 
   auto connection = std::make_unique<Connection>(std::move(*handle), url.address(), run, cache_size);
+  if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
   const Reply reply = co_await connection->set_up(limits);
   if (!reply.ok()) fail(reply.message, reply.error);
@@ -103,7 +105,8 @@ Connection::Connection(Handle handle, std::string address, RunId run, std::size_
       id_(std::to_string(mysql_thread_id(handle.get()))),
       label_(resources::tag_of(run) + ":" + id_),
       cache_size_(cache_size),
-      handle_(std::move(handle)) {}
+      handle_(std::move(handle)),
+      uninherited_(mysql_get_socket(handle_.get())) {}
 
 /// The handle goes first, so that its statements are closed with no word to the server.
 Connection::~Connection() { handle_.reset(); }

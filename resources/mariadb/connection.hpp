@@ -4,6 +4,7 @@
 #include "resources/mariadb/url.hpp"
 #include "resources/sql.hpp"
 
+#include <troth/fork.hpp>
 #include <troth/sql.hpp>
 
 #include <atomic>
@@ -80,6 +81,7 @@ class Connection {
   std::size_t cache_size_;
   std::unordered_map<std::string, Prepared> cache_;
   Handle handle_;
+  Uninherited uninherited_;
 };
 
 }  // namespace troth::mariadb

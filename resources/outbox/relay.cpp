@@ -15,6 +15,7 @@ constexpr Duration longest_cycle{1000};
 }  // namespace
 
 void Relay::start(std::unique_ptr<Sink> sink) {
+  home_.refuse_if_inherited("outbox", context_.name);
   const std::lock_guard lock{mutex_};
   if (!sink || sink_) {
     throw IllegalState{"outbox " + quote(context_.name) +
@@ -43,6 +44,7 @@ void Relay::wake() {
 }
 
 bool Relay::await_cycle(Deadline deadline) {
+  home_.refuse_if_inherited("outbox", context_.name);
   std::unique_lock lock{mutex_};
   if (stopping_ || !thread_.joinable()) return false;
   const std::uint64_t wanted = cycles_wanted_ = cycles_begun_ + 1;
@@ -52,6 +54,7 @@ bool Relay::await_cycle(Deadline deadline) {
 }
 
 std::vector<Check> Relay::examine() {
+  home_.refuse_if_inherited("outbox", context_.name);
   const std::lock_guard lock{mutex_};
   if (!sink_) return {{Check::Level::note, "it has no sink here, so the application must call relay_to"}};
   return options_.access == Access::create ? std::vector<Check>{} : sink_->examine();

@@ -2,6 +2,8 @@
 
 #include "resources/outbox/rows.hpp"
 
+#include <troth/fork.hpp>
+
 #include <condition_variable>
 #include <mutex>
 #include <thread>
@@ -33,6 +35,7 @@ class Relay {
   bool cycle();
   [[nodiscard]] bool is_stopping();
 
+  HomeProcess home_;
   Rows& rows_;
   const OutboxOptions& options_;
   const ResourceContext& context_;

@@ -85,6 +85,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string l
   Url::Settings settings = url.settings();
   settings["application_name"] = label;
   auto connect = [settings = std::move(settings)] { return connect_blocking(settings); };
+  const std::uint64_t forks = fork_count();
   std::optional<Handle> handle =
       co_await resources::detached(std::move(connect), limits.deadline, limits.interrupt);
   const auto fail = [&](const std::string& why) {
@@ -97,6 +98,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string l
   if (PQserverVersion(handle->get()) < 130000) fail("the server is older than PostgreSQL 13");
 
   auto connection = std::make_unique<Connection>(handle->release(), url.address(), std::move(label));
+  if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
   Statement question{
       std::string{"SELECT "} + identity_columns +
       ", pg_catalog.current_setting('synchronous_standby_names'), pg_catalog.pg_backend_pid()"};

@@ -6,6 +6,7 @@
 #include "resources/postgres/url.hpp"
 #include "resources/sql.hpp"
 
+#include <troth/fork.hpp>
 #include <troth/sql.hpp>
 #include <troth/task.hpp>
 
@@ -131,6 +132,7 @@ class Connection {
   std::function<void(PGresult*)> watcher_;
   std::unique_ptr<Facade> last_loan_;
   std::unique_ptr<PGconn, void (*)(PGconn*)> handle_;
+  Uninherited uninherited_{PQsocket(handle_.get())};
 };
 
 }  // namespace troth::postgres

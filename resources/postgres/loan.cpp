@@ -70,6 +70,7 @@ void Loan::fail(const std::exception_ptr& error, bool is_final) {
 }
 
 void Loan::before_statement(const std::string& sql) {
+  home_.refuse_if_inherited("resource", resource_);
   if (const std::string command = read_sql(sql).transaction_control; !command.empty()) refuse(command);
   const std::lock_guard lock{mutex_};
   if (final_failure_) std::rethrow_exception(final_failure_);

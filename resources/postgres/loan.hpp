@@ -50,6 +50,8 @@ class Loan final : private Facade::Guard {
   std::string resource_;
   bool autocommit_;
   int socket_;  // A duplicate, which libpq cannot close.
+  Uninherited uninherited_{socket_};
+  HomeProcess home_;
   std::function<bool()> cancel_;
   std::unique_ptr<Facade> facade_;
   bool has_own_savepoint_ = false;
