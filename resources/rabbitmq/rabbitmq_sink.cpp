@@ -1,5 +1,7 @@
 #include "resources/rabbitmq/channel.hpp"
 
+#include <troth/fork.hpp>
+
 #include <fcntl.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -14,7 +16,13 @@ namespace {
 class RabbitMqSink final : public Sink {
  public:
   RabbitMqSink(Url url, RabbitMqOptions options) : url_(std::move(url)), options_(std::move(options)) {}
-  ~RabbitMqSink() override { disconnect(true); }
+  ~RabbitMqSink() override {
+    if (home_.is_inherited()) {
+      leave_alone(std::move(channel_));
+    } else {
+      disconnect(true);
+    }
+  }
 
   std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
     std::vector<Fate> fates(messages.size());
@@ -68,13 +76,15 @@ class RabbitMqSink final : public Sink {
   }
 
   void connect() {
+    home_.refuse_if_inherited("RabbitMQ sink");
     if (channel_ && channel_->is_fresh()) return;
     disconnect(true);
-    channel_.emplace(url_, options_);
+    channel_ = std::make_unique<Channel>(url_, options_);
     {
       const std::lock_guard lock{mutex_};
       if (interrupted_) throw SinkDown{"the manager is closing"};
       socket_ = ::fcntl(channel_->socket(), F_DUPFD_CLOEXEC, 0);  // The library closes its own at any error.
+      uninherited_ = {Uninherited{channel_->socket()}, Uninherited{socket_}};
     }
     channel_->log_in();
   }
@@ -88,7 +98,9 @@ class RabbitMqSink final : public Sink {
 
   Url url_;
   RabbitMqOptions options_;
-  std::optional<Channel> channel_;
+  HomeProcess home_;
+  std::unique_ptr<Channel> channel_;
+  std::pair<Uninherited, Uninherited> uninherited_;
 
   std::mutex mutex_;
   int socket_ = -1;
