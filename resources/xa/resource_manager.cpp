@@ -22,6 +22,7 @@ ResourceManager::~ResourceManager() {
 }
 
 Task<> ResourceManager::on_a_worker(Workers& workers, std::function<void(Switch&)> job) {
+  switch_->refuse_if_inherited();
   struct Shared {
     Event done;
     std::atomic<bool> is_taken = false;  // By the worker, to run it, or by the caller, to drop it.

@@ -72,6 +72,7 @@ struct Switch::Opened {
   Opened(const Opened&) = delete;
   Opened& operator=(const Opened&) = delete;
   ~Opened() {
+    if (owner->home_.is_inherited()) return;  // It would close the parent's connection.
     std::string info = owner->close_;
     const std::lock_guard lock{opening_mutex(owner->entries_)};
     owner->entries_.xa_close_entry(info.data(), owner->rmid_, TMNOFLAGS);
@@ -144,6 +145,7 @@ int Switch::noted(int code) {
 }
 
 int Switch::call(Entry entry, const Xid& xid, long flags) {
+  refuse_if_inherited();
   XID open = open_form_of(xid);
   const int code = noted((entries_.*entry)(&open, rmid_, flags));
   const bool commits = entry == &xa_switch_t::xa_commit_entry && flags != TMONEPHASE;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <troth/fork.hpp>
 #include <troth/xa.hpp>
 #include <troth/xa_switch.hpp>
 
@@ -25,6 +26,8 @@ class Switch : public std::enable_shared_from_this<Switch> {
 
   [[nodiscard]] const std::string& identity() const { return identity_; }
 
+  void refuse_if_inherited() const { home_.refuse_if_inherited("resource", resource_); }
+
   /// Opens again if the resource manager has failed since. Throws XaError.
   void open_this_thread();
   void close_this_thread() noexcept;
@@ -46,6 +49,7 @@ class Switch : public std::enable_shared_from_this<Switch> {
   static std::vector<std::unique_ptr<Opened>>& opened_by_this_thread();
   int noted(int code);
 
+  HomeProcess home_;
   std::string resource_;
   const xa_switch_t& entries_;
   std::string open_;
