@@ -1,9 +1,8 @@
 #include "storage/database.hpp"
 
-#include "storage/log_check.hpp"
+#include "storage/integrity.hpp"
 #include "storage/padded_log.hpp"
-
-#include <troth/text.hpp>
+#include "storage/status.hpp"
 
 #include <rocksdb/db.h>
 #include <rocksdb/env.h>
@@ -15,7 +14,6 @@ namespace troth::storage {
 namespace {
 
 constexpr std::size_t mebibyte = std::size_t{1} << 20U;
-constexpr const char* damage_hint = "\nhint: keep the folder as it is. Troth does not guess what it held";
 
 /// RocksDB's own diary would grow with every flush. Its errors reach Troth as statuses.
 class Silence final : public rocksdb::Logger {
@@ -25,16 +23,15 @@ class Silence final : public rocksdb::Logger {
   void Logv(const char* /*format*/, va_list /*arguments*/) override {}
 };
 
-rocksdb::Options options_for(const Folder& folder, rocksdb::Env* env) {
+rocksdb::Options options_for(const Folder& folder) {
   rocksdb::Options options;
-  options.env = env;
   options.create_if_missing = folder.is_new();
   options.info_log = std::make_shared<Silence>();
   options.stats_dump_period_sec = 0;
   options.stats_persist_period_sec = 0;
   options.max_file_opening_threads = 1;
 
-  // check_logs has refused all but a torn tail, which this mode drops. A recycled log would hold valid
+  // checked_files has refused all but a torn tail, which this mode drops. A recycled log would hold valid
   // records after its end, so there is no recycling.
   options.wal_recovery_mode = rocksdb::WALRecoveryMode::kPointInTimeRecovery;
   options.recycle_log_file_num = 0;
@@ -56,39 +53,6 @@ rocksdb::Options options_for(const Folder& folder, rocksdb::Env* env) {
   return options;
 }
 
-void check(const rocksdb::Status& status, const char* action, const std::string& title) {
-  if (status.ok()) return;
-  if (status.IsCorruption())
-    throw ResourceError{title + " is damaged: " + printable(status.ToString()) + damage_hint};
-  throw ResourceError{std::string{"cannot "} + action + " " + title + ": " + printable(status.ToString()) +
-                      "\nhint: check the disk, its free space, and the folder's permissions"};
-}
-
-void check_logs(const Folder& folder, rocksdb::Env* env) {
-  std::vector<std::string> names;
-  check(env->GetChildren(folder.path(), &names), "read", folder.title());
-  std::erase_if(names, [](const std::string& name) { return !name.ends_with(".log"); });
-  if (names.empty() && !folder.is_new()) {
-    throw ResourceError{folder.title() + " is damaged: its write-ahead log (*.log) is missing" + damage_hint};
-  }
-  // Newest first. Only the last log with data can be torn. An opening starts one with an empty batch.
-  constexpr std::size_t empty_batch = 19;
-  std::ranges::sort(names, std::greater{}, [](const std::string& name) {
-    return std::pair{name.size(), name};
-  });
-  bool may_be_torn = true;
-  for (const std::string& name : names) {
-    std::string log;
-    check(rocksdb::ReadFileToString(env, folder.path() / name, &log), "read", folder.title());
-    const auto offset = find_damage(
-        log, std::exchange(may_be_torn, may_be_torn && log.find_last_not_of('\0') + 1 <= empty_batch));
-    if (offset) {
-      throw ResourceError{folder.title() + " is damaged at byte " + std::to_string(*offset) + " of " +
-                          printable(name) + damage_hint};
-    }
-  }
-}
-
 /// The first key after all that start with the prefix, which starts with a letter.
 std::string successor(std::string_view prefix) {
   std::string key{prefix.substr(0, prefix.find_last_not_of('\xff') + 1)};
@@ -103,14 +67,12 @@ rocksdb::Env*& environment() {
   return env;
 }
 
-Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env)
-    : title_(folder.title()),
-      env_(own_environment(
-          with_padded_logs((env != nullptr ? env : rocksdb::Env::Default())->GetFileSystem()))) {
-  // RocksDB takes locks of the whole process while it opens and closes.
-  const ForkPause pause;
-  const rocksdb::Options options = options_for(folder, env_.get());
-  check_logs(folder, options.env);
+Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : title_(folder.title()) {
+  const ForkPause pause;  // RocksDB takes locks of the whole process while it opens and closes.
+  rocksdb::Options options = options_for(folder);
+  const auto& files = (env != nullptr ? env : rocksdb::Env::Default())->GetFileSystem();
+  env_ = own_environment(with_padded_logs(checked_files(folder, options, files)));
+  options.env = env_.get();
   rocksdb::DB* db = nullptr;
   check(read_only ? rocksdb::DB::OpenForReadOnly(options, folder.path(), &db)
                   : rocksdb::DB::Open(options, folder.path(), &db),

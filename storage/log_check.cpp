@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <string>
 
 namespace troth::storage {
 namespace {
@@ -38,6 +39,8 @@ class Fragment {
 
   [[nodiscard]] std::size_t size() const { return header_size + little_endian(bytes_.substr(4, 2)); }
   [[nodiscard]] bool starts_a_record() const { return is_intact() && type() <= first; }
+  [[nodiscard]] bool ends_a_record() const { return type() == whole || type() == last; }
+  [[nodiscard]] std::string_view data() const { return bytes_.substr(header_size, size() - header_size); }
 
   [[nodiscard]] bool is_intact() const {
     if (!is_all_there()) return false;
@@ -86,9 +89,9 @@ class Fragment {
   std::size_t offset_;
 };
 
-}  // namespace
-
-std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn) {
+/// Gives each intact fragment its offset, and returns that of the first one that is not.
+template <class Visit>
+std::size_t walk(std::string_view log, Visit visit) {
   const std::size_t written = log.find_last_not_of('\0') + 1;
   std::size_t offset = 0;
   while (offset < written) {
@@ -96,11 +99,33 @@ std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn) {
     if (left_in_block < header_size) {
       offset += left_in_block;
     } else if (const Fragment fragment{log, offset}; fragment.is_intact()) {
+      visit(fragment, offset);
       offset += fragment.size();
     } else {
       break;
     }
   }
+  return offset;
+}
+
+}  // namespace
+
+std::size_t read_records(std::string_view log, const std::function<void(std::string_view record)>& visit) {
+  std::string record;
+  std::size_t end = 0;
+  walk(log, [&](const Fragment& fragment, std::size_t offset) {
+    record += fragment.data();
+    if (!fragment.ends_a_record()) return;
+    visit(record);
+    record.clear();
+    end = offset + fragment.size();
+  });
+  return end;
+}
+
+std::optional<std::size_t> find_damage(std::string_view log, bool may_be_torn) {
+  const std::size_t written = log.find_last_not_of('\0') + 1;
+  const std::size_t offset = walk(log, [](const Fragment& /*fragment*/, std::size_t /*offset*/) {});
   const bool ends_in_padding =
       log.size() % log_padding == 0 && offset >= written && offset + log_padding > log.size();
   if (!may_be_torn && offset < log.size() && !ends_in_padding) return offset;
