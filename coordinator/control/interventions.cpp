@@ -1,5 +1,7 @@
 #include "coordinator/control/interventions.hpp"
 
+#include <troth/copyable_store.hpp>
+
 #include <algorithm>
 
 namespace troth::detail {
@@ -60,6 +62,19 @@ Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vect
         {name, server, "", resource == resources.end() ? Stage::database : (*resource)->stage()});
   }
   return decision;
+}
+
+void check_original_is_unused(const Resource& copy, const Ancestry& ancestry, const std::vector<Run>& runs) {
+  for (const Run& run : runs) {
+    const auto is_original = [&](const Site& site) {
+      return std::ranges::count(ancestry.servers, site.server) > 0;
+    };
+    if (run.state != RunState::alive || std::ranges::none_of(run.sites, is_original)) continue;
+    throw IllegalState{"run " + to_string(run.id) + " on " + printable(run.process) +
+                       " still uses the original of resource " + quote(copy.name()) +
+                       "\nhint: stop that process, and copy its folder again. For a second " +
+                       "instance, use an empty folder"};
+  }
 }
 
 }  // namespace
@@ -143,11 +158,27 @@ Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
   co_await runtime.journal().amend(*decision);
 }
 
-Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant) {
+std::vector<std::string> copied_resources(const Runtime& runtime) {
+  std::vector<std::string> names;
+  for (const Resource* resource : runtime.resources()) {
+    const auto* store = dynamic_cast<const CopyableStore*>(resource);
+    if (store != nullptr && store->ancestry().is_unconfirmed) names.push_back(resource->name());
+  }
+  return names;
+}
+
+Task<> confirm_move(Runtime& runtime, const std::vector<std::string>& copies, const Warrant& warrant) {
   const Recoverer::Pause pause = co_await runtime.recoverer().pause();
   std::vector<Run> runs = co_await runtime.journal().runs();
+  std::vector<CopyableStore*> stores;
+  for (Resource* resource : runtime.resources()) {
+    auto* store = dynamic_cast<CopyableStore*>(resource);
+    if (store == nullptr || std::ranges::count(copies, resource->name()) == 0) continue;
+    check_original_is_unused(*resource, store->ancestry(), runs);
+    stores.push_back(store);
+  }
   std::erase_if(runs, [](const Run& run) { return run.state != RunState::inherited; });
-  if (runs.empty()) co_return 0;
+  if (runs.empty() && stores.empty()) co_return;
 
   const Report report = co_await runtime.recoverer().inspect();
   for (const ResourceReport& resource : report.resources) {
@@ -163,7 +194,7 @@ Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant) {
   }
   co_await write_history(runtime.journal(), "confirm-move", "", warrant);
   for (const Run& run : runs) co_await runtime.journal().record(run);
-  co_return runs.size();
+  for (CopyableStore* store : stores) co_await store->confirm_move();
 }
 
 }  // namespace troth::detail

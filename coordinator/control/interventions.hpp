@@ -19,8 +19,11 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
 /// Hides a heuristic outcome, or a decision that waits for a server that is gone.
 Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant);
 
-/// Takes over the runs that a copied journal inherited. Returns how many there were.
-Task<std::size_t> confirm_move(Runtime& runtime, const Warrant& warrant);
+/// The resources whose folders are copies that nobody has confirmed.
+[[nodiscard]] std::vector<std::string> copied_resources(const Runtime& runtime);
+
+/// Takes over the runs that a copied journal inherited, and confirms the copies of those resources.
+Task<> confirm_move(Runtime& runtime, const std::vector<std::string>& copies, const Warrant& warrant);
 
 Task<> write_history(Journal& journal, std::string action, std::string subject, const Warrant& warrant);
 

@@ -32,7 +32,8 @@ Task<> intervene(Runtime& runtime, const Json& request) {
   } else if (action == "forget") {
     co_await detail::forget(runtime, id, warrant);
   } else if (action == "confirm-move") {
-    co_await detail::confirm_move(runtime, warrant);
+    const auto copies = request.value("copies", std::vector<std::string>{});
+    co_await detail::confirm_move(runtime, copies, warrant);
   } else if (action == "retry" || action == "drop") {
     // The command does these itself, in the outbox's database.
     co_await detail::write_history(runtime.journal(), action, id, warrant);
@@ -74,6 +75,7 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
   answer["report"] = to_json(report);
   answer["history"] = to_json(history);
   answer["inherited_runs"] = std::ranges::count(runs, RunState::inherited, &Run::state);
+  answer["copies"] = detail::copied_resources(runtime);
   answer["running"] = runtime.running_ids();
   co_return answer;
 }

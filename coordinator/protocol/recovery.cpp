@@ -18,14 +18,19 @@ bool is_recovered_here(const Evidence& evidence, const Decision& decision) {
          !is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision);
 }
 
-bool speaks_for(const Scan& scan, const Participant& participant) {
-  return participant.server.empty() || participant.server == scan.server;
+bool is_scanned(const Evidence& evidence, const std::string& server) {
+  return server == evidence.scan.server || std::ranges::count(evidence.earlier_servers, server) > 0;
+}
+
+bool speaks_for(const Evidence& evidence, const Participant& participant) {
+  return participant.server.empty() || is_scanned(evidence, participant.server);
 }
 
 /// Whether the server has had one history since the transaction began, and so has lost no commit of it.
-bool has_same_history(const Run& run, const Scan& scan, const TransactionId& transaction) {
+bool has_same_history(const Run& run, const Evidence& evidence, const TransactionId& transaction) {
   return std::ranges::any_of(run.sites, [&](const Site& site) {
-    return site.server == scan.server && site.history == scan.history && transaction.sequence >= site.since;
+    return is_scanned(evidence, site.server) && site.history == evidence.scan.history &&
+           transaction.sequence >= site.since;
   });
 }
 
@@ -86,7 +91,7 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
       const Xid xid = xid_of(decision, participant);
       const PreparedBranch branch{to_string(xid)};
       if (prepared.contains(branch.id) || ending_of(decision, participant) != Ending::unknown) continue;
-      if (speaks_for(evidence.scan, participant)) {
+      if (speaks_for(evidence, participant)) {
         steps.push_back({Action::inquire, branch, xid, &decision, &participant});
       } else {
         steps.push_back({Action::wrong_server, branch, xid, &decision});
@@ -102,14 +107,14 @@ Action Recovery::without_decision(const Evidence& evidence, const TransactionId&
   const Run* run = find_run(evidence.runs, transaction.run);
   if (run == nullptr) return Action::leave_unknown_run;
   if (run->state == RunState::inherited) return Action::leave_inherited;
-  return has_same_history(*run, evidence.scan, transaction) ? Action::roll_back : Action::leave_other_history;
+  return has_same_history(*run, evidence, transaction) ? Action::roll_back : Action::leave_other_history;
 }
 
 Step Recovery::decided_step(const Evidence& evidence, Step step) const {
   if (step.decision->intent == Ending::rolled_back) step.action = Action::roll_back;
   for (const Participant& participant : step.decision->participants) {
     if (xid_of(*step.decision, participant) != step.xid) continue;
-    if (speaks_for(evidence.scan, participant)) step.participant = &participant;
+    if (speaks_for(evidence, participant)) step.participant = &participant;
     if (step.action == Action::commit && participant.stage == Stage::queue &&
         !databases_ended(*step.decision)) {
       step.action = Action::wait_for_databases;
@@ -188,6 +193,7 @@ std::vector<RunId> Recovery::spent_runs(const Evidence& evidence, const std::set
     if (std::ranges::count(evidence.scan.lingering_runs, id) > 0 || remaining.contains(id)) continue;
     Cleared& cleared = cleared_[id];
     cleared.servers.insert(evidence.scan.server);
+    cleared.servers.insert(evidence.earlier_servers.begin(), evidence.earlier_servers.end());
     cleared.resources.insert(evidence.resource);
     const auto is_clear = [&](const Site& site) { return cleared.servers.contains(site.server); };
     const bool everywhere =

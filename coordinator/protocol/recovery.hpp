@@ -34,7 +34,8 @@ struct Evidence {
   std::vector<Run> runs{};
   std::vector<Decision> decisions{};
   Scan scan{};
-  bool is_shared = false;  ///< Whether the journal is.
+  bool is_shared = false;                      ///< Whether the journal is.
+  std::vector<std::string> earlier_servers{};  ///< Identities that the scanned store had before it was moved.
 };
 
 enum class Action {

@@ -2,6 +2,7 @@
 
 #include "coordinator/runtime/failure_point.hpp"
 
+#include <troth/copyable_store.hpp>
 #include <troth/text.hpp>
 
 #include <algorithm>
@@ -20,6 +21,21 @@ bool has_ended(const Finding& finding) {
 
 Ending ending_of(const Finding& finding) {
   return finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
+}
+
+/// For a store that one process at a time can have open. This one has it, so another that uses it has a
+/// clone.
+void warn_of_clones(protocol::Evidence& evidence) {
+  for (const Run& run : evidence.runs) {
+    if (run.state != RunState::alive || run.id == evidence.live.run ||
+        evidence.live.earlier_runs.contains(run.id) ||
+        std::ranges::count(run.sites, evidence.scan.server, &Site::server) == 0)
+      continue;
+    evidence.scan.warnings.push_back(
+        "run " + to_string(run.id) + " on " + printable(run.process) + " uses " + evidence.scan.server +
+        " too. Unless it has just died, one has a clone of the other's disk, and both " +
+        "deliver the messages that were on it\nhint: give each instance an empty folder of its own");
+  }
 }
 
 }  // namespace
@@ -78,7 +94,12 @@ Task<> Pass::gather() {
   for (const Run& run : evidence_.runs) {
     if (run.state != RunState::dead) request.other_runs.push_back(run.id);
   }
+  // Before the scan, which lists the branches that came with a copy only once that is their heir.
+  const auto* store = dynamic_cast<const CopyableStore*>(&resource_);
+  if (const Ancestry ancestry = store != nullptr ? store->ancestry() : Ancestry{}; ancestry.is_heir)
+    evidence_.earlier_servers = ancestry.servers;
   evidence_.scan = co_await resource_.scan(request);
+  if (store != nullptr) warn_of_clones(evidence_);
   scanned_ = true;
   failure_point("after", "scan");
 

@@ -3,6 +3,7 @@
 // A durable message queue inside the process, which takes part in transactions. Link troth::queue.
 
 #include <troth/access.hpp>
+#include <troth/copyable_store.hpp>
 #include <troth/enlistment.hpp>
 #include <troth/resource.hpp>
 #include <troth/sink.hpp>
@@ -38,7 +39,10 @@ struct Message {
 
 /// Messages by topic, in the order in which their transactions committed. Each goes to one consumer.
 /// One process at a time can have a queue open. Owned by a Manager. Thread-safe.
-class Queue final : public Resource {
+///
+/// A copy of its folder warns that it is one. On a shared journal it also withholds the messages that came
+/// with it, until `troth confirm-move`.
+class Queue final : public Resource, public CopyableStore {
  public:
   /// In a scope with no transaction, each call takes effect by itself. A call throws IllegalState past a
   /// limit or in a read-only scope, and ResourceError if the disk fails.
@@ -81,7 +85,10 @@ class Queue final : public Resource {
   Task<Scan> scan(const ScanRequest& request) override;
   Task<Ending> commit(const Xid& xid) override;
   Task<Ending> rollback(const Xid& xid) override;
+  Task<Ending> inquire(const Participant& participant) override;
   Task<std::vector<Check>> examine() override;
+  [[nodiscard]] Ancestry ancestry() const override;
+  Task<> confirm_move() override;
 
  private:
   [[nodiscard]] queue::Depot& depot() const;

@@ -1,2 +1,2 @@
-troth_library(queue depot.cpp dispatcher.cpp queue.cpp records.cpp)
+troth_library(queue depot.cpp dispatcher.cpp lineage.cpp queue.cpp records.cpp)
 target_link_libraries(troth_queue PUBLIC troth::troth PRIVATE troth::storage)

@@ -72,13 +72,11 @@ class Depot::Claim {
   bool held_ = false;
 };
 
-Depot::Depot(const std::filesystem::path& path, const QueueOptions& options, Log log)
-    : options_(options), log_(std::move(log)), store_(path, {"queue", format_version}, options.access) {
-  identity_ = store_.get(identity_key).value_or("");
-  if (identity_.empty() && !store_.read_only()) {
-    identity_ = "queue/" + to_string(detail::random_run_id());
-    block_on(store_.write({{std::string{identity_key}, identity_}}));
-  }
+Depot::Depot(const std::filesystem::path& path, const QueueOptions& options, Log log, bool has_peers)
+    : options_(options),
+      log_(std::move(log)),
+      store_(path, {"queue", format_version}, options.access),
+      lineage_(store_, has_peers) {
   if (const auto next_id = store_.get(next_id_key)) next_id_ = decode_number(*next_id);
   std::vector<Place> held;
   store_.scan(prepared_prefix, [&](std::string_view /*key*/, std::string_view value) {
@@ -151,12 +149,17 @@ Task<> Depot::give_back_with(std::vector<Place> receives, std::string xid, Batch
   dispatcher_.put_back(custody.places());
 }
 
-Task<> Depot::prepare(std::string xid, Effects effects) {
+Task<std::string> Depot::prepare(std::string xid, Effects effects) {
   Batch batch;
   batch.push_back({prepared_key(xid), encode_prepared(effects)});
   Custody custody{*this, std::move(xid), std::move(effects.receives)};
-  co_await store_.write(std::move(batch));
+  std::unique_lock lock{mutex_};
+  std::string receipt = lineage_.add_receipt(batch);
+  const storage::Store::Ticket ticket = store_.submit(std::move(batch));
+  lock.unlock();
+  co_await store_.durable(ticket);
   custody.settled();
+  co_return receipt;
 }
 
 Task<Ending> Depot::finish(std::string xid, Ending ending) {
@@ -192,7 +195,8 @@ Task<std::vector<PreparedBranch>> Depot::list_prepared() {
   co_await store_.flush();
   std::vector<PreparedBranch> prepared;
   store_.scan(prepared_prefix, [&](std::string_view key, std::string_view value) {
-    prepared.push_back({std::string{key.substr(prepared_prefix.size())}, decode_prepared(value).since});
+    std::string xid{key.substr(prepared_prefix.size())};
+    if (!lineage_.withholds(xid)) prepared.push_back({std::move(xid), decode_prepared(value).since});
     return true;
   });
   co_return prepared;

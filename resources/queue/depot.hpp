@@ -1,6 +1,7 @@
 #pragma once
 
 #include "resources/queue/dispatcher.hpp"
+#include "resources/queue/lineage.hpp"
 #include "resources/queue/records.hpp"
 #include "storage/store.hpp"
 
@@ -16,11 +17,11 @@ namespace troth::queue {
 /// A step that is given received messages takes them over, also if it throws or is abandoned.
 class Depot {
  public:
-  Depot(const std::filesystem::path& path, const QueueOptions& options, Log log);
+  Depot(const std::filesystem::path& path, const QueueOptions& options, Log log, bool has_peers);
 
   [[nodiscard]] const storage::Store& store() const { return store_; }
   [[nodiscard]] const QueueOptions& options() const { return options_; }
-  [[nodiscard]] const std::string& identity() const { return identity_; }
+  [[nodiscard]] Lineage& lineage() { return lineage_; }
   [[nodiscard]] Dispatcher& dispatcher() { return dispatcher_; }
   [[nodiscard]] std::vector<std::string> topics() const;
 
@@ -28,7 +29,8 @@ class Depot {
   /// Counts a failed delivery of each.
   Task<> give_back(std::vector<Place> receives);
 
-  Task<> prepare(std::string xid, Effects effects);
+  /// Gives the receipt.
+  Task<std::string> prepare(std::string xid, Effects effects);
   Task<Ending> finish(std::string xid, Ending ending);
   Task<std::vector<PreparedBranch>> list_prepared();
 
@@ -44,8 +46,8 @@ class Depot {
   QueueOptions options_;
   Log log_;
   storage::Store store_;
-  Dispatcher dispatcher_{store_};
-  std::string identity_;
+  Lineage lineage_;
+  Dispatcher dispatcher_{store_, lineage_.first_id_to_deliver()};
 
   std::mutex mutex_;
   std::uint64_t next_id_ = 1;

@@ -44,7 +44,7 @@ std::optional<Message> Dispatcher::take_locked(const std::string& name, Topic& t
     body = value;
     return false;
   };
-  store_.scan(topic_prefix(name), visit, message_key({name, topic.cursor}));
+  store_.scan(topic_prefix(name), visit, message_key({name, std::max(topic.cursor, first_id_)}));
   if (found) message = deliver(*found, std::move(body));
   topic.cursor =
       found ? found->id + 1 : std::max(topic.cursor, next_id ? storage::Decoder{*next_id}.number() : 0);

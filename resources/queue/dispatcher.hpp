@@ -15,7 +15,8 @@ namespace troth::queue {
 /// restart, just the prepared branches hold messages. Thread-safe.
 class Dispatcher {
  public:
-  explicit Dispatcher(const storage::Store& store) : store_(store) {}
+  /// It passes over the messages before `first_id`.
+  Dispatcher(const storage::Store& store, std::uint64_t first_id) : store_(store), first_id_(first_id) {}
 
   /// Before any `take`.
   void hold(const Place& place);
@@ -43,6 +44,7 @@ class Dispatcher {
   [[nodiscard]] Message deliver(const Place& place, std::string body) const;
 
   const storage::Store& store_;
+  std::uint64_t first_id_;
   std::mutex mutex_;
   std::map<std::string, Topic> topics_;
 };

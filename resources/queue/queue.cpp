@@ -88,12 +88,9 @@ class QueueBranch final : public Branch {
     co_return;
   }
 
-  Task<Work> end_work() override { co_return Work{!effects_.empty(), true, depot_.identity()}; }
+  Task<Work> end_work() override { co_return Work{!effects_.empty(), true, depot_.lineage().identity()}; }
 
-  Task<std::string> prepare() override {
-    co_await depot_.prepare(to_string(context().xid), take_effects());
-    co_return "";
-  }
+  Task<std::string> prepare() override { return depot_.prepare(to_string(context().xid), take_effects()); }
 
   Task<> commit_one_phase() override {
     if (!effects_.empty()) co_await depot_.commit(take_effects());
@@ -150,7 +147,10 @@ Queue::Queue(ResourceContext context, const std::filesystem::path& path, const Q
   if (options.max_deliveries == 0)
     throw ConfigError{"max_deliveries of queue " + quote(name()) + " must be at least 1"};
   try {
-    depot_ = std::make_unique<Depot>(path, options, this->context().log);
+    depot_ = std::make_unique<Depot>(path, options, this->context().log, this->context().has_peers);
+    // A short-lived process may be gone before recovery says it.
+    if (const auto warning = depot_->lineage().warning(); warning && options.access == Access::create)
+      this->context().log.warn(*warning);
   } catch (const ConfigError& error) {
     if (options.access == Access::create) throw;
     is_anothers_ = this->context().has_peers &&
@@ -180,8 +180,9 @@ std::unique_ptr<Branch> Queue::begin(BranchContext context) {
 Task<Scan> Queue::scan(const ScanRequest& /*request*/) {
   // Its branches are then known from the journal's decisions alone.
   if (is_anothers_) co_return Scan{.server = "no queue here"};
-  Scan scan{.server = depot().identity()};
+  Scan scan{.server = depot().lineage().identity()};
   scan.prepared = co_await depot().list_prepared();
+  if (const auto warning = depot().lineage().warning()) scan.warnings.push_back(*warning);
   co_return scan;
 }
 
@@ -189,7 +190,9 @@ Task<std::vector<Check>> Queue::examine() {
   std::vector<Check> checks = storage::examine_folder(path_);
   if (!storage::was_created(path_)) co_return checks;
   try {
-    checks.push_back({Check::Level::ok, "it opens, and is " + depot().identity()});
+    checks.push_back({Check::Level::ok, "it opens, and is " + depot().lineage().identity()});
+    if (const auto warning = depot().lineage().warning())
+      checks.push_back(Check::problem(std::make_exception_ptr(Error{*warning})));
   } catch (const Locked&) {
     checks.push_back({Check::Level::ok, "a running application has it open"});
   }
@@ -198,5 +201,19 @@ Task<std::vector<Check>> Queue::examine() {
 
 Task<Ending> Queue::commit(const Xid& xid) { return depot().finish(to_string(xid), Ending::committed); }
 Task<Ending> Queue::rollback(const Xid& xid) { return depot().finish(to_string(xid), Ending::rolled_back); }
+
+Task<Ending> Queue::inquire(const Participant& participant) {
+  // Release 1.0 gave no receipts, and an operator's decision has none.
+  if (participant.receipt.empty() || depot().lineage().has_issued(participant.receipt))
+    co_return Ending::unknown;
+  throw ResourceError{
+      depot().store().folder().title() +
+      " never held this branch. It is a clone or a backup of the queue that did\nhint: start the "
+      "instance that has the original. If that is lost, so are the messages: use `troth forget`"};
+}
+
+Ancestry Queue::ancestry() const { return depot_ ? depot().lineage().ancestry() : Ancestry{}; }
+
+Task<> Queue::confirm_move() { return depot().lineage().confirm_move(); }
 
 }  // namespace troth

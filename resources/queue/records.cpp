@@ -7,6 +7,7 @@ namespace troth::queue {
 using storage::Decoder;
 using storage::Encoder;
 
+std::string opening_key(std::string_view opening) { return std::string{"o"}.append(opening); }
 std::string topic_prefix(std::string_view topic) { return Encoder{message_prefix}.text(topic).take(); }
 std::string message_key(const Place& place) {
   return Encoder{topic_prefix(place.topic)}.number(place.id).take();
@@ -57,6 +58,27 @@ Prepared decode_prepared(std::string_view bytes) {
   }
   in.finish();
   return prepared;
+}
+
+std::string encode_provenance(const Provenance& provenance) {
+  Encoder out;
+  out.text(provenance.fingerprint).number(provenance.earlier_identities.size());
+  for (const std::string& identity : provenance.earlier_identities) out.text(identity);
+  out.number(provenance.is_unconfirmed ? 1 : 0).number(provenance.first_own_id);
+  out.number(provenance.inherited_branches.size());
+  for (const std::string& xid : provenance.inherited_branches) out.text(xid);
+  return out.take();
+}
+
+Provenance decode_provenance(std::string_view bytes) {
+  Decoder in{bytes};
+  Provenance provenance{in.text()};
+  for (std::uint64_t left = in.number(); left > 0; --left) provenance.earlier_identities.push_back(in.text());
+  provenance.is_unconfirmed = in.choice(true);
+  provenance.first_own_id = in.number();
+  for (std::uint64_t left = in.number(); left > 0; --left) provenance.inherited_branches.insert(in.text());
+  in.finish();
+  return provenance;
 }
 
 }  // namespace troth::queue

@@ -5,6 +5,7 @@
 #include <chrono>
 #include <cstdint>
 #include <optional>
+#include <set>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -14,6 +15,7 @@ namespace troth::queue {
 inline constexpr int format_version = 1;
 
 inline constexpr std::string_view identity_key = "i";
+inline constexpr std::string_view provenance_key = "f";
 inline constexpr std::string_view next_id_key = "n";
 inline constexpr std::string_view message_prefix = "m";
 inline constexpr std::string_view prepared_prefix = "p";
@@ -49,6 +51,17 @@ struct Prepared {
   Effects effects;
 };
 
+/// Which folder the queue was last opened in, and what it brought from others.
+struct Provenance {
+  std::string fingerprint{};
+  std::vector<std::string> earlier_identities{};
+  // The rest is cleared when the move is confirmed.
+  bool is_unconfirmed = false;
+  std::uint64_t first_own_id = 0;  ///< Messages before it came with the copy. 0 if none did.
+  std::set<std::string> inherited_branches{};
+};
+
+[[nodiscard]] std::string opening_key(std::string_view opening);
 [[nodiscard]] std::string topic_prefix(std::string_view topic);
 [[nodiscard]] std::string message_key(const Place& place);
 [[nodiscard]] Place place_of(std::string_view message_key);
@@ -59,5 +72,7 @@ struct Prepared {
 [[nodiscard]] History decode_history(const std::optional<std::string>& bytes);
 [[nodiscard]] std::string encode_prepared(const Effects& effects);
 [[nodiscard]] Prepared decode_prepared(std::string_view bytes);
+[[nodiscard]] std::string encode_provenance(const Provenance& provenance);
+[[nodiscard]] Provenance decode_provenance(std::string_view bytes);
 
 }  // namespace troth::queue

@@ -68,7 +68,8 @@ class CommandLine {
                                "forget shop-7f3a91c25be0d846-1042 --reason 'refunded'");
     add_id(forgetting);
     add_warrant(forgetting);
-    add_warrant(add("confirm-move", confirm_move, "Confirm that a copied journal is now the only one",
+    add_warrant(add("confirm-move", confirm_move,
+                    "Confirm that a copied journal or queue is now the only one",
                     "confirm-move --reason 'new host'"));
     add("history", history, "List the manual actions, with who, when and why", "history");
 

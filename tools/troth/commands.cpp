@@ -177,19 +177,31 @@ Output forget(const config::Plan& plan, const Arguments& arguments) {
 
 Output confirm_move(const config::Plan& plan, const Arguments& arguments) {
   const Json answer = look(plan);
-  if (answer["inherited_runs"] == 0) {
+  const auto copies = answer.value("copies", std::vector<std::string>{});
+  if (answer["inherited_runs"] == 0 && copies.empty()) {
     Output output = output_of(answer["report"], render_status);
     output.text =
-        "The journal has no run from another place, so there is nothing to confirm.\n" + output.text;
+        "The journal has no run from another place, so there is nothing to confirm.\n"
+        "To confirm a copied queue on a shared journal, stop its instance first.\n" +
+        output.text;
     return output;
   }
-  return intervene(plan, arguments, {{"action", "confirm-move"}},
-                   wrap("This declares that the journal was copied after its application had stopped, and "
-                        "that the original "
-                        "will never be used again. Recovery then rolls back every branch that this copy has "
-                        "no decision for. "
-                        "Do not confirm a backup: it lacks the later decisions.",
-                        0, 0));
+  std::string preview;
+  if (answer["inherited_runs"] != 0) {
+    preview = wrap(
+        "This declares that the journal was copied after its application had stopped, and that the original "
+        "will never be used again. Recovery then rolls back every branch that this copy has no decision for. "
+        "Do not confirm a backup: it lacks the later decisions.",
+        0, 0);
+  }
+  for (const std::string& name : copies) {
+    preview += wrap(
+        "This declares that the folder of " + quote(name) +
+            " was copied after its application had stopped, and that "
+            "the original will never be used again. The copy then delivers the messages that came with it.",
+        0, 0);
+  }
+  return intervene(plan, arguments, {{"action", "confirm-move"}, {"copies", copies}}, preview);
 }
 
 Output history(const config::Plan& plan, const Arguments& /*arguments*/) {
