@@ -12,11 +12,11 @@ troth_library(core
   protocol/wait_graph.cpp
   protocol/xid.cpp
   recovery/backlog.cpp
+  recovery/life_signs.cpp
   recovery/pass.cpp
   recovery/recoverer.cpp
   recovery/report.cpp
   runtime/alarms.cpp
-  runtime/background.cpp
   runtime/committer.cpp
   runtime/deadlock_detector.cpp
   runtime/live_set.cpp
@@ -40,6 +40,7 @@ troth_library(core
   scopes/transactional.cpp
   tasks/asio_driver.cpp
   tasks/driver.cpp
+  tasks/errands.cpp
   tasks/event.cpp
   tasks/semaphore.cpp
   tasks/task.cpp

@@ -1,4 +1,6 @@
-target_sources(troth_troth PRIVATE database.cpp sql_result.cpp tables/marks.cpp tables/tables.cpp)
+target_sources(troth_troth PRIVATE
+  sql/branch.cpp sql/database.cpp sql/orphans.cpp sql/pool.cpp sql/presence.cpp sql/result.cpp sql/server.cpp
+  tables/marks.cpp tables/tables.cpp)
 
 foreach(adapter postgres mariadb queue xa tcc outbox rabbitmq)
   if(troth_with_${adapter})

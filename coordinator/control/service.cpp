@@ -61,8 +61,12 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
     report = co_await runtime.recoverer().inspect();
   } else if (action != "history") {
     co_await intervene(runtime, request);
-    if (!request.contains("rehearse") && action != "retry" && action != "drop")
-      report = co_await runtime.recoverer().recover(&progress);
+    if (!request.contains("rehearse") && action != "retry" && action != "drop") {
+      // A command changes only what it showed. The others may be waiting for their own `resolve`.
+      Task<Report> recovery =
+          runtime.recoverer().recover(&progress, parse_transaction_id(request.value("id", "")));
+      report = co_await std::move(recovery);
+    }
   }
   for (const std::string& name : missing_resources(runtime, request)) {
     report.resources.push_back(

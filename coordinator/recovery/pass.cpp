@@ -67,7 +67,7 @@ Task<> Pass::run(Progress* tally) {
     if (!evidence_.scan.lingering_runs.empty()) {
       error_ = "run " + to_string(evidence_.scan.lingering_runs.front()) +
                " is dead, but still has a session that may prepare a branch\nhint: " +
-               (acts() ? "end it on the server, or wait for it to end" : "`troth recover` ends it");
+               (acts_on_runs() ? "end it on the server, or wait for it to end" : "`troth recover` ends it");
     }
   } catch (...) {
     error_ = describe(std::current_exception());
@@ -89,8 +89,9 @@ Task<> Pass::gather() {
   }
   evidence_.runs = co_await journal_.runs();
   if (!acts()) take_lapsed_for_dead(evidence_.runs);
+  if (acts_on_runs() && !evidence_.is_shared) co_await disown_living_runs();
   evidence_.decisions = co_await journal_.decisions();
-  ScanRequest request{protocol::dead_runs(evidence_), acts()};
+  ScanRequest request{protocol::dead_runs(evidence_), acts_on_runs()};
   for (const Run& run : evidence_.runs) {
     if (run.state != RunState::dead) request.other_runs.push_back(run.id);
   }
@@ -118,13 +119,27 @@ Task<> Pass::gather() {
   }
 }
 
+/// A folder's lock shows that its other runs are dead, unless the whole disk was cloned.
+Task<> Pass::disown_living_runs() {
+  for (Run& run : evidence_.runs) {
+    if (run.id == evidence_.live.run || run.state != RunState::dead) continue;
+    const bool is_alive = co_await knowledge_.life_signs.show_life(run, resource_);
+    if (!is_alive) continue;
+    co_await journal_.disown(run);
+    run.state = RunState::inherited;
+    log_.error("run " + to_string(run.id) +
+               " is alive elsewhere, so this journal is a copy. Its undecided branches are left alone"
+               "\nhint: give each process a journal of its own, in a new folder");
+  }
+}
+
 Task<> Pass::take_steps(Progress* tally) {
   while (next_step_ < findings_.size()) {
     if (tally != nullptr) ++tally->done;
     Finding& finding = findings_[next_step_++];
     const Action action = finding.step.action;
     const bool finishes = action == Action::commit || action == Action::roll_back;
-    if (action != Action::inquire && !(finishes && acts())) continue;
+    if (action != Action::inquire && !(finishes && acts_on(finding.step.xid->transaction))) continue;
     finding.error = stalled_;
     if (!stalled_.empty()) continue;
 
@@ -190,11 +205,16 @@ Task<> Pass::update_journal() {
   lock.unlock();
 
   for (const TransactionId& transaction : sequel.finished) {
+    if (!acts_on(transaction)) continue;
     failure_point("before", "recovery_forget");
     journal_.forget(transaction);
   }
-  for (const RunId run : mode_ == Mode::act ? sequel.spent_runs : std::vector<RunId>{}) journal_.forget(run);
-  for (const Decision& decision : sequel.amended) co_await journal_.amend(decision);
+  if (mode_ == Mode::act && acts_on_runs()) {
+    for (const RunId run : sequel.spent_runs) journal_.forget(run);
+  }
+  for (const Decision& decision : sequel.amended) {
+    if (acts_on(decision.transaction)) co_await journal_.amend(decision);
+  }
   for (const Finding& finding : findings_) co_await keep_if_heuristic(finding);
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "coordinator/protocol/recovery.hpp"
+#include "coordinator/recovery/life_signs.hpp"
 #include "coordinator/runtime/live_set.hpp"
 
 #include <troth/report.hpp>
@@ -16,6 +17,7 @@ namespace troth::detail {
 
 /// What the passes over all resources share.
 struct Knowledge {
+  LifeSigns life_signs;
   Semaphore amending{1};
   std::mutex mutex;
   protocol::Recovery recovery;
@@ -54,6 +56,9 @@ class Pass {
   Pass(const Pass&) = delete;
   Pass& operator=(const Pass&) = delete;
 
+  /// Makes it change nothing but that transaction. It still reports on all.
+  void confine_to(const std::optional<TransactionId>& transaction) { only_ = transaction; }
+
   /// Does not throw.
   Task<> run(Progress* tally = nullptr);
 
@@ -69,7 +74,10 @@ class Pass {
 
  private:
   [[nodiscard]] bool acts() const { return mode_ != Mode::inspect; }
+  [[nodiscard]] bool acts_on(const TransactionId& id) const { return acts() && (!only_ || only_ == id); }
+  [[nodiscard]] bool acts_on_runs() const { return acts() && !only_; }
   Task<> gather();
+  Task<> disown_living_runs();
   Task<> take_steps(Progress* tally);
   Task<> take(Finding& finding);
   Task<> confirm_endings();
@@ -82,6 +90,7 @@ class Pass {
   Knowledge& knowledge_;
   const Log& log_;
   Mode mode_;
+  std::optional<TransactionId> only_;
 
   protocol::Evidence evidence_;
   std::vector<Decision> progress_;

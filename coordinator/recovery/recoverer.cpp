@@ -17,6 +17,7 @@ constexpr Duration longest_backoff{1000};
 Recoverer::Lane& Recoverer::add(Resource& resource) {
   const std::scoped_lock lock{mutex_, knowledge_.mutex};
   knowledge_.recovery.add_resource(resource.name());
+  knowledge_.life_signs.add(resource);
   return lanes_.emplace_back(resource);
 }
 
@@ -146,14 +147,19 @@ Task<Report> Recoverer::inspect() {
     const std::lock_guard lock{knowledge_.mutex};
     scratch.recovery = knowledge_.recovery;
   }
-  co_return co_await sweep(scratch, Pass::Mode::inspect, nullptr);
+  Task<Report> look = sweep(scratch, Pass::Mode::inspect, nullptr, std::nullopt);
+  co_return co_await std::move(look);
 }
 
-Task<Report> Recoverer::recover(Progress* tally) { return sweep(knowledge_, Pass::Mode::act, tally); }
+Task<Report> Recoverer::recover(Progress* tally, std::optional<TransactionId> only) {
+  return sweep(knowledge_, Pass::Mode::act, tally, std::move(only));
+}
 
-Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally) {
+Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally,
+                              std::optional<TransactionId> only) {
   auto* const shared = dynamic_cast<SharedJournal*>(&journal_);
-  if (shared != nullptr && mode == Pass::Mode::act) co_await shared->fence_lapsed_runs(Duration::zero());
+  if (shared != nullptr && mode == Pass::Mode::act && !only)
+    co_await shared->fence_lapsed_runs(Duration::zero());
   ReportBuilder builder{live_.snapshot()};
   std::vector<Run> runs = co_await journal_.runs();
   if (mode == Pass::Mode::inspect) take_lapsed_for_dead(runs);
@@ -170,6 +176,7 @@ Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* t
     std::vector<Task<>> tasks;
     for (Lane* lane : round) {
       Pass& pass = passes.emplace_back(lane->resource, journal_, live_, knowledge, log_, mode);
+      pass.confine_to(only);
       tasks.push_back(mode == Pass::Mode::act ? take_turn(*lane, pass, tally) : pass.run());
     }
     co_await all(std::move(tasks));

@@ -54,13 +54,15 @@ class Recoverer {
   void settle(Deadline deadline);
 
   Task<Report> inspect();
-  Task<Report> recover(Progress* tally = nullptr);
+  /// With `only`, it changes nothing but that transaction.
+  Task<Report> recover(Progress* tally = nullptr, std::optional<TransactionId> only = std::nullopt);
   Task<Pause> pause();
 
  private:
   Task<> keep_watch(Lane& lane, Duration interval);
   Task<> take_turn(Lane& lane, Pass& pass, Progress* tally);
-  Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally);
+  Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally,
+                     std::optional<TransactionId> only);
   Task<> tell_listener(const Pass& pass);
   void wake_queues();
   void complain(Lane& lane, const Pass& pass) const;

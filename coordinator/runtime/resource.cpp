@@ -37,6 +37,8 @@ Task<Ending> Resource::inquire(const Participant& /*participant*/) { co_return E
 
 Task<Waits> Resource::waits(Duration /*patience*/) { co_return Waits{}; }
 
+Task<std::optional<bool>> Resource::shows_life(RunId /*run*/) { co_return std::nullopt; }
+
 Task<std::vector<Check>> Resource::examine() {
   const ScanRequest request;
   const Scan found = co_await scan(request);

@@ -19,7 +19,7 @@ bool has_site(const Run& run, const Site& site) {
 
 }  // namespace
 
-void RunKeeper::start(const ManagerOptions& options, Background& background) {
+void RunKeeper::start(const ManagerOptions& options, Errands& background) {
   if (shared_ != nullptr) shared_->join({options.name, [live = &live_] { return live->run(); }, log_});
   if (journal_.read_only()) return;
   if (shared_ == nullptr) return block_on(record_sites(live_.run(), {}));
@@ -42,12 +42,17 @@ bool RunKeeper::is_recorded(RunId id, const std::vector<Site>& sites) const {
 
 Task<> RunKeeper::record_sites(RunId id, const std::vector<Site>& sites) {
   if (id == live_.run() && is_recorded(id, sites)) co_return;
+  Task<> write = write_sites(id, sites);
+  co_await errands_.run(std::move(write));
+}
+
+Task<> RunKeeper::write_sites(RunId id, std::vector<Site> sites) {
   const Semaphore::Permit turn = co_await recording_.acquire();
   if (id != live_.run()) throw Fenced{"run " + to_string(id) + " was fenced\nhint: retry the transaction"};
   if (is_recorded(id, sites)) co_return;
 
   Run run = recorded_ && recorded_->id == id ? *recorded_ : Run{id};
-  for (Site site : sites) {
+  for (Site& site : sites) {
     if (has_site(run, site)) continue;
     const bool history_changed = std::ranges::any_of(run.sites, [&](const Site& known) {
       return known.server == site.server && known.history != site.history;

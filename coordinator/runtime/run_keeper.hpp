@@ -1,9 +1,9 @@
 #pragma once
 
 #include "coordinator/recovery/recoverer.hpp"
-#include "coordinator/runtime/background.hpp"
 #include "coordinator/runtime/live_set.hpp"
 
+#include <troth/errands.hpp>
 #include <troth/manager.hpp>
 #include <troth/shared_journal.hpp>
 
@@ -22,7 +22,9 @@ class RunKeeper {
         recoverer_(recoverer),
         log_(log) {}
 
-  void start(const ManagerOptions& options, Background& background);
+  void start(const ManagerOptions& options, Errands& background);
+  /// Abandons a write whose caller has gone.
+  void stop() { errands_.stop(); }
 
   [[nodiscard]] SharedJournal* shared_journal() const { return shared_; }
 
@@ -31,6 +33,7 @@ class RunKeeper {
 
  private:
   [[nodiscard]] bool is_recorded(RunId id, const std::vector<Site>& sites) const;
+  Task<> write_sites(RunId id, std::vector<Site> sites);
   Task<> keep_alive(bool is_an_instance);
   Task<> look_out(bool takes_over);
   void begin_new_run(const std::string& why);
@@ -45,6 +48,7 @@ class RunKeeper {
   std::optional<Run> recorded_;
   Semaphore recording_{1};
   Deadline answered_since_{};  // For the background thread. no_deadline while the journal does not answer.
+  Errands errands_;
 };
 
 }  // namespace troth::detail

@@ -50,6 +50,7 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
 
 Runtime::~Runtime() {
   background_.stop();
+  keeper_.stop();
   if (!journal_->read_only() && !recoverer_.has_adopted() && !notebook_.may_have_notes())
     journal_->forget(live_.run());
 }

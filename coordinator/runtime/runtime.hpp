@@ -2,11 +2,11 @@
 
 #include "coordinator/recovery/recoverer.hpp"
 #include "coordinator/runtime/alarms.hpp"
-#include "coordinator/runtime/background.hpp"
 #include "coordinator/runtime/deadlock_detector.hpp"
 #include "coordinator/runtime/live_set.hpp"
 #include "coordinator/runtime/run_notebook.hpp"
 
+#include <troth/errands.hpp>
 #include <troth/fork.hpp>
 #include <troth/manager.hpp>
 
@@ -47,7 +47,8 @@ class Runtime {
   [[nodiscard]] LiveSet& live() { return live_; }
   [[nodiscard]] Alarms& alarms() { return alarms_; }
   [[nodiscard]] Recoverer& recoverer() { return recoverer_; }
-  [[nodiscard]] Background& background() { return background_; }
+  /// The thread on which recovery and timers run.
+  [[nodiscard]] Errands& background() { return background_; }
 
   void check_name_is_free(std::string_view name) const;
   Resource& add(std::unique_ptr<Resource> resource);
@@ -72,7 +73,7 @@ class Runtime {
   RunKeeper keeper_{*journal_, live_, recoverer_, log_};
   RunNotebook notebook_{*journal_, keeper_};
   DeadlockDetector detector_{live_, log_, options_.deadlock_timeout};
-  Background background_;
+  Errands background_;
 };
 
 /// For the parts of Troth that build on a Manager.

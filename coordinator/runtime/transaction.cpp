@@ -332,6 +332,7 @@ Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {
     if (!enlisted.undone) co_await enlisted.branch->rollback();
   } catch (...) {
     needs_recovery = true;
+    runtime_->recoverer().adopt_undecided(id());
     runtime_->log().warn(title() + ": resource " + quote(enlisted.resource.name()) +
                          " failed during the rollback: " + describe(std::current_exception()));
   }

@@ -45,11 +45,6 @@ class Doorbell final : public Waker {
 
 std::span<Fiber> children_of(const Fiber& fiber) { return {fiber.children, fiber.child_count}; }
 
-void collect_waiting(Fiber& fiber, std::vector<Fiber*>& waiting) {
-  if (fiber.wait != nullptr) waiting.push_back(&fiber);
-  for (Fiber& child : children_of(fiber)) collect_waiting(child, waiting);
-}
-
 /// One entry for each fiber. poll ignores those with no descriptor.
 std::vector<pollfd> descriptors_of(const std::vector<Fiber*>& waiting) {
   std::vector<pollfd> descriptors;
@@ -88,6 +83,13 @@ void end_finished_waits(const std::vector<Fiber*>& waiting, const std::vector<po
   }
 }
 
+}  // namespace
+
+void collect_waiting(Fiber& fiber, std::vector<Fiber*>& waiting) {
+  if (fiber.wait != nullptr) waiting.push_back(&fiber);
+  for (Fiber& child : children_of(fiber)) collect_waiting(child, waiting);
+}
+
 void sleep_for_any(const std::vector<Fiber*>& waiting) {
   // With no descriptor left for the doorbell, a commit in progress must still go on.
   constexpr Duration nap_without_doorbell{1};
@@ -104,8 +106,6 @@ void sleep_for_any(const std::vector<Fiber*>& waiting) {
   if (descriptors.back().revents != 0) doorbell.silence();
   end_finished_waits(waiting, descriptors);
 }
-
-}  // namespace
 
 bool advance(Fiber& fiber, const HomeProcess& home) {
   while (fiber.innermost) {

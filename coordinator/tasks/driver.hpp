@@ -38,10 +38,13 @@ bool advance(Fiber& fiber, const HomeProcess& home);
 
 /// The fiber, or those of its descendants, that are in troth::wait.
 std::vector<Fiber*> waiting_fibers(Fiber& root);
+void collect_waiting(Fiber& fiber, std::vector<Fiber*>& waiting);
 
 Deadline earliest_deadline(const std::vector<Fiber*>& waiting);
 
 /// Makes runnable the fibers whose wait is over. Does not block.
 void check_waits(const std::vector<Fiber*>& waiting);
+/// The same, but blocks until one may be.
+void sleep_for_any(const std::vector<Fiber*>& waiting);
 
 }  // namespace troth::detail

@@ -59,6 +59,8 @@ class Enlistment {
     const Semaphore::Permit turn = co_await self.take_turn();
     try {
       co_return co_await step(static_cast<BranchType&>(self.branch()));
+    } catch (const InDoubt&) {
+      throw;  // The reason of an abort would say that the step had no effect.
     } catch (...) {
       self.throw_if_aborted();
       throw;

@@ -45,6 +45,9 @@ class Journal : public Notebook {
   /// To record an inherited run again makes it this journal's own.
   virtual Task<std::vector<Run>> runs() = 0;
 
+  /// Durably makes a dead run an inherited one. Its process was seen alive, so this journal is a copy.
+  virtual Task<> disown(const Run& run);
+
   /// Recovery rolls back what is missing here, so the answer must be final for every `record` that has
   /// ended before this call, also one that threw or was abandoned. Throw while that is not known.
   virtual Task<std::vector<Decision>> decisions() = 0;

@@ -48,6 +48,7 @@ class MariaDb final : public Database {
   Task<Ending> inquire(const Participant& participant) override;
   Task<std::vector<Check>> examine() override;
   Task<Waits> waits(Duration patience) override;
+  Task<std::optional<bool>> shows_life(RunId run) override;
   [[nodiscard]] std::optional<Cause> diagnose(const std::exception_ptr& error) const override;
 
  private:

@@ -83,6 +83,7 @@ class Postgres final : public Database {
   Task<> make_durable() override;
   Task<std::vector<Check>> examine() override;
   Task<Waits> waits(Duration patience) override;
+  Task<std::optional<bool>> shows_life(RunId run) override;
   [[nodiscard]] std::optional<Cause> diagnose(const std::exception_ptr& error) const override;
 
  private:

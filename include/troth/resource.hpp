@@ -105,8 +105,8 @@ class Branch {
   /// Commits durably with no prepare. Throws Refusal if it rolled back. Any other error means "unknown".
   virtual Task<> commit_one_phase();
 
-  /// Undoes a branch that was not asked to prepare, or whose prepare threw. If this throws, recovery rolls
-  /// back what Resource::scan lists of it.
+  /// Undoes a branch that was not asked to prepare, or whose prepare threw. Throw if its locks may still be
+  /// held. Recovery then rolls back what Resource::scan lists of it, which may include unprepared work.
   virtual Task<> rollback() = 0;
 
   /// The transaction was aborted from outside, and its own thread may be anywhere. Frees what it can at
@@ -148,7 +148,7 @@ struct Scan {
   std::vector<RunId> lingering_runs{};
   /// Runs of any journal whose process is visibly connected.
   std::vector<RunId> connected_runs{};
-  /// Settings that will make transactions fail, each with its fix.
+  /// Settings that will make transactions fail, or break a promise, each with its fix.
   std::vector<std::string> warnings{};
 };
 
@@ -205,6 +205,10 @@ class Resource {
   /// For the deadlock detector, which asks several times a second. So it must do no I/O unless a branch
   /// has waited for at least `patience`. By default a resource takes no part.
   virtual Task<Waits> waits(Duration patience);
+
+  /// Whether the process of a run is visibly alive, although the journal takes it for dead, as a clone of the
+  /// journal's disk does. It may end an idle session to find out. By default it cannot tell.
+  virtual Task<std::optional<bool>> shows_life(RunId run);
 
   /// For `troth doctor`. Changes nothing. By default it tries a scan.
   virtual Task<std::vector<Check>> examine();

@@ -10,16 +10,13 @@ namespace {
 /// qualified because it may run in the application's session.
 Statement insertion_of(const Decision& decision, const Place& place) {
   const TransactionId& id = decision.transaction;
-  return Statement{
-      "INSERT INTO " + place.schema + ".troth_decisions VALUES ($1, (SELECT run FROM " + place.schema +
-          ".troth_gates WHERE run = $2 AND gate = $3"
-          " AND (pg_catalog.current_setting('synchronous_commit') IN ('on', 'remote_apply')"
-          " OR pg_catalog.set_config('synchronous_commit', 'on', true) = 'on') FOR KEY SHARE), $4, $5)",
-      place.journal,
-      to_string(id.run),
-      id.sequence % gate_count,
-      id.sequence,
-      as_bytes(encode(decision))};
+  return Statement{"INSERT INTO " + place.schema + ".troth_decisions VALUES ($1, (SELECT run FROM " +
+                       place.schema + ".troth_gates WHERE run = $2 AND gate = $3 FOR KEY SHARE), $4, $5)",
+                   place.journal,
+                   to_string(id.run),
+                   id.sequence % gate_count,
+                   id.sequence,
+                   as_bytes(encode(decision))};
 }
 
 bool is_from_a_closed_gate(const Refusal& refusal) {

@@ -14,6 +14,17 @@ class GroupWriter {
 
  private:
   struct Group;
+  /// Wakes the members of a group, however its writing ends.
+  struct Release {
+    void operator()(Group* group) const;
+
+    GroupWriter* writer;
+    std::shared_ptr<Group> owner;
+  };
+  using Lead = std::unique_ptr<Group, Release>;
+
+  void close(const Group& group);
+  Task<> write_group(Lead lead);
 
   Link& link_;
   Semaphore writing_{1};

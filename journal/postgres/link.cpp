@@ -11,18 +11,24 @@ using postgres::Connection;
 using postgres::Reply;
 using postgres::Request;
 
-constexpr std::size_t connections = 3;
-constexpr std::size_t cached_statements = 64;
 constexpr Duration reply_patience{10'000};
+constexpr PoolOptions pool_options{.pool = 3, .pool_wait = reply_patience, .statement_cache = 64};
 
-/// A commit is visible before the standby has it. A later one that waited proves that it does, and only a
-/// transaction that wrote to the log waits.
-const char* const wait_for_standby =
-    "SELECT pg_catalog.pg_logical_emit_message(true, 'troth', '')"
-    " WHERE pg_catalog.current_setting('synchronous_standby_names') <> ''";
+/// What the role or the database may have set otherwise.
+Request settings_for(Commit commit) {
+  return Request{
+      std::string{"SELECT pg_catalog.set_config('statement_timeout', '0', true),"
+                  " pg_catalog.set_config('lock_timeout', '0', true)"} +
+      (commit == Commit::synchronous ? "" : ", pg_catalog.set_config('synchronous_commit', 'off', true)")};
+}
 
 [[noreturn]] void refuse(const std::string& message) {
   throw Refusal{std::make_exception_ptr(ResourceError{message})};
+}
+
+/// In a handler.
+[[noreturn]] void refuse_for_silence() {
+  refuse("the journal does not answer: " + describe(std::current_exception()));
 }
 
 }  // namespace
@@ -33,29 +39,32 @@ std::string sqlstate_of(const Refusal& refusal) {
 
 Link::Link(JournalContext context, postgres::Url url, Access access)
     : context_(std::move(context)),
-      url_(std::move(url)),
       access_(access),
-      pool_({"journal", context_.run, context_.log}, connections, reply_patience,
-            [this](const Event* /*interrupt*/) { return connect(postgres::tag_of(context_.run())); }) {}
+      server_({.name = "journal", .run = context_.run, .log = context_.log, .has_peers = true},
+              std::move(url), pool_options) {}
 
 Task<std::unique_ptr<Connection>> Link::connect(std::string label) {
-  std::unique_ptr<Connection> connection;
   try {
-    const postgres::Limits limits{closing_at_};
-    connection = co_await Connection::open(url_, std::move(label), limits);
+    const postgres::Limits limits{std::min<Deadline>(after(sql::longest_own_connect), closing_at_)};
+    co_return co_await server_.open(std::move(label), limits);
   } catch (...) {
-    refuse("the journal does not answer: " + describe(std::current_exception()));
+    refuse_for_silence();
   }
-  if (!connection->identity().is_pooled) connection->cache().set_capacity(cached_statements);
-  co_return connection;
+}
+
+void Link::give_up(std::unique_ptr<Connection> connection) {
+  if (connection) server_.orphans().adopt(*connection);
 }
 
 Task<const Place*> Link::place() {
-  if (is_placed_) co_return &place_;
+  if (!is_placed_) co_await errands().run(settle_in());
+  co_return &place_;
+}
+
+Task<> Link::settle_in() {
   const Semaphore::Permit turn = co_await placing_.acquire();
   if (!is_placed_) place_ = co_await find_place(*this, access_ == Access::create);
   is_placed_ = true;
-  co_return &place_;
 }
 
 ResourceError Link::standby_error() const {
@@ -87,17 +96,34 @@ Task<Link::Result> Link::transact(Statement statement, Commit commit) {
 }
 
 Task<Link::Result> Link::transact(std::vector<Statement> statements, Commit commit) {
-  std::unique_ptr<postgres::Pool::Lease> lease;
+  return errands().run(transact_in_turn(std::move(statements), commit));
+}
+
+Task<Link::Result> Link::transact_in_turn(std::vector<Statement> statements, Commit commit) {
+  std::unique_ptr<sql::Pool::Lease> lease;
   try {
-    lease = co_await pool_.lease(nullptr);
-  } catch (const Refusal&) {
-    throw;
+    lease = co_await server_.pool().lease(std::min<Deadline>(after(sql::longest_own_connect), closing_at_));
+    co_await lease->replace_if_closed();
   } catch (const ResourceError&) {
     refuse(title() + " is too slow to answer");
+  } catch (...) {
+    refuse_for_silence();
   }
-  lease->connection().check_for_goodbye();
-  if (lease->connection().is_broken()) co_await lease->replace(nullptr);
-  co_return co_await transact_on(lease->connection(), std::move(statements), commit, reply_patience);
+
+  const auto connection = [&]() -> Connection& { return static_cast<Connection&>(lease->connection()); };
+  if (connection().is_pooled()) {
+    try {
+      co_return co_await transact_on(connection(), statements, commit, reply_patience);
+    } catch (const Refusal&) {
+      if (!connection().has_moved()) throw;
+    }
+    try {
+      co_await lease->replace();
+    } catch (...) {
+      refuse_for_silence();
+    }
+  }
+  co_return co_await transact_on(connection(), std::move(statements), commit, reply_patience);
 }
 
 Task<Link::Result> Link::transact_on(Connection& connection, std::vector<Statement> statements, Commit commit,
@@ -106,28 +132,34 @@ Task<Link::Result> Link::transact_on(Connection& connection, std::vector<Stateme
   std::vector<Request> batch;
   batch.emplace_back(commit == Commit::read_only ? "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY"
                                                  : "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE");
-  batch.emplace_back(commit == Commit::synchronous ? "SET LOCAL synchronous_commit = on"
-                                                   : "SET LOCAL synchronous_commit = off");
+  batch.push_back(settings_for(commit));
+  if (connection.is_pooled()) batch.push_back(connection.guard());
   const auto first = std::ssize(batch);
   for (Statement& statement : statements) batch.emplace_back(std::move(statement));
-  if (commit == Commit::synchronous) batch.emplace_back(wait_for_standby);
+  if (commit == Commit::synchronous) {
+    batch.push_back(postgres::Seal::request());
+    batch.push_back(postgres::confirmation());  // For what it has only read.
+  }
+  const std::size_t step = batch.size();
   batch.emplace_back("COMMIT");
   for (Request& request : batch)
     request.caching = is_placed_ ? postgres::Caching::always : postgres::Caching::never;
 
   const postgres::Limits limits{std::min<Deadline>(after(patience), closing_at_)};
-  std::vector<Reply> replies = co_await connection.exchange(batch, limits);
-  if (const auto failed = std::ranges::find_if_not(replies, &Reply::ok); failed != replies.end()) {
+  postgres::Conversation conversation = co_await connection.converse(batch, limits);
+  const postgres::StepResult result = judge(connection, batch, conversation, step);
+  if (commit == Commit::synchronous && conversation.is_whole && has_taken_effect(conversation, step))
+    misses_standby_ = conversation.has_standby_warning;
+  if (!result.is_done()) {
     connection.spoil();
-    const std::exception_ptr error = connection.error_of(*failed, "");
-    if (failed->refused()) throw Refusal{error};
-    pool_.trim(0);  // The idle ones have probably shared its fate.
-    throw ResourceError{"the journal does not answer: " + describe(error)};
+    if (result.is_refused()) throw Refusal{result.error()};
+    if (conversation.has_standby_warning) throw standby_error();
+    server_.pool().trim(0);  // The idle ones have probably shared its fate.
+    throw ResourceError{"the journal does not answer: " + describe(result.error())};
   }
-  if (commit == Commit::synchronous) misses_standby_ = connection.skipped_standby();
-  if (connection.skipped_standby()) throw standby_error();
+  std::vector<Reply>& replies = conversation.replies;
   replies.erase(replies.begin(), replies.begin() + first);
-  co_return Result{std::move(replies), connection.identity()};
+  co_return Result{std::move(replies), connection.identity(), connection.is_pooled()};
 }
 
 }  // namespace troth::journal

@@ -26,11 +26,14 @@ struct Place {
 class Link {
  public:
   Link(JournalContext context, postgres::Url url, Access access);
+  Link(const Link&) = delete;
+  Link& operator=(const Link&) = delete;
+  ~Link() { close(); }
 
   [[nodiscard]] const JournalContext& context() const { return context_; }
-  [[nodiscard]] std::string address() const { return url_.address(); }
+  [[nodiscard]] const std::string& address() const { return server_.address(); }
   /// Such as "the journal on db1:5432".
-  [[nodiscard]] std::string title() const { return "the journal on " + url_.address(); }
+  [[nodiscard]] std::string title() const { return "the journal on " + address(); }
 
   /// Finds the tables, or creates them, the first time. Throws ConfigError if that will never work.
   Task<const Place*> place();
@@ -40,6 +43,7 @@ class Link {
   struct Result {
     std::vector<postgres::Reply> replies;
     postgres::Identity identity;
+    bool is_pooled = false;
   };
   /// Runs the statements as one transaction, in one round trip.
   Task<Result> transact(std::vector<Statement> statements, Commit commit);
@@ -48,6 +52,14 @@ class Link {
                            Duration patience);
 
   Task<std::unique_ptr<postgres::Connection>> connect(std::string label);
+  /// For a connection from `connect`. Has its session ended, if that may hold a lock.
+  void give_up(std::unique_ptr<postgres::Connection> connection);
+  Task<sql::Fate> end_session(sql::Session session) { return server_.end_session(std::move(session)); }
+
+  /// For work that others may wait for.
+  [[nodiscard]] Errands& errands() { return server_.errands(); }
+  /// Abandons that work.
+  void close() { server_.close(); }
 
   /// The timeline that the current run depends on. Empty if a failover can lose nothing.
   void rely_on(std::string timeline);
@@ -61,11 +73,12 @@ class Link {
 
  private:
   void check_identity(const postgres::Identity& identity) const;
+  Task<> settle_in();
+  Task<Result> transact_in_turn(std::vector<Statement> statements, Commit commit);
 
   JournalContext context_;
-  postgres::Url url_;
   Access access_;
-  postgres::Pool pool_;
+  postgres::Server server_;
   std::atomic<Deadline> closing_at_ = no_deadline;
   std::atomic<bool> misses_standby_ = false;
 

@@ -30,13 +30,14 @@ class PostgresJournal final : public SharedJournal {
       : url_("the url of the journal ", url), options_(std::move(options)) {}
 
   ~PostgresJournal() override {
-    if (!link_ || link_->known_place() == nullptr) return;
+    if (!link_) return;
     try {
       link_->close_at(after(closing_time));
-      block_on(remove_forgotten());
+      if (link_->known_place() != nullptr) block_on(remove_forgotten(after(closing_time)));
     } catch (...) {
       // Another instance finds that they are finished.
     }
+    link_->close();
   }
 
   void join(JournalContext context) override {
@@ -90,7 +91,7 @@ class PostgresJournal final : public SharedJournal {
     const std::lock_guard lock{mutex_};
     if (!read_only()) forgotten_.decisions[transaction.run].push_back(transaction.sequence);
   }
-  Task<> flush() override { return remove_forgotten(); }
+  Task<> flush() override { return link_->errands().run(remove_forgotten(no_deadline)); }
 
   Task<std::vector<Intervention>> interventions() override {
     const Place* place = co_await link_->place();
@@ -142,7 +143,7 @@ class PostgresJournal final : public SharedJournal {
                  "if it may not, `troth schema` prints the SQL"};
     if (facts.replies[0].text(2) == "t") checks[0] = co_await examine_tables();
     checks.push_back(judge_replication(facts.replies[0]));
-    if (facts.identity.is_pooled)
+    if (facts.is_pooled)
       checks.push_back({Check::Level::note,
                         "it is behind a pooler, so a killed instance is noticed only when its lease ends",
                         ""});
@@ -173,9 +174,10 @@ class PostgresJournal final : public SharedJournal {
   }
 
   /// If this fails, recovery finds them, and forgets them again.
-  Task<> remove_forgotten() {
+  Task<> remove_forgotten(Deadline deadline) {
     // So that a read does not see what an earlier call is still removing.
-    const Semaphore::Permit turn = co_await flushing_.acquire();
+    const Semaphore::Permit turn = co_await flushing_.acquire(deadline);
+    if (!turn) co_return;
     std::unique_lock lock{mutex_};
     const Forgotten forgotten = std::exchange(forgotten_, {});
     lock.unlock();

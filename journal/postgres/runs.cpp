@@ -2,6 +2,7 @@
 
 #include "journal/postgres/tables.hpp"
 #include "journal/records.hpp"
+#include "resources/postgres/marks.hpp"
 
 #include <unistd.h>
 
@@ -70,7 +71,10 @@ void Runs::trust(RunId run, Deadline since, std::string timeline) {
 Task<> Runs::record(const Run& run) {
   const Place* place = co_await link_.place();
   const bool is_own = run.id == link_.context().run() || is_registered(run.id);
-  if (is_own && !is_registered(run.id)) co_return co_await register_run(run);
+  if (is_own && !is_registered(run.id)) {
+    Task<> registration = register_run(run);
+    co_return co_await link_.errands().run(std::move(registration));
+  }
 
   // Another's is an inherited one that an operator has vouched for.
   Statement update =
@@ -85,7 +89,7 @@ Task<> Runs::record(const Run& run) {
   if (result.replies[0].changed_rows() != "1") throw Refusal{std::make_exception_ptr(fence_error(run.id))};
 }
 
-Task<> Runs::register_run(const Run& run) {
+Task<> Runs::register_run(Run run) {
   const Place* place = co_await link_.place();
   Semaphore::Permit turn = co_await presence_turn_.acquire();
   if (const std::lock_guard lock{mutex_}; spoiled_ == run.id)
@@ -97,7 +101,7 @@ Task<> Runs::register_run(const Run& run) {
   statements.emplace_back("INSERT INTO troth_runs VALUES ($1, $2, $3, $4, $5, " + timeline_to_rely_on("$6") +
                               ", $7, $8, clock_timestamp()) RETURNING timeline",
                           to_string(run.id), place->journal, as_bytes(encode(run)), this_process(),
-                          identity.server, identity.history, !identity.is_pooled, lease_.count());
+                          identity.server, identity.history, !presence_->is_pooled(), lease_.count());
   statements.emplace_back("INSERT INTO troth_gates SELECT $1, generate_series(0, $2::int)", to_string(run.id),
                           gate_count - 1);
   const Deadline start = Deadline::clock::now();
@@ -117,9 +121,10 @@ Task<> Runs::register_run(const Run& run) {
 
 /// Needs the turn.
 Task<> Runs::be_present(RunId run) {
-  std::string label = "journal " + postgres::tag_of(run);
+  std::string label = "journal " + sql::tag_of(run);
   if (presence_) presence_->check_for_goodbye();
   if (presence_ && presence_->is_reusable() && presence_->label() == label) co_return;
+  link_.give_up(std::move(presence_));
   presence_ = co_await link_.connect(std::move(label));
 }
 
@@ -214,6 +219,18 @@ Task<std::vector<RunId>> Runs::fence_lapsed(Duration grace) {
   co_return fenced;
 }
 
+Task<> Runs::end_writers(const Place& place, const std::string& run, Duration grace) {
+  Statement question{"SELECT FROM troth_runs WHERE journal = $1 AND run = $3 AND " + has_lapsed,
+                     place.journal, grace.count(), run};
+  const Link::Result lapsed = co_await link_.transact(std::move(question), Commit::read_only);
+  const std::optional<RunId> id = parse_run_id(run);
+  if (lapsed.replies[0].rows() == 0 || !id) co_return;
+  sql::Session writers{"backend_xid IS NOT NULL AND (application_name LIKE '%" + sql::tag_of(*id) + "' OR " +
+                           postgres::holds_mark(static_cast<std::uint64_t>(*id)) + ")",
+                       ""};
+  co_await link_.end_session(std::move(writers));
+}
+
 Task<> Runs::fence(const Place& place, std::string run, Duration grace) {
   constexpr int attempts = 3;
   for (int attempt = 0; attempt < attempts; ++attempt) {
@@ -221,14 +238,7 @@ Task<> Runs::fence(const Place& place, std::string run, Duration grace) {
     statements.emplace_back("SET LOCAL lock_timeout = 250");
     // A commit in flight holds a gate. It may wait for a lock that only recovery can free, so it is cut
     // short.
-    if (attempt > 0) {
-      statements.emplace_back(
-          "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity, troth_runs"
-          " WHERE journal = $1 AND run = $3 AND right(application_name, 22) = 'troth:' || run AND "
-          "backend_xid IS NOT NULL AND " +
-              has_lapsed,
-          place.journal, grace.count(), run);
-    }
+    if (attempt > 0) co_await end_writers(place, run, grace);
     statements.emplace_back(
         "WITH lapsed AS (UPDATE troth_runs SET fenced_at = clock_timestamp() WHERE journal = $1 AND run = $3 "
         "AND " +

@@ -26,9 +26,10 @@ class Runs {
   [[nodiscard]] Statement removal_of(RunId run, const Place& place) const;
 
  private:
-  Task<> register_run(const Run& run);
+  Task<> register_run(Run run);
   Task<> beat(RunId run);
   Task<> be_present(RunId run);
+  Task<> end_writers(const Place& place, const std::string& run, Duration grace);
   Task<> fence(const Place& place, std::string run, Duration grace);
   void trust(RunId run, Deadline since, std::string timeline);
 

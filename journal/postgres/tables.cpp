@@ -84,7 +84,7 @@ Task<std::string> find_schema(Link& link) {
 
 Task<> create_tables(Link& link) {
   std::vector<Statement> statements;
-  statements.emplace_back(resources::lock_for_creating);
+  statements.emplace_back(sql::lock_for_creating);
   for (const char* definition : definitions) statements.emplace_back(definition);
   co_await link.transact(std::move(statements), Commit::synchronous);
 }

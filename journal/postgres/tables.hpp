@@ -21,7 +21,7 @@ class NotStarted : public ConfigError {
 /// Throws ConfigError if the journal is missing and may not be created, or is of a later release.
 Task<Place> find_place(Link& link, bool may_create);
 
-using resources::as_bytes;
+using sql::as_bytes;
 
 /// From the `encode(record, 'hex')` of a query.
 [[nodiscard]] std::string from_hex(const std::string& digits);

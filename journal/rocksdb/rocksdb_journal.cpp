@@ -4,6 +4,7 @@
 #include "storage/codec.hpp"
 #include "storage/store.hpp"
 
+#include <troth/errands.hpp>
 #include <troth/semaphore.hpp>
 
 #include <atomic>
@@ -52,9 +53,8 @@ class RocksJournal final : public Journal {
   [[nodiscard]] bool read_only() const noexcept override { return store_->read_only(); }
   void check_writable() const override { store_->check_writable(); }
 
-  Task<> record(const Run& run) override {
-    return put(key_of(run.id), Encoder{}.text(home_).text(journal::encode(run)).take());
-  }
+  Task<> record(const Run& run) override { return put_run(run, home_); }
+  Task<> disown(const Run& run) override { return put_run(run, ""); }
   Task<> record(const Decision& decision) override {
     return put(key_of(decision.transaction), journal::encode(decision));
   }
@@ -90,19 +90,14 @@ class RocksJournal final : public Journal {
 
   Task<> amend_note(const Note& note) override {
     store_->refuse_if_inherited();
-    const Semaphore::Permit turn = co_await amending_.acquire();
-    co_await store_->flush();
-    if (store_->get(key_of(note))) co_await add_note(note);
+    return errands_.run(rewrite(note));
   }
 
   Task<> remove_notes(const std::vector<Note>& notes) override {
     store_->refuse_if_inherited();
     storage::Batch batch;
     for (const Note& note : notes) batch.push_back({key_of(note)});
-    Semaphore::Permit turn = co_await amending_.acquire();
-    const storage::Store::Ticket ticket = store_->submit(std::move(batch));
-    turn.reset();
-    co_await store_->durable(ticket);
+    return errands_.run(remove(std::move(batch)));
   }
 
   Task<std::vector<Note>> notes(const std::optional<TransactionId>& transaction) override {
@@ -122,6 +117,23 @@ class RocksJournal final : public Journal {
     co_return records;
   }
 
+  Task<> put_run(const Run& run, std::string_view home) {
+    return put(key_of(run.id), Encoder{}.text(home).text(journal::encode(run)).take());
+  }
+
+  Task<> rewrite(Note note) {
+    const Semaphore::Permit turn = co_await amending_.acquire();
+    co_await store_->flush();
+    if (store_->get(key_of(note))) co_await add_note(note);
+  }
+
+  Task<> remove(storage::Batch batch) {
+    Semaphore::Permit turn = co_await amending_.acquire();
+    const storage::Store::Ticket ticket = store_->submit(std::move(batch));
+    turn.reset();
+    co_await store_->durable(ticket);
+  }
+
   Task<> put(std::string key, std::string value) {
     storage::Batch batch;
     batch.push_back({std::move(key), std::move(value)});
@@ -132,6 +144,7 @@ class RocksJournal final : public Journal {
   std::string home_;
   std::atomic<std::uint64_t> last_intervention_ = 0;
   Semaphore amending_{1};  // So that no removal comes between the read and the write of an amendment.
+  Errands errands_;
 };
 
 }  // namespace

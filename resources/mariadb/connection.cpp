@@ -3,6 +3,7 @@
 #include "resources/detached.hpp"
 #include "resources/mariadb/binding.hpp"
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -74,7 +75,8 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
   auto connect = [url] { return connect_blocking(url); };
   const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
   const std::uint64_t forks = fork_count();
-  std::optional<Handle> handle = co_await resources::detached(std::move(connect), deadline, limits.interrupt);
+  std::optional<Handle> handle =
+      co_await resources::detached(std::move(connect), std::min(deadline, limits.deadline), limits.interrupt);
   const auto fail = [&](const std::string& why, unsigned number = code::connection_lost) {
     throw MariaDbError{"cannot connect to " + url.address() + ": " + why, number, "08001"};
   };
@@ -96,14 +98,22 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
   if (!reply.ok()) fail(reply.message, reply.error);
   if (reply.text(1) != connection->id_)
     fail("a proxy moves the connection between sessions\nhint: point the url at the server itself");
-  connection->server_ = reply.text(0);
+  connection->identity_ = {reply.text(0), reply.text(0) + "/" + reply.text(2)};
+  connection->set_names({connection->ticket_, "session " + connection->id_},
+                        connection->identity_.party_of(connection->id_));
+  if (mariadb_connection(connection->handle_.get()) == 0) co_return connection;
+
+  const Reply look = co_await connection->script("SHOW ENGINE INNODB MUTEX", limits);
+  if (connection->is_broken()) fail(look.message, look.error);
+  connection->is_blind_to_innodb_ = !look.ok();
   co_return connection;
 }
 
 Connection::Connection(Handle handle, std::string address, RunId run, std::size_t cache_size)
     : address_(std::move(address)),
       id_(std::to_string(mysql_thread_id(handle.get()))),
-      label_(resources::tag_of(run) + ":" + id_),
+      label_("'" + sql::tag_of(run) + ":" + id_ + "'"),
+      ticket_("'" + sql::tag_of(run) + ":#" + to_string(detail::random_run_id()) + "'"),
       cache_size_(cache_size),
       handle_(std::move(handle)),
       uninherited_(mysql_get_socket(handle_.get())) {}
@@ -115,12 +125,36 @@ Task<Reply> Connection::set_up(Limits limits) {
   // MariaDB has no lasting id of its own.
   const char* identity =
       mariadb_connection(handle_.get()) != 0 ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
+  // The end of a UUID is the server's network address, and a number that it draws when it starts.
   return script(
       std::string{
           "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, session_track_transaction_info = STATE;"
           "SELECT "} +
-          identity + ", CONNECTION_ID(), GET_LOCK('" + label_ + "', 0) LIMIT 1",
+          identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), " + marking() + " LIMIT 1",
       limits);
+}
+
+std::string Connection::marking() const {
+  return "GET_LOCK(" + label_ + ", 0), GET_LOCK(" + ticket_ + ", 0)";
+}
+
+Task<> Connection::mark_again(Limits limits) {
+  const Reply reply = co_await script("DO " + marking(), limits);
+  if (!reply.ok() && !is_broken()) broken_ = reply.message;
+}
+
+int Connection::socket() const { return mysql_get_socket(handle_.get()); }
+
+std::exception_ptr Connection::loss() const {
+  return std::make_exception_ptr(MariaDbError{"the connection to " + address_ + " was lost: " + broken_,
+                                              code::connection_lost, "08S01"});
+}
+
+/// With TLS, Connector/C leaves the socket blocking after each of its blocking calls, such as the connect.
+void Connection::keep_from_blocking() const {
+  if (mysql_get_ssl_cipher(handle_.get()) == nullptr) return;
+  if (const int flags = ::fcntl(socket(), F_GETFL); flags >= 0 && (flags & O_NONBLOCK) == 0)
+    ::fcntl(socket(), F_SETFL, flags | O_NONBLOCK);
 }
 
 bool Connection::is_in_transaction() const {
@@ -138,6 +172,7 @@ Task<Result> Connection::call(int (*start)(Result*, Subject*, Arguments...),
                               std::type_identity_t<Arguments>... arguments) {
   Result result{};
   const std::function<int(int)> go_on = [&](int status) { return resume(&result, subject, status); };
+  keep_from_blocking();
   const int status = start(&result, subject, arguments...);
   if (status != 0) co_await finish_call(status, go_on, limits);
   co_return result;
@@ -147,7 +182,7 @@ Task<> Connection::finish_call(int status, const std::function<int(int)>& resume
   constexpr int ready = MYSQL_WAIT_READ | MYSQL_WAIT_WRITE;
   // Connector/C cannot drop a call in the middle. On a socket that is shut, the call fails at once.
   const auto cut = [&](Connection* self) {
-    self->waiting_since_ = no_deadline;
+    self->set_waiting_since(no_deadline);
     if (status == 0) return;
     self->broken_ =
         Deadline::clock::now() < limits.deadline ? "the call was cut short" : "it did not answer in time";
@@ -155,7 +190,7 @@ Task<> Connection::finish_call(int status, const std::function<int(int)>& resume
     while (status != 0) status = resume(status & ready);
   };
   const std::unique_ptr<Connection, decltype(cut)> unless_it_ends{this, cut};
-  waiting_since_ = Deadline::clock::now();
+  set_waiting_since(Deadline::clock::now());
   while (status != 0) {
     const Woken woken = co_await wait({.descriptor = mysql_get_socket(handle_.get()),
                                        .or_writable = (status & MYSQL_WAIT_WRITE) != 0,
@@ -272,14 +307,12 @@ Task<Reply> Connection::run(MYSQL_STMT* prepared, const Statement& statement, Li
 }
 
 Task<> Connection::reset(Limits limits) {
-  if (is_broken() || spoiled_) co_return;
-  spoiled_ = true;
   cache_.clear();
   const int status =
       co_await call(mysql_reset_connection_start, mysql_reset_connection_cont, limits, handle_.get());
-  if (status != 0) co_return;
+  if (status != 0) co_return spoil();
   const Reply reply = co_await set_up(limits);
-  spoiled_ = !reply.ok();
+  if (!reply.ok()) spoil();
 }
 
 }  // namespace troth::mariadb

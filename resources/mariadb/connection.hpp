@@ -2,12 +2,11 @@
 
 #include "resources/mariadb/reply.hpp"
 #include "resources/mariadb/url.hpp"
-#include "resources/sql.hpp"
+#include "resources/sql/connection.hpp"
 
 #include <troth/fork.hpp>
 #include <troth/sql.hpp>
 
-#include <atomic>
 #include <functional>
 #include <unordered_map>
 
@@ -16,12 +15,20 @@ struct st_mysql_stmt;
 
 namespace troth::mariadb {
 
-using resources::Limits;
+using sql::Limits;
 
-/// One session, which never reconnects. One task at a time may use it.
-///
-/// It holds a user lock named after its run and its id. By that, recovery knows the sessions of a dead run.
-class Connection {
+/// Which server a connection reached.
+struct Identity {
+  /// The name in Waits of one of its sessions.
+  [[nodiscard]] std::string party_of(const std::string& id) const { return process + "/id " + id; }
+
+  std::string server;   ///< It outlasts a restart, and a clone may have the same.
+  std::string process;  ///< It tells one running server from every other.
+};
+
+/// One session. It holds a user lock named after its run and its id, by which recovery knows the sessions of
+/// a dead run. It holds another that no other session will ever have, by which its own process can end it.
+class Connection final : public sql::Connection {
  public:
   using Handle = std::unique_ptr<st_mysql, void (*)(st_mysql*)>;
 
@@ -29,34 +36,28 @@ class Connection {
                                                 Limits limits);
 
   Connection(Handle handle, std::string address, RunId run, std::size_t cache_size);
-  Connection(const Connection&) = delete;
-  Connection& operator=(const Connection&) = delete;
-  ~Connection();
+  ~Connection() override;
 
   /// Runs Troth's own statements, in one round trip. Past a limit, this and `execute` cut the connection.
   Task<Reply> script(std::string sql, Limits limits);
   /// Runs one of the user's. Throws IllegalState for the wrong number of parameters.
   Task<Reply> execute(const Statement& statement, Limits limits);
-  /// Makes the session as it was when it opened, or else spoils it.
-  Task<> reset(Limits limits);
 
-  /// Adds the latest error to a reply.
-  [[nodiscard]] Reply failure(Reply reply, st_mysql_stmt* prepared = nullptr);
+  /// SQL expressions that take the session's two locks.
+  [[nodiscard]] std::string marking() const;
+  Task<> mark_again(Limits limits);
 
-  /// The identity of the server.
-  [[nodiscard]] const std::string& server() const { return server_; }
-  /// The name of the session's own lock.
-  [[nodiscard]] const std::string& label() const { return label_; }
-  [[nodiscard]] bool is_broken() const { return !broken_.empty(); }
-  [[nodiscard]] bool is_in_transaction() const;
-  [[nodiscard]] bool is_reusable() const { return !is_broken() && !spoiled_ && !is_in_transaction(); }
-  void spoil() { spoiled_ = true; }
-  /// Looks, without waiting, whether the server has closed the connection.
-  void check_for_goodbye();
-
-  /// These two are for any thread.
-  [[nodiscard]] Deadline waiting_since() const { return waiting_since_; }
+  [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] const std::string& id() const { return id_; }
+  /// Whether this is MariaDB, and the user lacks PROCESS.
+  [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
+
+  [[nodiscard]] bool is_broken() const override { return !broken_.empty(); }
+  [[nodiscard]] bool is_in_transaction() const override;
+  [[nodiscard]] std::exception_ptr loss() const override;
+  [[nodiscard]] int socket() const override;
+  void check_for_goodbye() override;
+  Task<> reset(Limits limits) override;
 
  private:
   using Prepared = std::unique_ptr<st_mysql_stmt, void (*)(st_mysql_stmt*)>;
@@ -66,6 +67,9 @@ class Connection {
   Task<Result> call(int (*start)(Result*, Subject*, Arguments...), int (*resume)(Result*, Subject*, int),
                     Limits limits, Subject* subject, std::type_identity_t<Arguments>... arguments);
   Task<> finish_call(int status, const std::function<int(int)>& resume, Limits limits);
+  /// Adds the latest error to a reply.
+  [[nodiscard]] Reply failure(Reply reply, st_mysql_stmt* prepared = nullptr);
+  void keep_from_blocking() const;
   Task<Reply> set_up(Limits limits);
   Task<Reply> prepare(const std::string& sql, Prepared& prepared, Limits limits);
   Task<Reply> run(st_mysql_stmt* prepared, const Statement& statement, Limits limits);
@@ -74,10 +78,10 @@ class Connection {
   std::string address_;
   std::string id_;
   std::string label_;
-  std::string server_;
+  std::string ticket_;
+  Identity identity_;
+  bool is_blind_to_innodb_ = false;
   std::string broken_;
-  bool spoiled_ = false;
-  std::atomic<Deadline> waiting_since_ = no_deadline;
   std::size_t cache_size_;
   std::unordered_map<std::string, Prepared> cache_;
   Handle handle_;

@@ -4,11 +4,38 @@ namespace troth::mariadb {
 namespace {
 
 const char* const facts = R"(
-  SELECT VERSION(), @@max_connections, @@innodb_flush_log_at_trx_commit, @@read_only, @@innodb_lock_wait_timeout,
+  SELECT VERSION(), @@max_connections, @@log_bin, @@read_only, @@innodb_lock_wait_timeout,
          (SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
           WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
 
+Task<std::vector<Check>> examine_syncs(Server& server) {
+  const Reply reply =
+      co_await server.ask("SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog");
+  const auto check = [](bool holds, std::string finding, const char* fix) {
+    return Check{holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : fix};
+  };
+  std::vector<Check> checks;
+  checks.push_back(check(reply.text(0) == "1" || reply.text(0) == "3",
+                         "innodb_flush_log_at_trx_commit is " + reply.text(0),
+                         "set it to 1, or a power loss can undo a prepare or a commit"));
+  // With a binary log, InnoDB does not sync a commit, and after a crash goes by what that log has.
+  if (reply.text(1) == "1") {
+    checks.push_back(check(reply.text(2) == "1", "the binary log is on, and sync_binlog is " + reply.text(2),
+                           "set sync_binlog = 1, or a power loss can undo a commit"));
+  }
+  co_return checks;
+}
+
 }  // namespace
+
+Task<std::vector<std::string>> warnings_of(Server& server) {
+  const std::vector<Check> checks = co_await examine_syncs(server);
+  std::vector<std::string> warnings;
+  for (const Check& check : checks) {
+    if (check.level == Check::Level::problem) warnings.push_back(check.finding + "\nhint: " + check.fix);
+  }
+  co_return warnings;
+}
 
 Task<std::vector<Check>> examine(Server& server) {
   const Reply reply = co_await server.ask(facts);
@@ -18,12 +45,17 @@ Task<std::vector<Check>> examine(Server& server) {
     checks.push_back(
         {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : fix});
   };
-  const std::size_t needed = server.options().pool + resources::own_connections;
+  const std::size_t needed = server.options().pool + sql::own_connections;
   check(std::stoul(reply.text(1)) >= needed,
         "max_connections is " + reply.text(1) + ", and the pool and recovery need " + std::to_string(needed),
         "raise max_connections, or lower pool");
-  check(reply.text(2) == "1" || reply.text(2) == "3", "innodb_flush_log_at_trx_commit is " + reply.text(2),
-        "set it to 1, or a power loss can undo a prepare or a commit");
+  const std::vector<Check> syncs = co_await examine_syncs(server);
+  checks.insert(checks.end(), syncs.begin(), syncs.end());
+  if (reply.text(2) == "1") {
+    checks.push_back({Check::Level::note,
+                      "it may have replicas. A failover to one can lose commits, also a semi-synchronous one",
+                      "after a crash, start this server again"});
+  }
   if (reply.text(3) != "0" && reply.text(3) != "OFF")
     check(false, "read_only is on", "point the url at the primary");
   if (!reply.text(5).empty()) {

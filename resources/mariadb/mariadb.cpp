@@ -9,7 +9,8 @@ using mariadb::MariaDbBranch;
 MariaDb::MariaDb(ResourceContext context, const std::string& url, const PoolOptions& options)
     : Database(std::move(context)),
       url_(url),
-      server_(std::make_unique<mariadb::Server>(this->context(), url, options)) {}
+      server_(std::make_unique<mariadb::Server>(
+          this->context(), mariadb::Url{"the url of resource " + quote(name()) + " ", url}, options)) {}
 
 MariaDb::~MariaDb() = default;
 
@@ -20,8 +21,7 @@ Task<SqlResult> MariaDb::execute(Branch& branch, Statement statement) {
 std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {
   ResourceContext unheard = context();
   unheard.listener = nullptr;
-  return std::make_unique<MariaDb>(std::move(unheard), url_,
-                                   resources::for_own_pool(server_->options(), size));
+  return std::make_unique<MariaDb>(std::move(unheard), url_, sql::for_own_pool(server_->options(), size));
 }
 
 std::unique_ptr<Branch> MariaDb::begin(BranchContext context) {
@@ -33,6 +33,7 @@ Task<Ending> MariaDb::commit(const Xid& xid) { return server_->finish(xid, Endin
 Task<Ending> MariaDb::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> MariaDb::inquire(const Participant& participant) { return server_->inquire(participant); }
 Task<Waits> MariaDb::waits(Duration patience) { return server_->waits(patience); }
+Task<std::optional<bool>> MariaDb::shows_life(RunId run) { return server_->shows_life(run); }
 Task<std::vector<Check>> MariaDb::examine() { return mariadb::examine(*server_); }
 
 std::optional<Cause> MariaDb::diagnose(const std::exception_ptr& error) const {

@@ -1,18 +1,18 @@
 #include "resources/mariadb/server.hpp"
 
-#include "resources/open_xid.hpp"
+#include "resources/mariadb/detaching.hpp"
+#include "resources/mariadb/durable.hpp"
 
 #include <set>
 
 namespace troth::mariadb {
 namespace {
 
-using resources::longest_own_reply;
-using resources::poll_interval;
-using resources::session_patience;
+using sql::poll_interval;
+using sql::session_patience;
 
-/// When a session ends, the server offers its prepared branch to others a moment before InnoDB lets go of it.
-/// An XA COMMIT in between reports success, and commits nothing. No statement shows when that is over.
+/// For a user without PROCESS, in case the branch is not one that detached at once: an earlier release, or a
+/// user with PROCESS, may have prepared it.
 constexpr Duration detaching_time{250};
 
 const char* const lock_waits = R"(
@@ -21,111 +21,96 @@ const char* const lock_waits = R"(
   JOIN information_schema.innodb_trx AS waiter ON waiter.trx_id = requesting_trx_id AND waiter.trx_requested_lock_id = requested_lock_id
   JOIN information_schema.innodb_trx AS holder ON holder.trx_id = blocking_trx_id)";
 
-std::string session_name(const std::string& server, const std::string& id) { return server + "/id " + id; }
-
 bool lists(const Scan& scan, const Xid& xid) {
   return std::ranges::count(scan.prepared, to_string(xid), &PreparedBranch::id) > 0;
 }
 
+Task<Server::Answer> ask_on(Connection& connection, std::string sql, std::array<unsigned, 2> expected,
+                            Limits limits) {
+  Reply reply = co_await connection.script(std::move(sql), limits);
+  if (!reply.ok() && std::ranges::count(expected, reply.error) == 0) std::rethrow_exception(error_of(reply));
+  co_return Server::Answer{std::move(reply), connection.identity()};
+}
+
 }  // namespace
 
-std::string sql_of(const Xid& xid) {
-  // These statements take no parameter. An Xid's text has no character that needs quoting.
-  const resources::OpenXid parts{xid};
-  return "'" + parts.global + "','" + parts.branch + "'," + std::to_string(resources::OpenXid::format);
+Server::Server(const ResourceContext& context, Url url, const PoolOptions& options)
+    : sql::Server(context, url.address(), options), url_(std::move(url)) {}
+
+std::string Server::presence_lock(RunId run) const {
+  return "'" + sql::tag_of(run) + ":alive:" + sql::presence_name(name()) + "'";
 }
 
-std::string lock_of(const Xid& xid) { return "CONCAT('troth:', SHA1('" + to_string(xid) + "'))"; }
+Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Limits limits) {
+  const RunId own = run();
+  std::unique_ptr<Connection> connection =
+      co_await Connection::open(url_, own, options().statement_cache, limits);
+  if (purpose == sql::Purpose::transactions) co_return connection;
 
-std::string finishing_statement(const Xid& xid, Ending ending) {
-  return (ending == Ending::committed ? "XA COMMIT " : "XA ROLLBACK ") + sql_of(xid);
-}
-
-Server::Server(const ResourceContext& context, const std::string& url, const PoolOptions& options)
-    : name_(context.name),
-      run_(context.run),
-      url_("the url of resource " + quote(name_) + " ", url),
-      options_(resources::checked(name_, options)),
-      pool_(context, options.pool, options.pool_wait,
-            [this](const Event* interrupt) { return connect(interrupt); }),
-      own_pool_({name_, run_, context.log}, resources::own_connections, longest_own_reply,
-                [this](const Event* interrupt) { return connect(interrupt); }) {}
-
-Task<std::unique_ptr<Connection>> Server::connect(const Event* interrupt) {
-  return Connection::open(url_, run_(), options_.statement_cache, {no_deadline, interrupt});
+  std::string sql =
+      "SET sql_mode = '', sql_select_limit = 18446744073709551615, max_join_size = 18446744073709551615"
+      " /*M! , max_statement_time = 0 */; SET SESSION TRANSACTION READ WRITE";
+  // The session before it may still be ending.
+  if (purpose == sql::Purpose::presence) sql += "; SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
+  limits.deadline = std::min(limits.deadline, after(sql::longest_own_reply));
+  const Reply reply = co_await connection->script(std::move(sql), limits);
+  if (!reply.ok()) std::rethrow_exception(error_of(reply));
+  if (purpose == sql::Purpose::presence && reply.text() != "1")
+    throw ResourceError{"an earlier session on " + address() + " has not ended"};
+  co_return connection;
 }
 
 Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned also_expected) {
-  const std::unique_ptr<Pool::Lease> lease = co_await own_pool_.lease(nullptr);
-  for (;;) {
-    Connection& connection = lease->connection();
-    const Limits limits{after(std::min(options_.reply_timeout, longest_own_reply))};
-    Reply reply = co_await connection.script(sql, limits);
-    if (reply.ok() || reply.error == expected || reply.error == also_expected)
-      co_return Answer{std::move(reply), connection.server()};
-    // All but a KILL can be asked twice. After a restart, that id is another session's.
-    if (reply.refused() || !lease->was_idle() || Deadline::clock::now() > limits.deadline ||
-        sql.starts_with("KILL"))
-      std::rethrow_exception(error_of(reply));
-    co_await lease->replace(nullptr);
-  }
+  return consult<Answer, Connection>(
+      [sql = std::move(sql), codes = std::array{expected, also_expected}](
+          Connection& connection, Limits limits) { return ask_on(connection, sql, codes, limits); });
 }
 
-Task<> Server::end_holder_of(std::string lock) {
-  for (const Deadline deadline = after(session_patience);;) {
-    const Answer holder = co_await ask("SELECT IS_USED_LOCK(" + lock + ") LIMIT 1");
-    if (holder.text().empty()) co_return;
-    if (Deadline::clock::now() > deadline) {
-      throw ResourceError{"session " + holder.text() + " on " + address() + " still holds the branch" +
-                          "\nhint: end it on the server, or wait for it to end"};
-    }
-    co_await ask("KILL CONNECTION " + holder.text(), code::no_such_session, code::may_not_kill);
-    co_await sleep_for(poll_interval);
-  }
+/// A session is found by a user lock, and the key is its name. A number would be another's after a restart.
+Task<sql::Fate> Server::end_session(sql::Session session) {
+  const Answer holder = co_await ask("SELECT IS_USED_LOCK(" + session.key + ")");
+  if (holder.text().empty()) co_return sql::Fate::gone;
+  const Answer kill = co_await ask("KILL CONNECTION IS_USED_LOCK(" + session.key + ")", code::no_such_session,
+                                   code::may_not_kill);
+  co_return kill.error == code::may_not_kill ? sql::Fate::out_of_reach : sql::Fate::ending;
 }
 
-Task<std::vector<std::pair<RunId, std::string>>> Server::sessions_of(const std::vector<RunId>& runs) {
-  std::vector<std::pair<RunId, std::string>> sessions;
-  if (runs.empty()) co_return sessions;
+Task<sql::Signs> Server::signs_of(RunId run) {
+  const std::string lock = presence_lock(run);
+  const Answer holder = co_await ask("SELECT IS_USED_LOCK(" + lock + ")");
+  sql::Signs signs;
+  if (holder.text().empty()) co_return signs;
+  signs.names.push_back(holder.text());
+  signs.presence = {lock, "session " + holder.text()};
+  co_return signs;
+}
+
+Task<Server::RunSessions> Server::sessions_of(std::vector<RunId> runs) {
   std::string names;
   for (const RunId run : runs)
     names += (names.empty() ? "SELECT '" : " UNION SELECT '") + to_string(run) + "' AS run";
   const Answer answer =
       co_await ask("SELECT run, id FROM information_schema.processlist, (" + names +
                    ") AS runs WHERE IS_USED_LOCK(CONCAT('troth:', run, ':', id)) IS NOT NULL");
-  for (const SqlRow& row : answer.result)
-    sessions.emplace_back(parse_run_id(row[0].as<std::string>()).value(), row[1].as<std::string>());
+  RunSessions sessions;
+  for (std::size_t row = 0; row < answer.result.size(); ++row) {
+    const RunId run = parse_run_id(answer.text(0, row)).value();
+    const std::string id = answer.text(1, row);
+    sessions.emplace_back(run, sql::Session{"'" + sql::tag_of(run) + ":" + id + "'", "session " + id});
+  }
   co_return sessions;
 }
 
-/// Gives those that still have a session.
-Task<std::vector<RunId>> Server::outwait_dead_runs(const ScanRequest& request) {
-  for (const Deadline deadline = after(session_patience);;) {
-    const auto sessions = co_await sessions_of(request.dead_runs);
-    std::set<RunId> lingering;
-    for (const auto& session : sessions) {
-      lingering.insert(session.first);
-      if (request.end_sessions)
-        co_await ask("KILL CONNECTION " + session.second, code::no_such_session, code::may_not_kill);
-    }
-    if (lingering.empty() || Deadline::clock::now() > deadline)
-      co_return std::vector<RunId>(lingering.begin(), lingering.end());
-    co_await sleep_for(poll_interval);
-  }
-}
-
-Task<Scan> Server::list_prepared() {
+Task<Scan> Server::recover() {
   const Answer answer = co_await ask("XA RECOVER");
-  Scan scan{.server = answer.server};
+  Scan scan{.server = answer.identity.server};
   for (const SqlRow& row : answer.result) scan.prepared.push_back({row["data"].as<std::string>()});
   co_return scan;
 }
 
-Task<Scan> Server::scan(const ScanRequest& request) {
-  own_pool_.trim(1);
-  // An XA PREPARE can outlive its client. Only when that session is gone is the list complete.
-  std::vector<RunId> lingering = co_await outwait_dead_runs(request);
-  Scan scan = co_await list_prepared();
+Task<Scan> Server::list_prepared(const ScanRequest& request) {
+  Scan scan = co_await recover();
+  scan.warnings = co_await warnings_of(*this);
 
   std::set<RunId> others{request.other_runs.begin(), request.other_runs.end()};
   std::vector<Xid> orphans;
@@ -139,14 +124,15 @@ Task<Scan> Server::scan(const ScanRequest& request) {
     }
   }
   co_await note_detached(orphans);
-  others.erase(run_());
-  const std::vector<RunId> wanted{others.begin(), others.end()};
-  const auto sessions = co_await sessions_of(wanted);
+  others.erase(run());
+  if (others.empty()) co_return scan;
+
+  std::vector<RunId> wanted{others.begin(), others.end()};
+  const RunSessions sessions = co_await sessions_of(std::move(wanted));
   for (const auto& session : sessions) {
     if (std::ranges::count(scan.connected_runs, session.first) == 0)
       scan.connected_runs.push_back(session.first);
   }
-  scan.lingering_runs = std::move(lingering);
   co_return scan;
 }
 
@@ -169,61 +155,67 @@ Task<> Server::note_detached(const std::vector<Xid>& orphans) {
 }
 
 Task<> Server::wait_until_detached(const Xid& xid) {
+  const auto still_held = [&] {
+    return ResourceError{"a session on " + address() + " still holds the branch" +
+                         "\nhint: end it on the server, or wait for it to end"};
+  };
   std::unique_lock lock{mutex_};
   const auto known = detached_since_.find(to_string(xid));
   Deadline since = known == detached_since_.end() ? no_deadline : known->second;
   lock.unlock();
   if (since == no_deadline) {
-    co_await end_holder_of(lock_of(xid));
+    sql::Session holder{lock_of(xid), ""};
+    const bool is_gone = co_await end_and_outwait(std::move(holder));
+    if (!is_gone) throw still_held();
     since = Deadline::clock::now();
   }
-  co_await wait({.deadline = since + detaching_time});
+
+  for (const Deadline deadline = after(session_patience);;) {
+    const std::optional<bool> detached = co_await all_have_detached(*this);
+    if (!detached) co_await wait({.deadline = since + detaching_time});
+    if (detached.value_or(true)) co_return;
+    if (Deadline::clock::now() > deadline) throw still_held();
+    co_await sleep_for(poll_interval);
+  }
 }
 
-Task<Ending> Server::finish(const Xid& xid, Ending ending) {
-  co_await wait_until_detached(xid);
+Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
   for (const Deadline deadline = after(session_patience);;) {
-    // A branch that only read was rolled back when its session ended, which is the same as a commit.
+    co_await wait_until_detached(xid);
     const Answer answer =
         co_await ask(finishing_statement(xid, ending), code::no_such_branch, code::branch_rolled_back);
-    if (answer.error != code::no_such_branch) co_return ending;
-    // That is also the answer while another session has the branch.
-    const Scan now = co_await list_prepared();
+    if (judge(answer, Step::finish, 0).is_done()) co_return ending;
+    // That there is no such branch is also the answer while another session has it.
+    const Scan now = co_await recover();
     if (!lists(now, xid)) co_return Ending::unknown;
     if (Deadline::clock::now() > deadline) {
       throw ResourceError{"another session on " + address() + " still holds the branch" +
                           "\nhint: end it on the server, or wait for it to end"};
     }
-    co_await wait_until_detached(xid);
     co_await sleep_for(poll_interval);
   }
 }
 
 Task<Ending> Server::inquire(const Participant& participant) {
   const Answer answer = co_await ask("DO 0");
-  if (answer.server == participant.server) co_return Ending::unknown;
+  if (answer.identity.server == participant.server) co_return Ending::unknown;
   throw ResourceError{address() +
                       " is not the server that prepared the branch\nhint: point the url of resource " +
-                      quote(name_) + " at that server again"};
+                      quote(name()) + " at that server again"};
 }
 
 Task<Waits> Server::waits(Duration patience) {
-  const Deadline long_ago = Deadline::clock::now() - patience;
-  bool has_waited_long = false;
-  Waits waits = pool_.waits(long_ago, [&](const Connection& connection) {
-    has_waited_long |= connection.waiting_since() <= long_ago;
-    return session_name(connection.server(), connection.id());
-  });
-  if (!has_waited_long) co_return waits;
+  sql::Pool::Use use = pool().use(Deadline::clock::now() - patience);
+  if (!use.waits_for_the_server) co_return std::move(use.waits);
 
   const Answer locks = co_await ask(lock_waits, code::no_privilege);
   for (std::size_t row = 0; row < locks.result.size(); ++row) {
-    Blocked& blocked = waits.blocked.emplace_back();
-    blocked.waiter = session_name(locks.server, locks.text(0, row));
-    blocked.holders.push_back(session_name(locks.server, locks.text(1, row)));
-    blocked.judge = locks.server;
+    Blocked& blocked = use.waits.blocked.emplace_back();
+    blocked.waiter = locks.identity.party_of(locks.text(0, row));
+    blocked.holders.push_back(locks.identity.party_of(locks.text(1, row)));
+    blocked.judge = locks.identity.process;
   }
-  co_return waits;
+  co_return std::move(use.waits);
 }
 
 }  // namespace troth::mariadb

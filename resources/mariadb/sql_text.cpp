@@ -1,13 +1,13 @@
 #include "resources/mariadb/sql_text.hpp"
 
-#include "resources/sql.hpp"
+#include "resources/sql/conventions.hpp"
 
 #include <vector>
 
 namespace troth::mariadb {
 namespace {
 
-using resources::is_one_of;
+using sql::is_one_of;
 
 bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_'; }
 
@@ -57,6 +57,8 @@ Reading read_sql(std::string_view sql) {
   reading.changes_session = !is_plain || std::ranges::any_of(words, [](const std::string& word) {
     return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
   });
+  reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
+  reading.hides_writes = std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
   reading.outlasts_reset = verb == "USE" || (verb == "SET" && words[1] == "ROLE");
   return reading;
 }

@@ -14,6 +14,10 @@ struct Reading {
   /// Whether a reset of the connection may not undo that.
   bool outlasts_reset = false;
   bool returns_to_savepoint = false;
+  /// Whether it frees the user locks by which recovery knows the session.
+  bool frees_locks = false;
+  /// Whether it may make the server forget to report that the transaction has written.
+  bool hides_writes = false;
 };
 
 [[nodiscard]] Reading read_sql(std::string_view sql);

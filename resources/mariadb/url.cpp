@@ -1,6 +1,6 @@
 #include "resources/mariadb/url.hpp"
 
-#include "resources/sql.hpp"
+#include "resources/sql/conventions.hpp"
 
 #include <charconv>
 
@@ -44,7 +44,7 @@ void read_options(std::string_view query, Url& url) {
     std::string_view name = query;
     query = cut(name, name.find('&'));
     const std::string value = unescaped(cut(name, name.find('=')));
-    if (!resources::is_one_of(name, {"socket", "connect_timeout", "ssl_ca", "ssl_cert", "ssl_key"}))
+    if (!sql::is_one_of(name, {"socket", "connect_timeout", "ssl_ca", "ssl_cert", "ssl_key"}))
       throw Flaw{"has an option other than socket, connect_timeout, ssl_ca, ssl_cert and ssl_key"};
     if (name == "connect_timeout")
       url.connect_timeout =

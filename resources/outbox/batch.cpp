@@ -34,7 +34,8 @@ std::vector<std::exception_ptr> offer(Sink& sink, const std::vector<OutboxMessag
 
 std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_rows) {
   const SqlResult claimed =
-      run(Statement{"SELECT number, attempts, octet_length(body) FROM " + rows_.by("troth_outbox_by_due") +
+      run(Statement{"SELECT number, attempts, octet_length(body), " + rows_.unconfirmed_server() + " FROM " +
+                        rows_.by("troth_outbox_by_due") +
                         " WHERE box = ? AND due = 0 AND number > ? ORDER BY number LIMIT " +
                         std::to_string(most_rows) + " FOR UPDATE SKIP LOCKED",
                     rows_.box(), cursor});
@@ -47,6 +48,8 @@ std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_r
     entries_.push_back({numbers.back(), row[1].as<std::uint32_t>(), {}});
   }
   if (numbers.empty()) return std::nullopt;
+  // A row can be seen before its commit is safe from a crash or a failover, and a message cannot be recalled.
+  if (!claimed[0][3].is_null()) block_on(rows_.confirm_commits(claimed[0][3].as<std::string>()));
   const std::string list = tables::sql_list(as_sql(numbers));
   read_messages(list);
   block_behind_others(list);

@@ -124,6 +124,35 @@ Task<std::vector<PreparedBranch>> Rows::holds() {
   co_return branches;
 }
 
+std::string Rows::unconfirmed_server() const {
+  // InnoDB shows a commit while its log is still being synced. PostgreSQL does so only if it does not wait
+  // for the disk, or if the wait for the standby was cut short.
+  if (tables_.dialect() != Dialect::postgres) return "'this one'";
+  return "CASE WHEN pg_catalog.current_setting('synchronous_standby_names') <> ''"
+         " OR pg_catalog.current_setting('synchronous_commit') = 'off'"
+         " THEN extract(epoch FROM pg_catalog.pg_postmaster_start_time())::text END";
+}
+
+/// The log is in order, so a later write that is durable proves it for all before.
+Task<> Rows::confirm_commits(std::string server) {
+  if (tables_.dialect() == Dialect::postgres) {
+    Statement write{
+        "SELECT pg_catalog.pg_logical_emit_message(true, 'troth', '')"
+        " WHERE extract(epoch FROM pg_catalog.pg_postmaster_start_time())::text = ?",
+        server};
+    const SqlResult written = co_await tables_.run(std::move(write));
+    if (written.empty()) throw ResourceError{"the database has restarted or failed over"};
+    co_return;
+  }
+  const std::string name = "confirmation " + to_string(detail::random_run_id());
+  Statement insertion{"INSERT INTO troth_outbox_holds VALUES (?, '', 0)", name};
+  Statement removal{"DELETE FROM troth_outbox_holds WHERE xid = ?", name};
+  tables::Tables::Local local = tables_.begin();
+  co_await local.run(std::move(insertion));
+  co_await local.run(std::move(removal));
+  co_await local.commit();
+}
+
 Task<std::size_t> Rows::change(const char* index, Statement condition, std::string assignment,
                                bool resumes_their_keys) {
   condition.sql = "SELECT number, order_key FROM " + by(index) + " WHERE box = ? AND " + condition.sql +

@@ -36,6 +36,11 @@ class Rows {
   Task<bool> release(const Xid& xid);
   Task<std::vector<PreparedBranch>> holds();
 
+  /// An SQL expression that names the running server, or is null if all that it shows is durable.
+  [[nodiscard]] std::string unconfirmed_server() const;
+  /// Ends when all that this server has shown so far is on its disk, and on its synchronous standby.
+  Task<> confirm_commits(std::string server);
+
   /// Makes the rows ready whose time has come.
   Task<> promote();
   /// Keeps a key's rows after that one out of the relay's way for a while. Their order does not depend on it.

@@ -3,16 +3,15 @@
 #include "resources/postgres/loan.hpp"
 #include "resources/postgres/server.hpp"
 #include "resources/postgres/sql_text.hpp"
+#include "resources/sql/branch.hpp"
 
 namespace troth::postgres {
 
-/// One transaction's work on one connection, which it takes at its first statement and never replaces.
 /// BEGIN, savepoints and deferred statements wait, and travel with the next statement or the prepare.
-class PostgresBranch final : public Branch {
+class PostgresBranch final : public sql::Branch {
  public:
   PostgresBranch(Resource& resource, BranchContext context, Server& server)
-      : Branch(resource, std::move(context)), server_(server) {}
-  ~PostgresBranch() override;
+      : sql::Branch(resource, std::move(context), server), server_(server) {}
 
   Task<Reply> run(Statement statement);
   Task<pqxx::result> exec(Statement statement);
@@ -24,18 +23,13 @@ class PostgresBranch final : public Branch {
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;
 
-  Task<Work> end_work() override;
-  Task<std::string> prepare() override;
   Task<> before_one_phase() override { return send_deferred(); }
-  Task<> commit_one_phase() override { return commit_after(std::nullopt); }
   /// The server that a statement of Troth's own would reach, with the connection's rights. Null if none.
   [[nodiscard]] const Identity* unrestricted_server() const;
   /// Commits in one phase. The statement travels with the COMMIT, and its failure prevents that.
-  Task<> commit_after(std::optional<Statement> last);
+  Task<> commit_after(Statement last) { return commit_by(send_commit_after(std::move(last))); }
   Task<> rollback() override;
   Task<bool> abort() override;
-  Task<Ending> commit_prepared() override { return finish(Ending::committed); }
-  Task<Ending> rollback_prepared() override { return finish(Ending::rolled_back); }
 
  private:
   static constexpr const char* start_time_column = "extract(epoch FROM pg_catalog.transaction_timestamp())";
@@ -47,56 +41,75 @@ class PostgresBranch final : public Branch {
     std::optional<std::size_t> rows{};  ///< That it must change.
   };
 
-  // branch_work.cpp and branch_exchange.cpp
-  [[nodiscard]] Connection& connection() const { return lease_->connection(); }
-  [[nodiscard]] Limits statement_limits() const { return {no_deadline, &context().aborted}; }
-  [[nodiscard]] std::string begin_command() const;
-  Task<> take_connection();
-  struct Exchange {
-    std::vector<Reply> replies;  ///< To the requests that were given.
-    std::exception_ptr error{};  ///< The first, of those or of what was pending.
-    bool is_in_the_preamble = false;
+  /// One round trip.
+  struct Trip {
+    std::vector<Request> requests{};  ///< What was pending, and then what was given.
+    std::size_t given = 0;            ///< Where that starts.
+    Conversation conversation{};
+    std::exception_ptr flaw{};  ///< The first, of what was pending.
   };
-  /// Sends what is pending, and then these.
-  Task<Exchange> exchange(std::vector<Request> requests, Limits limits);
-  /// The same, but fails the branch and throws at an error.
-  Task<std::vector<Reply>> send(std::vector<Request> requests, Limits limits);
-  void add_beginning(std::vector<Request>& batch) const;
-  Task<std::vector<Reply>> begin_with(std::vector<Request>& rest, Limits limits);
-  [[nodiscard]] std::exception_ptr flaw_in(const Pending& pending, const Reply& reply) const;
+
+  /// A one-phase commit that is unknown.
+  struct Doubt {
+    Identity server{};
+    bool has_taken_effect = false;
+  };
+
+  // branch_exchange.cpp
+  [[nodiscard]] Connection& connection() const { return static_cast<Connection&>(lease().connection()); }
+  [[nodiscard]] std::string begin_command() const;
   [[nodiscard]] bool has_deferred() const;
+  /// Sends what is pending, and then these.
+  Task<Trip> exchange(std::vector<Request> requests, Limits limits);
+  /// The same, for requests that are no durable step. At an error it fails the branch, and throws.
+  Task<std::vector<Reply>> send(std::vector<Request> requests, Limits limits);
+  /// The same, followed by the question what the transaction has done so far.
+  Task<std::vector<Reply>> send_and_probe(std::vector<Request> requests, Limits limits);
+  void add_beginning(std::vector<Request>& batch) const;
+  Task<Conversation> begin_with(std::vector<Request>& rest, Limits limits);
+  Task<bool> follow_the_pooler();
+  [[nodiscard]] std::exception_ptr flaw_in(const Pending& pending, const Request& request,
+                                           const Reply& reply) const;
+
+  // branch_work.cpp
   [[nodiscard]] Reading admit(const Statement& statement);
-  [[nodiscard]] static Request ask_transaction_id();
-  Task<Reply> run_alone(Statement statement);
+  Task<Reply> run_alone(Statement statement, Reading reading);
   [[nodiscard]] Request set_tripwire();
   Task<> flush_if_lent();
-  void fail(const std::exception_ptr& error, bool is_final);
   void throw_if_failed();
 
   // branch_end.cpp
+  [[nodiscard]] bool has_work() const override { return has_begun() || has_deferred(); }
+  Task<Work> assess_work() override;
+  Task<StepResult> send_prepare() override;
+  [[nodiscard]] std::string receipt() const override { return receipt_; }
+  Task<StepResult> send_commit() override { return send_commit_after(std::nullopt); }
+  Task<StepResult> send_commit_after(std::optional<Statement> last);
+  Task<StepResult> look_up_commit(StepResult unknown) override;
+  Task<StepResult> send_finish(Ending ending, Limits limits) override;
+  Task<> send_rollback() override;
   Task<> settle_loan();
   Task<> send_deferred();
+  Task<bool> wrote_to_a_foreign_table();
   [[nodiscard]] bool has_label() const;
-  Task<Ending> finish(Ending ending);
-  Task<> give_back_connection();
-  [[nodiscard]] std::exception_ptr rolled_back_instead() const;
 
   Server& server_;
-  std::unique_ptr<Pool::Lease> lease_;
   std::unique_ptr<Loan> loan_;
   std::vector<Pending> pending_;
-  bool begun_ = false;
   bool work_has_ended_ = false;
   bool wrote_ = false;
   bool is_restricted_ = false;
-  bool changed_session_ = false;    // Something on the connection may outlast the transaction.
+  bool was_probed_ = false;  // Then it has a snapshot, and its marks.
+  bool sees_foreign_tables_ = false;
   std::string transaction_id_;      // The server's own. Empty until it has assigned one.
   std::string start_time_;          // Of a lent transaction. It tells whether that is still the same one.
   std::size_t depth_ = 0;           // How many savepoints are set.
   std::size_t tripwire_depth_ = 0;  // A return to this savepoint, or an outer one, closes the tripwire.
   std::size_t tripwires_ = 0;
-  std::exception_ptr failure_;
-  bool failure_is_final_ = false;
+  Seal seal_;
+  std::string receipt_;
+  Semaphore::Permit pin_;
+  Doubt doubt_;
 };
 
 }  // namespace troth::postgres

@@ -3,164 +3,167 @@
 #include "resources/postgres/branch.hpp"
 
 namespace troth::postgres {
+namespace {
+
+/// Such a write gets no transaction id. Its lock shows it, also from a WITH, a rule or a function.
+const char* const foreign_writes =
+    "SELECT FROM pg_catalog.pg_locks JOIN pg_catalog.pg_foreign_table ON ftrelid = relation"
+    " WHERE pid = pg_catalog.pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock')";
+
+/// A pooler gives the session of a prepared branch to the next client, and those who wait for the branch's
+/// locks could take them all. An empty transaction keeps it, but only briefly: the journal or another branch
+/// may be in need of that very session.
+void add_pin(std::vector<Request>& batch, const Connection& connection) {
+  batch.emplace_back("BEGIN");
+  batch.emplace_back("SET LOCAL idle_in_transaction_session_timeout = 1000");
+  batch.push_back(connection.naming());
+}
+
+}  // namespace
 
 Task<> PostgresBranch::settle_loan() {
   loan_.reset();
   std::vector<Request> requests;
-  requests.emplace_back(std::string{"SELECT pg_catalog.pg_current_xact_id_if_assigned(), "} +
-                        start_time_column);
+  requests.emplace_back(std::string{"SELECT "} + start_time_column);
   requests.emplace_back("CLOSE ALL");  // The tripwires, unless the borrower has closed them.
   const bool was_ended = !connection().is_broken() && !connection().is_in_transaction();
   if (was_ended) std::rethrow_exception(ended_by_hand(server_.name()));
-  const std::vector<Reply> replies =
-      co_await send(std::move(requests), server_.reply_limits(&context().aborted));
-  if (replies.front().text(1) != start_time_) std::rethrow_exception(ended_by_hand(server_.name()));
-  transaction_id_ = replies.front().text(0);
+  const std::vector<Reply> replies = co_await send_and_probe(std::move(requests), reply_limits());
+  if (replies.front().text() != start_time_) std::rethrow_exception(ended_by_hand(server_.name()));
 }
 
 /// Recovery must be able to find this session for as long as its PREPARE may be running.
 bool PostgresBranch::has_label() const {
   const char* current = PQparameterStatus(connection().handle(), "application_name");
-  return current != nullptr && std::string_view{current}.ends_with(tag_of(context().xid.transaction.run));
-}
-
-Task<Work> PostgresBranch::end_work() {
-  if (!begun_ && !has_deferred()) co_return Work{.wrote = false, .one_phase = true};
-  if (!begun_ && lease_->was_idle()) {
-    // Its first exchange will hold the PREPARE, and so cannot be tried again.
-    connection().check_for_goodbye();
-    if (connection().is_broken()) co_await lease_->replace(&context().aborted);
-  }
-  if (loan_) co_await settle_loan();
-  // With the label in doubt, deferred statements go first, so that it can be put right before the PREPARE.
-  if (has_deferred() && (changed_session_ || !has_label())) co_await send_deferred();
-  work_has_ended_ = true;
-  wrote_ |= !transaction_id_.empty();
-  // A reader is not asked to prepare, and what it read may no longer hold if its locks are gone.
-  if (!wrote_) connection().check_for_goodbye();
-  if (connection().is_broken()) std::rethrow_exception(connection().error_of(Reply{}, ""));
-  co_return Work{wrote_, true, connection().identity().server, connection().identity().history};
-}
-
-Task<std::string> PostgresBranch::prepare() {
-  std::vector<Request> batch;
-  // A savepoint that nothing follows need not be set or released.
-  while (!pending_.empty() && !pending_.back().is_deferred) pending_.pop_back();
-  const bool asks_for_id = transaction_id_.empty() && has_deferred();
-  if (asks_for_id) batch.push_back(ask_transaction_id());
-  if (!has_label()) {
-    changed_session_ = true;
-    const std::string label = server_.label_of(context().xid.transaction.run);
-    batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
-  }
-  batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'").is_a_command = true;
-
-  const Exchange result = co_await exchange(std::move(batch), server_.reply_limits(&context().aborted));
-  // For a transaction that had failed, the server rolls back, and reports no error.
-  const bool is_prepared = result.replies.back().tag() == "PREPARE TRANSACTION";
-  if (is_prepared && result.error) co_await finish(Ending::rolled_back);  // A count of rows was wrong.
-  if (!is_prepared && connection().is_broken() && result.error) std::rethrow_exception(result.error);
-  if (!is_prepared || result.error) throw Refusal{result.error ? result.error : rolled_back_instead()};
-
-  if (asks_for_id) transaction_id_ = result.replies.front().text();
-  if (connection().skipped_standby()) co_await server_.make_durable(connection().identity().history);
-  co_return receipt_for(transaction_id_, connection().identity());
-}
-
-std::exception_ptr PostgresBranch::rolled_back_instead() const {
-  return failure_ ? failure_
-                  : std::make_exception_ptr(ResourceError{"the server rolled back, after an earlier error"});
+  return current != nullptr &&
+         std::string_view{current}.ends_with(sql::tag_of(context().xid.transaction.run));
 }
 
 Task<> PostgresBranch::send_deferred() {
   if (!has_deferred()) co_return;
+  std::vector<Request> none;
+  co_await send_and_probe(std::move(none), statement_limits());
+}
+
+Task<bool> PostgresBranch::wrote_to_a_foreign_table() {
   std::vector<Request> requests;
-  requests.push_back(ask_transaction_id());
-  const std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
-  transaction_id_ = replies.front().text();
+  requests.emplace_back(foreign_writes);
+  const std::vector<Reply> replies = co_await send(std::move(requests), reply_limits());
+  co_return replies.front().rows() > 0;
+}
+
+Task<Work> PostgresBranch::assess_work() {
+  // Its first exchange will hold the PREPARE, and so cannot be tried again.
+  if (!has_begun() && lease().was_idle()) co_await lease().replace_if_closed();
+  if (loan_) co_await settle_loan();
+  // With the label in doubt, deferred statements go first, so that it can be put right before the PREPARE.
+  if (has_deferred() && (changed_session() || !has_label())) co_await send_deferred();
+  work_has_ended_ = true;
+  wrote_ |= !transaction_id_.empty();
+  if (!wrote_ && sees_foreign_tables_) wrote_ = co_await wrote_to_a_foreign_table();
+  co_return Work{wrote_, true, connection().identity().server, connection().identity().history};
+}
+
+Task<StepResult> PostgresBranch::send_prepare() {
+  // A savepoint that nothing follows need not be set or released.
+  while (!pending_.empty() && !pending_.back().is_deferred) pending_.pop_back();
+  std::vector<Request> batch;
+  if (!has_label()) {
+    note_changed_session();
+    const std::string label = server_.label_of(context().xid.transaction.run);
+    batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
+  }
+  if (connection().is_pooled() && !was_probed_) batch.push_back(connection().guard());
+  batch.push_back(Seal::request());
+  const std::size_t step = pending_.size() + batch.size();
+  batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
+  if (connection().is_pooled()) pin_ = co_await server_.pin();
+  if (pin_) add_pin(batch, connection());
+
+  const Trip trip = co_await exchange(std::move(batch), reply_limits());
+  const StepResult result = judge(connection(), trip.requests, trip.conversation, step);
+  if (!has_taken_effect(trip.conversation, step)) {
+    const Reply& reply = trip.conversation.replies[step];
+    std::exception_ptr error = trip.flaw ? trip.flaw : result.error();
+    if (!trip.flaw && reply.refused())
+      error = connection().error_of(reply, trip.requests[step].statement.sql, server_.prepare_hint(reply));
+    co_return result.is_refused() ? StepResult::refused(error) : StepResult::unknown(error);
+  }
+
+  seal_ = Seal::from(trip.conversation.replies[step - 1]);
+  if (trip.flaw) {  // A count of rows was wrong.
+    co_await finish(Ending::rolled_back);
+    co_return StepResult::refused(trip.flaw);
+  }
+  if (result.is_unknown()) co_await server_.make_durable(connection().identity());
+  // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
+  receipt_ = seal_.transaction_id;
+  if (!receipt_.empty() && !seal_.has_standby) receipt_ += "@" + connection().identity().history;
+  co_return StepResult::done();
 }
 
 const Identity* PostgresBranch::unrestricted_server() const {
-  return lease_ && !changed_session_ && !is_restricted_ ? &connection().identity() : nullptr;
+  return has_connection() && !changed_session() && !is_restricted_ ? &connection().identity() : nullptr;
 }
 
-Task<> PostgresBranch::commit_after(std::optional<Statement> last) {
-  if (!begun_) co_return;
+Task<StepResult> PostgresBranch::send_commit_after(std::optional<Statement> last) {
   std::vector<Request> batch;
-  if (last) batch.emplace_back(std::move(*last)).caching = Caching::always;
+  if (last) batch.emplace_back(std::move(*last));
+  if (wrote_) batch.push_back(Seal::request());
+  const std::size_t step = batch.size();
   batch.emplace_back("COMMIT").is_a_command = true;
-  batch.back().caching = Caching::always;
-  const std::vector<Reply> replies = co_await connection().exchange(batch, server_.reply_limits());
-  const Reply& reply = replies.front().refused() ? replies.front() : replies.back();
-  if (reply.refused()) throw Refusal{connection().error_of(reply, "COMMIT")};
-  if (reply.ok() && reply.tag() != "COMMIT") throw Refusal{rolled_back_instead()};
-  if (reply.ok()) {
-    if (connection().skipped_standby()) co_await server_.make_durable(connection().identity().history);
-    co_return co_await give_back_connection();
-  }
+  for (Request& request : batch) request.caching = changed_session() ? Caching::never : Caching::always;
 
-  const std::exception_ptr lost = connection().error_of(reply, "COMMIT");
-  Identity before = connection().identity();
-  lease_.reset();
-  if (!wrote_) throw Refusal{lost};
-  if (transaction_id_.empty()) std::rethrow_exception(lost);
-  Ending fate = Ending::unknown;
-  try {
-    fate = co_await server_.learn_fate(std::move(before), transaction_id_);
-  } catch (...) {
-    throw ResourceError{describe(lost) + "; " + describe(std::current_exception())};
-  }
-  if (fate == Ending::rolled_back) throw Refusal{lost};
+  const Conversation conversation = co_await connection().converse(batch, server_.reply_limits());
+  doubt_.has_taken_effect = has_taken_effect(conversation, step);
+  if (doubt_.has_taken_effect && !wrote_) co_return StepResult::done();  // It has nothing to make durable.
+  StepResult result = judge(connection(), batch, conversation, step);
+  if (result.is_unknown()) doubt_.server = connection().identity();
+  co_return result;
 }
 
-Task<Ending> PostgresBranch::finish(Ending ending) {
-  Statement statement = finishing_statement(context().xid, ending);
-  const Limits limits = server_.reply_limits();
-  const Reply reply = co_await connection().command(std::move(statement.sql), limits);
-  const bool skipped_standby = connection().skipped_standby();
-  std::string history = connection().identity().history;
-  const std::exception_ptr error = reply.ok() ? nullptr : connection().error_of(reply, "");
-  co_await give_back_connection();
-  // A server that let the time run out is left to recovery. After any other error, try once more now.
-  if (Deadline::clock::now() > limits.deadline && (error || skipped_standby)) {
-    throw ResourceError{error ? describe(error) : "the synchronous standby has not confirmed it"};
+Task<StepResult> PostgresBranch::look_up_commit(StepResult unknown) {
+  if (!doubt_.has_taken_effect && transaction_id_.empty()) co_return unknown;
+  try {
+    if (doubt_.has_taken_effect) {
+      co_await server_.make_durable(doubt_.server);
+      co_return StepResult::done();
+    }
+    const Ending fate = co_await server_.learn_fate(doubt_.server, transaction_id_);
+    co_return fate == Ending::committed ? StepResult::done() : StepResult::refused(unknown.error());
+  } catch (...) {
+    const std::string first = describe(unknown.error());
+    unknown = StepResult::unknown(std::make_exception_ptr(ResourceError{
+        std::string{detail::split_hint(first).cause} + "; " + describe(std::current_exception())}));
   }
-  if (error) co_return co_await server_.finish(context().xid, ending);
-  if (skipped_standby) co_await server_.make_durable(std::move(history));
-  co_return ending;
+  co_return unknown;
+}
+
+Task<StepResult> PostgresBranch::send_finish(Ending ending, Limits limits) {
+  const Finish sent =
+      co_await Finish::send(connection(), context().xid, ending, &seal_, Finish::As::this_role, limits);
+  pin_.reset();
+  co_return sent.result;
+}
+
+Task<> PostgresBranch::send_rollback() {
+  if (!connection().is_in_transaction()) co_return;
+  std::string command = "ROLLBACK";
+  co_await connection().command(std::move(command), server_.reply_limits());
 }
 
 Task<> PostgresBranch::rollback() {
   loan_.reset();
-  if (!lease_) co_return;
-  // To close a connection rolls it back too, so there is nothing here that can fail.
-  if (!connection().is_broken() && connection().is_in_transaction()) {
-    co_await connection().command("ROLLBACK", server_.reply_limits());
-  }
-  co_await give_back_connection();
+  return sql::Branch::rollback();
 }
 
 Task<bool> PostgresBranch::abort() {
-  if (!loan_) co_return co_await Branch::abort();
+  if (!loan_) co_return co_await troth::Branch::abort();
   // The borrower may be inside libpq at this moment, so the connection object must stay as it is.
   connection().spoil();
   co_await loan_->cut();
+  server_.orphans().adopt(connection().session());
   co_return false;
-}
-
-Task<> PostgresBranch::give_back_connection() {
-  if (changed_session_ && connection().is_reusable()) {
-    const Reply reply = co_await connection().command("DISCARD ALL", server_.reply_limits());
-    changed_session_ = !reply.ok();
-    connection().cache().clear();
-  }
-  if (changed_session_) connection().spoil();
-  lease_.reset();
-}
-
-PostgresBranch::~PostgresBranch() {
-  loan_.reset();
-  if (lease_ && changed_session_) connection().spoil();
 }
 
 }  // namespace troth::postgres

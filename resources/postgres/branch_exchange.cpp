@@ -1,15 +1,32 @@
 // How a branch's requests travel: one round trip for all that is pending, with BEGIN if it is the first.
 
 #include "resources/postgres/branch.hpp"
+#include "resources/postgres/marks.hpp"
 
 #include <algorithm>
 
 namespace troth::postgres {
+namespace {
 
-Request PostgresBranch::ask_transaction_id() {
-  Request request{"SELECT pg_catalog.pg_current_xact_id_if_assigned()"};
+/// Gives the server's id of the transaction, and whether a write might have got none. It also marks the
+/// session.
+Request probe(RunId run) {
+  Request request{
+      "SELECT pg_catalog.pg_current_xact_id_if_assigned(), CASE WHEN "
+      "pg_catalog.pg_current_xact_id_if_assigned()"
+      " IS NULL THEN EXISTS (SELECT FROM pg_catalog.pg_foreign_table) END, " +
+      taking_mark(static_cast<std::uint64_t>(run))};
   request.caching = Caching::always;
   return request;
+}
+
+}  // namespace
+
+std::string PostgresBranch::begin_command() const {
+  std::string command = "BEGIN";
+  if (context().isolation != Isolation::server_default)
+    command.append(" ISOLATION LEVEL ").append(sql::sql_of(context().isolation));
+  return context().read_only ? command + " READ ONLY" : command;
 }
 
 bool PostgresBranch::has_deferred() const { return std::ranges::any_of(pending_, &Pending::is_deferred); }
@@ -21,15 +38,20 @@ void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
     connection().cache().clear();
   }
   batch.emplace_back(begin_command(), true).caching = Caching::always;
-  if (!connection().identity().is_pooled) return;
-  // The session's process is not known, so the deadlock detector goes by this label.
-  const TransactionId& id = context().xid.transaction;
-  batch.emplace_back("SET LOCAL application_name = '#" + id.label + "-" + std::to_string(id.sequence) + " " +
-                     tag_of(id.run) + "'");
+  if (connection().is_pooled()) batch.push_back(connection().naming());
+}
+
+/// Says whether the branch may start over on the server that the pooler leads to now.
+Task<bool> PostgresBranch::follow_the_pooler() {
+  const Identity before = connection().identity();
+  co_await lease().replace();
+  // By the end of its work, the journal has been told where the branch prepares.
+  co_return !work_has_ended_ ||
+      (connection().identity().server == before.server && connection().identity().history == before.history);
 }
 
 /// Until its first exchange has succeeded, a branch has nothing to lose, and can start over.
-Task<std::vector<Reply>> PostgresBranch::begin_with(std::vector<Request>& rest, Limits limits) {
+Task<Conversation> PostgresBranch::begin_with(std::vector<Request>& rest, Limits limits) {
   for (Request& request : rest) {
     if (request.caching != Caching::never) request.caching = Caching::always;
   }
@@ -38,26 +60,33 @@ Task<std::vector<Reply>> PostgresBranch::begin_with(std::vector<Request>& rest, 
     batch.reserve(rest.size() + 1);
     add_beginning(batch);
     const auto first = std::ssize(batch);
-    std::ranges::move(rest, std::back_inserter(batch));
-    std::vector<Reply> replies = co_await connection().exchange(batch, limits);
+    for (Request& request : rest)
+      batch.push_back(request.is_a_guard ? connection().guard() : std::move(request));
+    Conversation conversation = co_await connection().converse(batch, limits);
     std::move(batch.begin() + first, batch.end(), rest.begin());
+    std::vector<Reply>& replies = conversation.replies;
 
     // Not even BEGIN was answered. A PREPARE in the same batch may have got through all the same.
-    const bool died_in_the_pool = lease_->was_idle() && replies.front().get() == nullptr;
+    const bool died_in_the_pool = lease().was_idle() && replies.front().get() == nullptr;
     const bool may_go_on = !context().aborted.is_set() && Deadline::clock::now() < limits.deadline;
     if (died_in_the_pool && may_go_on && !work_has_ended_) {
-      co_await lease_->replace(&context().aborted);
+      co_await lease().replace();
+    } else if (connection().has_moved() && lease().was_idle() && may_go_on) {
+      const std::exception_ptr moved = connection().loss();
+      const bool follows = co_await follow_the_pooler();
+      if (!follows) std::rethrow_exception(moved);
     } else if (!connection().suspects_cache() || !may_go_on) {
       const auto failed = std::ranges::find_if_not(replies, &Reply::ok);
       if (failed < replies.begin() + first) std::rethrow_exception(connection().error_of(*failed, "BEGIN"));
       replies.erase(replies.begin(), replies.begin() + first);
-      co_return replies;
+      co_return conversation;
     }
   }
 }
 
-std::exception_ptr PostgresBranch::flaw_in(const Pending& pending, const Reply& reply) const {
-  const std::string& sql = pending.request.statement.sql;
+std::exception_ptr PostgresBranch::flaw_in(const Pending& pending, const Request& request,
+                                           const Reply& reply) const {
+  const std::string& sql = request.statement.sql;
   if (!reply.ok())
     return connection().error_of(reply, sql,
                                  pending.is_deferred ? "it was the deferred statement " + quote(sql) : "");
@@ -68,57 +97,63 @@ std::exception_ptr PostgresBranch::flaw_in(const Pending& pending, const Reply& 
                                                 std::to_string(*pending.rows)});
 }
 
-Task<PostgresBranch::Exchange> PostgresBranch::exchange(std::vector<Request> requests, Limits limits) {
-  if (!lease_) co_await take_connection();
+Task<PostgresBranch::Trip> PostgresBranch::exchange(std::vector<Request> requests, Limits limits) {
+  if (!has_connection()) co_await take_connection();
+  if (has_deferred()) connection().set_takes_locks(true);
   std::vector<Pending> pending = std::exchange(pending_, {});
-  std::vector<Request> batch;
-  batch.reserve(pending.size() + requests.size());
-  for (Pending& each : pending) batch.push_back(std::move(each.request));
-  std::ranges::move(requests, std::back_inserter(batch));
+  Trip trip{.given = pending.size()};
+  trip.requests.reserve(pending.size() + requests.size());
+  for (Pending& each : pending) trip.requests.push_back(std::move(each.request));
+  std::ranges::move(requests, std::back_inserter(trip.requests));
   // The user may have dropped the prepared statements, and the reset at the end will.
-  for (Request& request : batch) {
-    if (changed_session_) request.caching = Caching::never;
+  for (Request& request : trip.requests) {
+    if (changed_session()) request.caching = Caching::never;
   }
 
-  Exchange result;
   try {
-    Task<std::vector<Reply>> trip =
-        std::exchange(begun_, true) ? connection().exchange(batch, limits) : begin_with(batch, limits);
-    result.replies = co_await std::move(trip);
+    Task<Conversation> talk =
+        has_begun() ? connection().converse(trip.requests, limits) : begin_with(trip.requests, limits);
+    note_begun();
+    trip.conversation = co_await std::move(talk);
   } catch (...) {
-    fail(std::current_exception(), true);
-    throw;
+    fail(std::current_exception(), Doom::for_good);
   }
-
-  for (std::size_t i = 0; i < batch.size() && !result.error; ++i) {
-    result.is_in_the_preamble = i < pending.size();
-    if (result.is_in_the_preamble) {
-      pending[i].request = std::move(batch[i]);
-      result.error = flaw_in(pending[i], result.replies[i]);
-    } else if (const Reply& reply = result.replies[i]; !reply.ok()) {
-      result.error = connection().error_of(reply, batch[i].statement.sql,
-                                           work_has_ended_ ? server_.prepare_hint(reply) : "");
-    }
-  }
-  result.replies.erase(result.replies.begin(), result.replies.begin() + std::ssize(pending));
-  co_return result;
+  if (!loan_) connection().set_takes_locks(false);
+  for (std::size_t i = 0; i < pending.size() && !trip.flaw; ++i)
+    trip.flaw = flaw_in(pending[i], trip.requests[i], trip.conversation.replies[i]);
+  co_return trip;
 }
 
 Task<std::vector<Reply>> PostgresBranch::send(std::vector<Request> requests, Limits limits) {
-  Exchange result = co_await exchange(std::move(requests), limits);
-  if (result.error) {
-    // "The transaction is aborted" is only an echo of the first error.
+  Trip trip = co_await exchange(std::move(requests), limits);
+  std::vector<Reply> replies = trip.conversation.take_replies();
+  std::exception_ptr error = trip.flaw;
+  for (std::size_t i = 0; i < replies.size() && !error; ++i) {
+    if (!replies[i].ok()) error = connection().error_of(replies[i], trip.requests[i].statement.sql);
+  }
+  if (error) {
     const bool is_broken = connection().is_broken();
-    if (!failure_ || is_broken || result.is_in_the_preamble) {
-      fail(failure_ && !is_broken ? failure_ : result.error, result.is_in_the_preamble || is_broken);
-    }
-    std::rethrow_exception(result.error);
+    // "The transaction is aborted" is only an echo of the first error.
+    const std::exception_ptr earlier = is_broken ? nullptr : sql::Branch::failure();
+    note_failure(earlier ? earlier : error,
+                 trip.flaw || is_broken ? Doom::for_good : Doom::until_a_savepoint);
+    std::rethrow_exception(error);
   }
-  if (!connection().is_broken() && !connection().is_in_transaction()) {
-    fail(ended_by_hand(server_.name()), true);
-    std::rethrow_exception(failure_);
-  }
-  co_return std::move(result.replies);
+  if (!connection().is_broken() && !connection().is_in_transaction())
+    fail(ended_by_hand(server_.name()), Doom::for_good);
+  replies.erase(replies.begin(), replies.begin() + static_cast<std::ptrdiff_t>(trip.given));
+  co_return replies;
+}
+
+Task<std::vector<Reply>> PostgresBranch::send_and_probe(std::vector<Request> requests, Limits limits) {
+  if (!has_connection()) co_await take_connection();
+  if (connection().is_pooled()) requests.push_back(connection().guard());
+  requests.push_back(probe(context().xid.transaction.run));
+  std::vector<Reply> replies = co_await send(std::move(requests), limits);
+  was_probed_ = true;
+  transaction_id_ = replies.back().text(0);
+  sees_foreign_tables_ = replies.back().text(1) == "t";
+  co_return replies;
 }
 
 }  // namespace troth::postgres

@@ -9,7 +9,7 @@
 namespace troth::postgres {
 namespace {
 
-using resources::savepoint_name;
+using sql::savepoint_name;
 
 /// What libpq would cut short in silence, or could not carry.
 std::exception_ptr flaw_of(const Statement& statement, const Reading& reading) {
@@ -35,75 +35,75 @@ std::exception_ptr flaw_of(const Statement& statement, const Reading& reading) {
 
 }  // namespace
 
-std::string PostgresBranch::begin_command() const {
-  std::string command = "BEGIN";
-  if (context().isolation != Isolation::server_default)
-    command.append(" ISOLATION LEVEL ").append(resources::sql_of(context().isolation));
-  return context().read_only ? command + " READ ONLY" : command;
-}
-
-void PostgresBranch::fail(const std::exception_ptr& error, bool is_final) {
-  if (context().autocommit || failure_is_final_) return;
-  if (!failure_ || is_final) failure_ = error;
-  failure_is_final_ = is_final;
-}
-
 std::exception_ptr PostgresBranch::failure() {
   if (loan_) {
     const Loan::Notes notes = loan_->take_notes();
     wrote_ |= notes.wrote;
-    if (notes.returned && !failure_is_final_) failure_ = nullptr;
-    if (notes.failure) fail(notes.failure, notes.is_final);
+    if (notes.returned) forgive();
+    if (notes.failure) note_failure(notes.failure, notes.is_final ? Doom::for_good : Doom::until_a_savepoint);
   }
-  return failure_;
+  return sql::Branch::failure();
 }
 
 void PostgresBranch::throw_if_failed() {
-  if (failure() && (failure_is_final_ || !begun_)) std::rethrow_exception(failure_);
+  const std::exception_ptr error = failure();
+  if (error && (has_failed_for_good() || !has_begun())) std::rethrow_exception(error);
 }
 
-Task<> PostgresBranch::take_connection() {
-  try {
-    lease_ = co_await server_.pool().lease(&context());
-  } catch (...) {
-    fail(std::current_exception(), false);
-    throw;
-  }
-}
+/// With no transaction, each statement is a durable step.
+Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading) {
+  if (!loan_) co_await take_connection();
+  if (reading.changes_session) note_changed_session();
 
-Task<Reply> PostgresBranch::run_alone(Statement statement) {
-  if (lease_ && !loan_ && connection().is_broken()) lease_.reset();
-  if (!lease_) {
-    co_await take_connection();
-    connection().check_for_goodbye();
-    if (connection().is_broken()) co_await lease_->replace(&context().aborted);
-  }
-
-  const bool in_block = begin_command() != "BEGIN";
+  // Behind a pooler, only a transaction can give the session a name.
+  const bool is_named = connection().is_pooled() && reading.is_query && !loan_;
+  const bool in_block = is_named || begin_command() != "BEGIN";
   std::vector<Request> batch;
   if (in_block) batch.emplace_back(begin_command());
-  batch.emplace_back(std::move(statement)).commits_implicitly = !in_block;
+  if (is_named) batch.push_back(connection().naming());
+  const std::size_t own = batch.size();
+  batch.emplace_back(std::move(statement));
+  batch.emplace_back(Seal::request()).caching = Caching::never;
+  const std::size_t step = batch.size();
   if (in_block) batch.emplace_back("COMMIT", true);
-  std::vector<Reply> replies = co_await connection().exchange(batch, statement_limits());
-  for (std::size_t i = 0; i < batch.size(); ++i) {
-    if (!replies[i].ok()) std::rethrow_exception(connection().error_of(replies[i], batch[i].statement.sql));
+
+  connection().set_takes_locks(reading.takes_locks);
+  Conversation conversation = co_await connection().converse(batch, statement_limits());
+  Reply& reply = conversation.replies[own];
+  const Reply& sealed = conversation.replies[own + 1];
+  const Seal seal = Seal::from(sealed);
+  StepResult result = judge(connection(), batch, conversation, step);
+  // Some statements, such as VACUUM and CALL, commit before the seal is reached.
+  if (!reading.is_query && !in_block && reply.ok()) {
+    if (result.is_refused() && !sealed.ok()) result = StepResult::unknown(result.error());
+    if (result.is_done() && seal.has_standby && seal.was_needed)
+      result = StepResult::unknown(std::make_exception_ptr(ResourceError{"it did not wait for the standby"}));
   }
-  co_return std::move(replies[in_block ? 1 : 0]);
+
+  if (result.is_unknown()) {
+    const bool only_read =
+        reading.is_query && sealed.ok() && seal.transaction_id.empty() && !is_write_tag(reply.tag());
+    if (only_read) co_return std::move(reply);
+    // A lost connection claims nothing. The reason of an abort would claim that the statement had no effect.
+    if (!reply.ok() && (context().read_only || !context().aborted.is_set()))
+      std::rethrow_exception(result.error());
+    doubt_ = {connection().identity(), has_taken_effect(conversation, step)};
+    transaction_id_ = seal.transaction_id;
+    if (!loan_ && connection().is_broken()) co_await release();
+    result = co_await look_up_commit(result);
+  }
+  if (result.is_unknown()) std::rethrow_exception(statement_in_doubt(result.error()));
+  if (result.is_refused()) std::rethrow_exception(result.error());
+  co_return std::move(reply);
 }
 
 Reading PostgresBranch::admit(const Statement& statement) {
   throw_if_failed();
   Reading reading = read_sql(statement.sql);
-  if (!reading.transaction_control.empty()) {
-    const std::exception_ptr refusal = refusal_of(reading.transaction_control, server_.name());
-    fail(refusal, true);
-    std::rethrow_exception(refusal);
-  }
-  if (const std::exception_ptr flaw = flaw_of(statement, reading)) {
-    fail(flaw, false);
-    std::rethrow_exception(flaw);
-  }
-  changed_session_ |= reading.changes_session;
+  if (!reading.transaction_control.empty())
+    fail(refusal_of(reading.transaction_control, server_.name()), Doom::for_good);
+  if (const std::exception_ptr flaw = flaw_of(statement, reading)) fail(flaw, Doom::until_a_savepoint);
+  if (reading.changes_session && !context().autocommit) note_changed_session();
   is_restricted_ |= reading.restricts;
   return reading;
 }
@@ -114,7 +114,7 @@ Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> row
     throw IllegalState{"a statement cannot be deferred in a scope with no transaction\nhint: use exec"};
   }
   // Taken now, in the user's order. Were all taken at the prepare, two transactions could each get one.
-  if (!lease_) co_await take_connection();
+  if (!has_connection()) co_await take_connection();
   wrote_ = true;
   pending_.push_back({Request{std::move(statement)}, 0, true, rows});
   pending_.back().request.caching = Caching::unless_it_returns_rows;
@@ -124,29 +124,31 @@ Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> row
 Task<pqxx::result> PostgresBranch::exec(Statement statement) {
   const std::string sql = statement.sql;
   Reply reply = co_await run(std::move(statement));
-  co_return to_pqxx(reply.release(), sql, connection().handle());
+  co_return to_pqxx(reply.release(), sql, has_connection() ? connection().handle() : nullptr);
 }
 
 Task<Reply> PostgresBranch::run(Statement statement) {
   const Reading reading = admit(statement);
-  Reply reply;
-  if (context().autocommit) {
-    reply = co_await run_alone(std::move(statement));
-  } else {
-    std::vector<Request> requests;
-    requests.reserve(2);
-    requests.emplace_back(std::move(statement)).caching = Caching::unless_it_returns_rows;
-    if (transaction_id_.empty() && !reading.precedes_snapshot) requests.push_back(ask_transaction_id());
-    std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
-    if (replies.size() > 1) transaction_id_ = replies.back().text();
-    reply = std::move(replies.front());
-    wrote_ |= is_write_tag(reply.tag());
-    // The user's own savepoint. The server has forgiven the error, and so does Troth.
-    if (reply.tag() == "ROLLBACK") failure_ = nullptr;
-    if (reply.tag() == "ROLLBACK" && loan_) {
-      pending_.push_back({set_tripwire()});
-      co_await flush_if_lent();
-    }
+  if (context().autocommit) co_return co_await run_alone(std::move(statement), reading);
+
+  if (!has_connection()) co_await take_connection();
+  if (reading.takes_locks) connection().set_takes_locks(true);
+  std::vector<Request> requests;
+  requests.reserve(2);
+  requests.emplace_back(std::move(statement)).caching = Caching::unless_it_returns_rows;
+  // A return to a savepoint may drop the marks.
+  const bool probes =
+      reading.returns_to_savepoint ? was_probed_ : transaction_id_.empty() && !reading.precedes_snapshot;
+  Task<std::vector<Reply>> trip = probes ? send_and_probe(std::move(requests), statement_limits())
+                                         : send(std::move(requests), statement_limits());
+  std::vector<Reply> replies = co_await std::move(trip);
+  Reply reply = std::move(replies.front());
+  wrote_ |= is_write_tag(reply.tag());
+  // The user's own savepoint. The server has forgiven the error, and so does Troth.
+  if (reply.tag() == "ROLLBACK") forgive();
+  if (reply.tag() == "ROLLBACK" && loan_) {
+    pending_.push_back({set_tripwire()});
+    co_await flush_if_lent();
   }
   co_return reply;
 }
@@ -155,24 +157,25 @@ Task<std::shared_ptr<pqxx::dbtransaction>> PostgresBranch::lend() {
   throw_if_failed();
   if (loan_) co_return loan_->transaction();
 
-  changed_session_ = true;
   if (context().autocommit) {
     std::string modes = begin_command().substr(std::string_view{"BEGIN"}.size());
     Statement settings{modes.empty() ? "" : "SET SESSION CHARACTERISTICS AS TRANSACTION" + modes};
-    co_await run_alone(std::move(settings));
+    const Reading reading{.changes_session = true};
+    co_await run_alone(std::move(settings), reading);
   } else {
+    note_changed_session();
     std::vector<Request> requests;
     requests.emplace_back(std::string{"SELECT "} + start_time_column);
     requests.push_back(set_tripwire());
-    const std::vector<Reply> replies = co_await send(std::move(requests), statement_limits());
+    const std::vector<Reply> replies = co_await send_and_probe(std::move(requests), statement_limits());
     start_time_ = replies.front().text();
   }
   try {
     loan_ = std::make_unique<Loan>(connection(), server_.name(), context().autocommit);
   } catch (...) {
-    fail(std::current_exception(), true);  // The tripwire is set, and no loan will take it away.
-    throw;
+    fail(std::current_exception(), Doom::for_good);  // The tripwire is set, and no loan will take it away.
   }
+  connection().set_takes_locks(true);
   co_return loan_->transaction();
 }
 
@@ -185,7 +188,7 @@ Request PostgresBranch::set_tripwire() {
 Task<> PostgresBranch::flush_if_lent() {
   if (!loan_ || pending_.empty()) co_return;
   std::vector<Request> none;
-  co_await send(std::move(none), server_.reply_limits(&context().aborted));
+  co_await send(std::move(none), reply_limits());
 }
 
 Task<> PostgresBranch::set_savepoint(std::size_t depth) {
@@ -204,8 +207,8 @@ Task<> PostgresBranch::release_savepoint(std::size_t depth) {
 }
 
 Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
-  if (failure() && failure_is_final_) std::rethrow_exception(failure_);
-  failure_ = nullptr;
+  if (const std::exception_ptr error = failure(); has_failed_for_good()) std::rethrow_exception(error);
+  forgive();
   depth_ = depth;
   const auto unsent = std::ranges::find(pending_, depth, &Pending::sets_savepoint);
   if (unsent != pending_.end()) {
@@ -217,7 +220,9 @@ Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   std::vector<Request> requests;
   requests.emplace_back("ROLLBACK TO SAVEPOINT " + savepoint_name(depth));
   if (loan_ && tripwire_depth_ >= depth) requests.push_back(set_tripwire());
-  co_await send(std::move(requests), server_.reply_limits(&context().aborted));
+  Task<std::vector<Reply>> trip = was_probed_ ? send_and_probe(std::move(requests), reply_limits())
+                                              : send(std::move(requests), reply_limits());
+  co_await std::move(trip);
 }
 
 }  // namespace troth::postgres

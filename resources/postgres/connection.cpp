@@ -2,6 +2,7 @@
 
 #include "resources/detached.hpp"
 #include "resources/postgres/locks.hpp"
+#include "resources/postgres/marks.hpp"
 
 #include <poll.h>
 
@@ -17,6 +18,11 @@ using Handle = std::unique_ptr<PGconn, void (*)(PGconn*)>;
 constexpr Duration cancel_interval{200};
 constexpr Duration cancel_patience{2000};
 constexpr Duration first_reply_patience{5000};
+constexpr Duration longest_nap{1000};
+
+constexpr std::string_view guard_error = "troth.the_pooler_leads_to_another_server";
+
+std::string fingerprint() { return "concat(" + start_of_server() + ", '/', pg_catalog.current_database())"; }
 
 Handle connect_blocking(const Url::Settings& settings) {
   std::vector<const char*> keys;
@@ -55,25 +61,31 @@ bool send_statement(PGconn* handle, const Statement& statement, const std::strin
 
 }  // namespace
 
-// The background writer's statistics are reset when the server recovers from any crash.
-const char* const identity_columns =
-    "(SELECT system_identifier FROM pg_catalog.pg_control_system())::text || '/' ||"
-    " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text,"
-    " CASE WHEN NOT pg_catalog.pg_is_in_recovery()"
-    " THEN left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8) END,"
-    " concat(extract(epoch FROM pg_catalog.pg_postmaster_start_time()), '/',"
-    " extract(epoch FROM pg_catalog.pg_stat_get_bgwriter_stat_reset_time()))";
+const std::string& identity_columns() {
+  // The background writer's statistics are reset when the server recovers from any crash.
+  static const std::string columns =
+      "(SELECT system_identifier FROM pg_catalog.pg_control_system())::text || '/' ||"
+      " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text,"
+      " CASE WHEN NOT pg_catalog.pg_is_in_recovery()"
+      " THEN left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8) END,"
+      " concat(" +
+      start_of_server() + ", '/', " + microseconds_of("pg_catalog.pg_stat_get_bgwriter_stat_reset_time()") +
+      ")";
+  return columns;
+}
 
 struct Connection::Progress {
   struct Sent {
     const std::string* sql;
     std::string name;
-    bool is_new;        // It is being prepared under that name.
-    bool awaits_parse;  // That has an answer of its own.
+    bool is_new;              // It is being prepared under that name.
+    bool awaits_parse;        // That has an answer of its own.
+    bool ends_group = false;  // The server's word that it is ready follows its reply.
   };
 
   std::vector<Sent> sent{};
-  std::vector<Reply> replies{};
+  Conversation heard{};
+  bool awaits_sync = false;
   Reply parse_error{};
   bool is_simple = false;
   int syncs_due = 0;
@@ -99,18 +111,42 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string l
 
   auto connection = std::make_unique<Connection>(handle->release(), url.address(), std::move(label));
   if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
-  Statement question{
-      std::string{"SELECT "} + identity_columns +
-      ", pg_catalog.current_setting('synchronous_standby_names'), pg_catalog.pg_backend_pid()"};
+  std::string question = "SELECT " + identity_columns() + ", pg_catalog.pg_backend_pid(), " +
+                         start_of_server() + ", " + microseconds_of("pg_catalog.clock_timestamp()") + ", " +
+                         fingerprint();
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
-  const Reply reply = co_await connection->ask(std::move(question), limits);
+  const Reply reply = co_await connection->command(std::move(question), limits);
   if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
   if (reply.text(1).empty()) fail("the server is a standby\nhint: point the url at the primary");
-  connection->identity_ = {reply.text(0), reply.text(1), reply.text(2), !reply.text(3).empty()};
-  const int process = PQbackendPID(connection->handle());
-  connection->identity_.is_pooled = reply.text(4) != std::to_string(process);
-  connection->session_ = session_name(connection->identity_, process);
+  connection->introduce(reply);
   co_return connection;
+}
+
+void Connection::introduce(const Reply& facts) {
+  identity_ = {facts.text(0), facts.text(1), facts.text(2)};
+  const std::string process = facts.text(3);
+  if (process == std::to_string(PQbackendPID(handle()))) {
+    // A later session, or one of another server, may get the same process id.
+    return set_names({"pid = " + process + " AND " + start_of_server() + " = " + facts.text(4) + " AND " +
+                          microseconds_of("backend_start") + " <= " + facts.text(5),
+                      "session " + process},
+                     party_of(facts.text(4), process));
+  }
+
+  const RunId ticket = detail::random_run_id();
+  const std::string name = "#" + to_string(ticket) + " " + label_.substr(label_.rfind("troth:"));
+  const auto key = static_cast<std::uint64_t>(ticket);
+  set_names({"application_name = '" + name + "' OR " + holds_mark(key), "session " + quote(name), true},
+            name);
+  guard_ = Statement{"SELECT " + taking_mark(key) + ", CASE WHEN " + fingerprint() +
+                         " <> $1 THEN pg_catalog.current_setting('" + std::string{guard_error} + "') END",
+                     facts.text(6)};
+}
+
+Request Connection::guard() const {
+  Request request{guard_};
+  request.is_a_guard = true;
+  return request;
 }
 
 Connection::Connection(PGconn* handle, std::string address, std::string label)
@@ -122,51 +158,48 @@ void Connection::on_notice(void* self, const PGresult* notice) {
   // The warning's text is translated, and its SQLSTATE is the generic one.
   const char* source = PQresultErrorField(notice, PG_DIAG_SOURCE_FUNCTION);
   if (source != nullptr && std::string_view{source} == "SyncRepWaitForLSN") {
-    static_cast<Connection*>(self)->skipped_standby_ = true;
+    static_cast<Connection*>(self)->heard_standby_warning_ = true;
   }
-}
-
-Task<Reply> Connection::ask(Statement statement, Limits limits) {
-  std::vector<Request> requests;
-  requests.emplace_back(std::move(statement));
-  std::vector<Reply> replies = co_await exchange(requests, limits);
-  co_return std::move(replies.front());
 }
 
 Task<Reply> Connection::command(std::string sql, Limits limits) {
   std::vector<Request> requests;
   requests.emplace_back(std::move(sql)).is_a_command = true;
-  std::vector<Reply> replies = co_await exchange(requests, limits);
-  co_return std::move(replies.front());
+  Conversation conversation = co_await converse(requests, limits);
+  co_return std::move(conversation.take_replies().front());
 }
 
-Task<std::vector<Reply>> Connection::exchange(const std::vector<Request>& requests, Limits limits) {
+Task<> Connection::reset(Limits limits) {
+  std::string discard = "DISCARD ALL";
+  const Reply reply = co_await command(std::move(discard), limits);
+  if (!reply.ok()) spoil();
+  cache_.clear();
+}
+
+Task<Conversation> Connection::converse(const std::vector<Request>& requests, Limits limits) {
   Progress progress;
   progress.sent.reserve(requests.size());
-  progress.replies.reserve(requests.size());
+  progress.heard.replies.reserve(requests.size());
   suspects_cache_ = false;
   if (!is_broken()) {
     busy_ = true;  // Stays so if the task is abandoned.
-    skipped_standby_ = false;
-    waiting_since_ = Deadline::clock::now();
+    heard_standby_warning_ = false;
+    set_waiting_since(Deadline::clock::now());
     if (send(requests, progress)) {
       const Woken woken = co_await receive(progress, limits);
       if (woken != Woken::ready) co_await cancel(progress);
       if (woken != Woken::ready && progress.syncs_due > 0) broken_ = "the server did not answer in time";
-      // Without the end of the exchange, the last statement's implicit commit is not known.
-      if (progress.syncs_due > 0 && progress.replies.size() == requests.size() &&
-          requests.back().commits_implicitly) {
-        progress.replies.pop_back();
-      }
+      progress.heard.is_whole = progress.syncs_due == 0 && broken_.empty();
+      progress.heard.has_standby_warning = heard_standby_warning_;
     }
     if (watcher_ && broken_.empty() &&
         (PQexitPipelineMode(handle()) != 1 || PQsetnonblocking(handle(), 0) != 0))
       note_break();
     busy_ = false;
-    if (!watcher_) waiting_since_ = no_deadline;
+    if (!watcher_) set_waiting_since(no_deadline);
   }
-  progress.replies.resize(requests.size());
-  co_return std::move(progress.replies);
+  progress.heard.replies.resize(requests.size());
+  co_return std::move(progress.heard);
 }
 
 bool Connection::send(const std::vector<Request>& requests, Progress& progress) {
@@ -175,7 +208,7 @@ bool Connection::send(const std::vector<Request>& requests, Progress& progress) 
   if (requests.size() == 1 && requests.front().is_a_command) {
     progress.is_simple = true;
     progress.syncs_due = 1;
-    progress.sent.push_back({&requests.front().statement.sql, "", false, false});
+    progress.sent.push_back({&requests.front().statement.sql, "", false, false, true});
     const bool is_sent = PQsetnonblocking(handle(), 1) == 0 && PQexitPipelineMode(handle()) == 1 &&
                          PQsendQuery(handle(), requests.front().statement.sql.c_str()) == 1;
     if (!is_sent) note_break();
@@ -184,6 +217,7 @@ bool Connection::send(const std::vector<Request>& requests, Progress& progress) 
 
   const auto sync = [&] {
     ++progress.syncs_due;
+    progress.sent.back().ends_group = true;
     return PQpipelineSync(handle()) == 1;
   };
   bool sent = PQsetnonblocking(handle(), 1) == 0 && PQenterPipelineMode(handle()) == 1;
@@ -217,15 +251,26 @@ bool Connection::send_one(const Request& request, Progress& progress) {
 }
 
 Task<Woken> Connection::receive(Progress& progress, Limits limits) {
+  // With encryption, libpq may leave bytes that it has decrypted unread, and the socket does not show those.
+  // So after a read it is asked again, at once and then ever more rarely.
+  const bool may_hide_input = PQsslInUse(handle()) != 0 || PQgssEncInUse(handle()) != 0;
+  std::optional<Duration> nap;
   for (;;) {
     const int unsent = PQflush(handle());
     if (unsent >= 0 && take_results(progress)) co_return Woken::ready;
     if (unsent < 0 || PQstatus(handle()) != CONNECTION_OK) break;
+    // A socket that always has more would never let the wait see this.
+    if (limits.interrupt != nullptr && limits.interrupt->is_set()) co_return Woken::interrupted;
+    const Deadline until = nap ? std::min(after(*nap), limits.deadline) : limits.deadline;
     const Woken woken = co_await wait({.descriptor = PQsocket(handle()),
                                        .or_writable = unsent > 0,
                                        .interrupt = limits.interrupt,
-                                       .deadline = limits.deadline});
-    if (woken != Woken::ready) co_return woken;
+                                       .deadline = until});
+    if (woken == Woken::interrupted) co_return woken;
+    if (woken == Woken::timed_out && Deadline::clock::now() >= limits.deadline) co_return woken;
+    if (may_hide_input)
+      nap = woken == Woken::ready ? Duration{0}
+                                  : std::min(nap.value_or(Duration{0}) * 2 + Duration{1}, longest_nap);
     if (PQconsumeInput(handle()) != 1) break;
   }
   note_break();
@@ -245,6 +290,7 @@ bool Connection::take_results(Progress& progress) {
     const ExecStatusType status = PQresultStatus(reply.get());
     if (status == PGRES_PIPELINE_SYNC) {
       --progress.syncs_due;
+      progress.awaits_sync = false;
     } else if (status == PGRES_COPY_IN || status == PGRES_COPY_OUT || status == PGRES_COPY_BOTH) {
       broken_ = "a COPY with the client needs a lent transaction";
       return true;
@@ -260,9 +306,19 @@ bool Connection::take_results(Progress& progress) {
 
 void Connection::note_reply(Progress& progress, Reply reply) {
   progress.in_result = true;
-  // Outside a transaction block, the commit at the end of the exchange can still fail the last statement.
-  if (progress.replies.size() == progress.sent.size()) progress.replies.pop_back();
-  Progress::Sent& sent = progress.sent[progress.replies.size()];
+  std::vector<Reply>& replies = progress.heard.replies;
+  if (progress.awaits_sync) {
+    (replies.size() == progress.sent.size() ? progress.heard.afterword : replies.back()) = std::move(reply);
+    return;
+  }
+  if (replies.size() == progress.sent.size()) {
+    broken_ = "the server answered more than it was asked";
+    return;
+  }
+  has_moved_ |=
+      is_pooled() && reply.sqlstate() == "42704" &&
+      std::string_view{PQresultErrorMessage(reply.get())}.find(guard_error) != std::string_view::npos;
+  Progress::Sent& sent = progress.sent[replies.size()];
   if (std::exchange(sent.awaits_parse, false)) {
     if (reply.refused()) progress.parse_error = std::move(reply);
     return;
@@ -281,11 +337,13 @@ void Connection::note_reply(Progress& progress, Reply reply) {
     if (suspects_cache_ || PQresultErrorField(reply.get(), PG_DIAG_DATATYPE_NAME) != nullptr)
       cache_.mark_stale();
   }
-  progress.replies.push_back(std::move(reply));
+  progress.awaits_sync = sent.ends_group;
+  replies.push_back(std::move(reply));
 }
 
 Task<> Connection::cancel(Progress& progress) {
-  spoiled_ = true;  // A late cancel must not hit the next borrower.
+  spoil();  // A late cancel must not hit the next borrower.
+  progress.heard.was_cancelled = true;
   const Deadline deadline = after(cancel_patience);
   while (progress.syncs_due > 0 && broken_.empty() && Deadline::clock::now() < deadline) {
     std::function<bool()> request = canceller();
@@ -315,6 +373,10 @@ void Connection::check_for_goodbye() {
 
 std::exception_ptr Connection::error_of(const Reply& reply, const std::string& sql,
                                         const std::string& hint) const {
+  if (has_moved_) {
+    return std::make_exception_ptr(ServerChanged{"the server behind the pooler at " + address_ +
+                                                 " has changed or restarted\nhint: retry the transaction"});
+  }
   if (reply.refused()) return sql_error(reply.get(), sql, hint);
   return broken_connection("the connection to " + address_ +
                            " was lost: " + (broken_.empty() ? message_of(handle()) : broken_));
@@ -330,14 +392,14 @@ int Connection::on_event(PGEventId event, void* information, void* self) {
 
 void Connection::start_loan(std::function<void(PGresult*)> watcher) {
   watcher_ = std::move(watcher);
-  waiting_since_ = Deadline::clock::now();
+  set_waiting_since(Deadline::clock::now());
   has_events_ = has_events_ || PQregisterEventProc(handle(), on_event, "troth", this) == 1;
   if (!has_events_ || PQexitPipelineMode(handle()) != 1 || PQsetnonblocking(handle(), 0) != 0) note_break();
 }
 
 void Connection::end_loan(std::unique_ptr<Facade> facade) {
   watcher_ = nullptr;
-  waiting_since_ = no_deadline;
+  set_waiting_since(no_deadline);
   last_loan_ = std::move(facade);
 }
 

@@ -3,55 +3,121 @@
 namespace troth::postgres {
 namespace {
 
-const char* const facts = R"(
-  SELECT current_setting('server_version'), current_user,
-         current_setting('max_prepared_transactions'), current_setting('max_connections'),
-         current_setting('fsync'), current_setting('synchronous_commit'), current_setting('default_transaction_read_only'),
+const char* const vital_facts = R"(
+  SELECT current_user, current_setting('max_prepared_transactions'), current_setting('fsync'),
          (SELECT string_agg(name, ', ')
-          FROM unnest('{pg_xact_status,pg_terminate_backend,pg_blocking_pids,pg_lock_status,pg_prepared_xact,pg_logical_emit_message}'::text[]) AS name
+          FROM unnest('{pg_xact_status,pg_terminate_backend,pg_blocking_pids,pg_lock_status,pg_prepared_xact,
+                        pg_logical_emit_message,pg_advisory_xact_lock_shared,set_config}'::name[]) AS name
           WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE'))))";
+
+const char* const facts = R"(
+  SELECT current_setting('server_version'), current_user, current_setting('max_connections'),
+         current_setting('synchronous_commit'), current_setting('default_transaction_read_only'),
+         current_setting('full_page_writes'))";
 
 const char* const other_owners = R"(
   SELECT string_agg(DISTINCT owner, ', ') FROM pg_catalog.pg_prepared_xacts
   WHERE database = current_database() AND gid LIKE 'troth%' AND NOT pg_has_role(owner, 'MEMBER'))";
 
+/// Only a superuser may end a superuser's session.
+const char* const other_logins = R"(
+  SELECT string_agg(DISTINCT usename, ', ') FROM pg_catalog.pg_stat_activity JOIN pg_catalog.pg_roles AS theirs ON theirs.oid = usesysid
+  WHERE datname = current_database() AND application_name ~ 'troth:[0-9a-f]{16}$' AND NOT EXISTS (
+    SELECT FROM pg_catalog.pg_roles AS mine WHERE mine.rolname IN (current_user, session_user) AND (mine.rolsuper OR
+      NOT theirs.rolsuper AND (pg_has_role(mine.oid, usesysid, 'USAGE') OR pg_has_role(mine.oid, 'pg_signal_backend', 'USAGE')))))";
+
+Check check(bool holds, std::string finding, std::string fix) {
+  return {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : std::move(fix)};
+}
+
+struct Vitals {
+  Check slots;
+  Check syncs;
+  Check functions;
+};
+
+Task<Vitals> vitals_of(Server& server) {
+  Statement question{vital_facts};
+  const Reply reply = co_await server.ask(std::move(question));
+  const std::size_t pool = server.options().pool;
+  co_return Vitals{
+      check(std::stoul(reply.text(1)) >= pool,
+            "max_prepared_transactions is " + reply.text(1) + ", for a pool of " + std::to_string(pool),
+            server.slots_hint()),
+      check(reply.text(2) == "on", "fsync is " + reply.text(2),
+            "set fsync = on, or a power loss can undo a prepare or a commit"),
+      check(reply.text(3).empty(), "role " + quote(reply.text(0)) + " may not call " + reply.text(3),
+            "grant it EXECUTE on those functions")};
+}
+
+Task<> examine_rights(Server& server, const std::string& role, std::vector<Check>& checks) {
+  Statement branches{other_owners};
+  const std::string owners = (co_await server.ask(std::move(branches))).text();
+  checks.push_back(check(owners.empty(),
+                         role + (owners.empty() ? " has the privileges that Troth needs"
+                                                : " cannot finish the branches of " + owners),
+                         "connect as the application's role, or grant that role to this one"));
+
+  Statement sessions{other_logins};
+  const std::string logins = (co_await server.ask(std::move(sessions))).text();
+  if (logins.empty()) co_return;
+  checks.push_back({Check::Level::note,
+                    role + " cannot end the sessions of " + logins +
+                        ". If one of those is this application's and freezes, its locks stay",
+                    "log in as the same role everywhere, or grant pg_signal_backend to this one"});
+}
+
 }  // namespace
+
+Task<std::vector<std::string>> warnings_of(Server& server) {
+  Vitals vitals = co_await vitals_of(server);
+  if (vitals.slots.finding.starts_with("max_prepared_transactions is 0,"))
+    vitals.slots.finding = "prepared transactions are disabled on " + server.address();
+  std::vector<std::string> warnings;
+  for (const Check* each : {&vitals.slots, &vitals.syncs, &vitals.functions}) {
+    if (each->level == Check::Level::problem) warnings.push_back(each->finding + "\nhint: " + each->fix);
+  }
+  co_return warnings;
+}
 
 Task<std::vector<Check>> examine(Server& server) {
   Statement question{facts};
   const Reply reply = co_await server.ask(std::move(question));
-  const std::string user = quote(reply.text(1));
-  const std::string pool = std::to_string(server.options().pool);
-  std::vector<Check> checks{
-      {Check::Level::ok, server.address() + " answers, and is PostgreSQL " + reply.text(0)}};
-  const auto check = [&](bool holds, std::string finding, std::string fix) {
-    checks.push_back(
-        {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : std::move(fix)});
-  };
+  const Vitals vitals = co_await vitals_of(server);
+  const std::string role = "role " + quote(reply.text(1));
+  const std::size_t needed = server.options().pool + sql::own_connections;
 
-  check(std::stoul(reply.text(2)) >= server.options().pool,
-        "max_prepared_transactions is " + reply.text(2) + ", for a pool of " + pool, server.slots_hint());
-  check(std::stoul(reply.text(3)) >= server.options().pool + own_connections,
-        "max_connections is " + reply.text(3) + ", for " + pool + " and " + std::to_string(own_connections) +
-            " for recovery",
-        "raise max_connections, or lower pool");
-  check(reply.text(4) == "on", "fsync is " + reply.text(4),
-        "set fsync = on, or a power loss can undo a prepare or a commit");
-  check(reply.text(5) != "off", "synchronous_commit is " + reply.text(5),
-        "set synchronous_commit = on, or a crash can undo a one-phase commit");
-  if (reply.text(6) == "on")
-    check(false, "default_transaction_read_only is on", "turn it off for role " + user);
-  if (!reply.text(7).empty()) {
-    check(false, "role " + user + " may not call " + reply.text(7), "grant it EXECUTE on those functions");
-    co_return checks;
+  std::vector<Check> checks;
+  checks.push_back({Check::Level::ok, server.address() + " answers, and is PostgreSQL " + reply.text(0)});
+  checks.push_back(vitals.slots);
+  checks.push_back(check(std::stoul(reply.text(2)) >= needed,
+                         "max_connections is " + reply.text(2) + ", for " +
+                             std::to_string(server.options().pool) + " and " +
+                             std::to_string(sql::own_connections) + " for recovery",
+                         "raise max_connections, or lower pool"));
+  checks.push_back(vitals.syncs);
+  checks.push_back(
+      check(reply.text(3) != "off", "synchronous_commit is " + reply.text(3),
+            "set synchronous_commit = on. Troth does for its own commits, but a crash can undo those "
+            "of a procedure, or of a connection that is lent with no transaction"));
+  if (reply.text(4) == "on")
+    checks.push_back(check(false, "default_transaction_read_only is on", "turn it off for " + role));
+  if (reply.text(5) != "on") {
+    checks.push_back({Check::Level::note, "full_page_writes is off, so a power loss can damage the data",
+                      "turn it on, unless the file system never tears a page"});
   }
-  Statement second_question{other_owners};
-  const std::string owners = (co_await server.ask(std::move(second_question))).text();
-  check(owners.empty(),
-        "role " + user +
-            (owners.empty() ? " has the privileges that Troth needs"
-                            : " cannot finish the branches of " + owners),
-        "connect as the application's role, or grant that role to this one");
+  if (server.is_pooled()) {
+    checks.push_back(
+        {Check::Level::note,
+         "it is behind a pooler, of whose sessions each process may use " + std::to_string(needed),
+         "make the pooler's pool that large for all processes together. In a smaller one, "
+         "transactions may be rolled back to let a prepared branch end"});
+  }
+  if (vitals.functions.level == Check::Level::problem) {
+    checks.push_back(vitals.functions);
+  } else {
+    co_await examine_rights(server, role, checks);
+  }
   co_return checks;
 }
 

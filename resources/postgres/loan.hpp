@@ -8,8 +8,8 @@
 
 namespace troth::postgres {
 
-using resources::ended_by_hand;
-using resources::refusal_of;
+using sql::ended_by_hand;
+using sql::refusal_of;
 
 /// A branch's connection in the hands of libpqxx code. That code takes no turns, and most of its
 /// statements cannot be stopped before they are sent, so the loan watches their results.

@@ -1,20 +1,30 @@
 #include "resources/postgres/locks.hpp"
 
+#include "resources/postgres/marks.hpp"
+#include "resources/postgres/server.hpp"
+
 #include <algorithm>
 #include <array>
 
 namespace troth::postgres {
 namespace {
 
+/// How long a pooler may leave the question unanswered, if a prepared branch is known to be in the way, and
+/// if one of this process is waiting for its end.
+constexpr Duration patience_behind_a_branch{500};
+constexpr Duration patience_for_a_branch{3000};
+
 // pg_blocking_pids gives 0 for a prepared transaction. Its locks have no pid, and share a virtual id with
 // the lock that it holds on its own transaction id.
-const char* const blockers = R"(
+const std::string blockers = R"(
   WITH locks AS MATERIALIZED (
     SELECT pid, granted, mode, virtualtransaction, transactionid,
            (locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid, objsubid)::text AS tag
     FROM pg_catalog.pg_locks)
-  SELECT (SELECT system_identifier FROM pg_catalog.pg_control_system()), waiter.pid, waiter.application_name,
-         blocker, holder.application_name, prepared.gid, wanted.mode, held.mode
+  SELECT )" + start_of_server() +
+                             R"(, waiter.pid, waiter.application_name,
+         blocker, holder.application_name, prepared.gid, wanted.mode, held.mode,
+         prepared.prepared < pg_catalog.now() - interval '3 s'
   FROM pg_catalog.pg_stat_activity AS waiter
   JOIN locks AS wanted ON wanted.pid = waiter.pid AND NOT wanted.granted
   CROSS JOIN unnest(pg_catalog.pg_blocking_pids(waiter.pid)) AS blocker
@@ -39,23 +49,16 @@ bool conflict(std::string_view one, std::string_view other) {
   return row < modes.size() && column < modes.size() && conflicts[row][column] == 'x';
 }
 
-std::string session_name(const std::string& cluster, const std::string& process) {
-  return cluster + "/pid " + process;
-}
-
-/// Behind a pooler, a branch's session has a label such as "#shop-1042 troth:7f3a91c25be0d846".
-std::string party_of(const std::string& cluster, const std::string& process, const std::string& label) {
-  const std::size_t dash = label.find('-');
-  const std::size_t tag = label.find(" troth:");
-  if (!label.starts_with('#') || tag == std::string::npos || dash > tag)
-    return session_name(cluster, process);
-  return label.substr(1, dash) + label.substr(label.rfind(':') + 1) + label.substr(dash, tag - dash);
+/// Behind a pooler, a session is known by the name that its connection gave it.
+std::string party_by(const std::string& server, const std::string& process, const std::string& label) {
+  return label.starts_with('#') && label.find(" troth:") != std::string::npos ? label
+                                                                              : party_of(server, process);
 }
 
 }  // namespace
 
-std::string session_name(const Identity& identity, int process) {
-  return session_name(identity.server.substr(0, identity.server.find('/')), std::to_string(process));
+std::string party_of(const std::string& server, const std::string& process) {
+  return server + "/pid " + process;
 }
 
 Task<std::vector<LockWait>> lock_waits(Server& server) {
@@ -63,15 +66,84 @@ Task<std::vector<LockWait>> lock_waits(Server& server) {
   const Reply reply = co_await std::move(answer);
   std::vector<LockWait> waits;
   for (int row = 0; row < reply.rows(); ++row) {
-    const std::string cluster = reply.text(0, row);
-    const std::string waiter = party_of(cluster, reply.text(1, row), reply.text(2, row));
+    const std::string start = reply.text(0, row);
+    const std::string waiter = party_by(start, reply.text(1, row), reply.text(2, row));
     if (reply.text(3, row) != "0") {
-      waits.push_back({waiter, party_of(cluster, reply.text(3, row), reply.text(4, row)), false, cluster});
+      waits.push_back({waiter, party_by(start, reply.text(3, row), reply.text(4, row)), false, false, start});
     } else if (conflict(reply.text(6, row), reply.text(7, row))) {
-      waits.push_back({waiter, reply.text(5, row), true, cluster});
+      waits.push_back({waiter, reply.text(5, row), true, reply.text(8, row) == "t", start});
     }
   }
   co_return waits;
+}
+
+/// One that is still unanswered keeps its place in the pooler's queue. An old answer is of no use.
+LockWatch::Question LockWatch::ask() {
+  const std::lock_guard lock{mutex_};
+  if (question_ && question_->done().is_set()) {
+    try {
+      note_answer(question_->result());
+    } catch (...) {
+      // It has run out of time, and the wait goes on.
+    }
+    question_.reset();
+  }
+  if (!question_) question_ = server_.errands().start(lock_waits(server_));
+  unanswered_since_ = std::min(unanswered_since_, Deadline::clock::now());
+  return *question_;
+}
+
+/// Needs the mutex.
+void LockWatch::note_answer(const std::vector<LockWait>& locks) {
+  unanswered_since_ = no_deadline;
+  saw_stale_holder_ = std::ranges::any_of(locks, &LockWait::is_stale);
+}
+
+bool LockWatch::has_starved() {
+  const std::lock_guard lock{mutex_};
+  const Duration usual = std::max(std::min<Duration>(server_.options().pool_wait, std::chrono::hours{1}) * 2,
+                                  patience_for_a_branch);
+  const Duration patience = saw_stale_holder_        ? patience_behind_a_branch
+                            : has_unfinished_branch_ ? patience_for_a_branch
+                                                     : usual;
+  return unanswered_since_ < Deadline::clock::now() - patience;
+}
+
+Waits LockWatch::make_room(Duration patience) {
+  sql::Pool::Use use = server_.pool().use(Deadline::clock::now() - patience);
+  if (use.may_wait_for_locks.empty()) return std::move(use.waits);
+  server_.log().warn("resource " + quote(server_.name()) + ": the pooler at " + server_.address() +
+                     " has had no free session for a while, and a prepared branch may be waiting for one. The"
+                     " transactions that may wait for its locks are rolled back"
+                     "\nhint: make the pooler's pool larger than the pools of all processes together");
+  const std::string pooler = "the pooler of " + server_.name();
+  for (const std::string& transaction : use.may_wait_for_locks)
+    use.waits.blocked.push_back({transaction, {pooler}});
+  use.waits.blocked.push_back({pooler, std::move(use.may_wait_for_locks)});
+  return std::move(use.waits);
+}
+
+Task<Waits> LockWatch::look(Duration patience) {
+  sql::Pool::Use use = server_.pool().use(Deadline::clock::now() - patience);
+  Waits& waits = use.waits;
+  if (!use.waits_for_the_server) {
+    const std::lock_guard lock{mutex_};
+    unanswered_since_ = no_deadline;
+    co_return std::move(waits);
+  }
+
+  const Question question = ask();
+  while (!question.done().is_set()) {
+    co_await wait({.event = &question.done(), .deadline = after(patience)});
+    if (!question.done().is_set() && server_.is_pooled() && has_starved()) co_return make_room(patience);
+  }
+  for (const LockWait& lock : question.result()) {
+    const std::optional<Xid> xid = lock.is_prepared ? parse_xid(lock.holder) : std::nullopt;
+    // The server does not know that a prepared branch waits for the other branches of its transaction.
+    waits.blocked.push_back(
+        {lock.waiter, {xid ? to_string(xid->transaction) : lock.holder}, false, xid ? "" : lock.server});
+  }
+  co_return std::move(waits);
 }
 
 }  // namespace troth::postgres

@@ -33,7 +33,8 @@ pqxx::dbtransaction& Postgres::Session::lend() const {
 Postgres::Postgres(ResourceContext context, const std::string& url, const PoolOptions& options)
     : Database(std::move(context)),
       url_(url),
-      server_(std::make_unique<postgres::Server>(this->context(), url, options)) {}
+      server_(std::make_unique<postgres::Server>(
+          this->context(), postgres::Url{"the url of resource " + quote(name()) + " ", url}, options)) {}
 
 Postgres::~Postgres() = default;
 
@@ -45,8 +46,7 @@ Task<SqlResult> Postgres::execute(Branch& branch, Statement statement) {
 std::unique_ptr<Database> Postgres::with_own_pool(std::size_t size) const {
   ResourceContext unheard = context();
   unheard.listener = nullptr;
-  return std::make_unique<Postgres>(std::move(unheard), url_,
-                                    resources::for_own_pool(server_->options(), size));
+  return std::make_unique<Postgres>(std::move(unheard), url_, sql::for_own_pool(server_->options(), size));
 }
 
 std::unique_ptr<Branch> Postgres::begin(BranchContext context) {
@@ -58,11 +58,18 @@ Task<Ending> Postgres::commit(const Xid& xid) { return server_->finish(xid, Endi
 Task<Ending> Postgres::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> Postgres::inquire(const Participant& participant) { return server_->inquire(participant); }
 Task<Waits> Postgres::waits(Duration patience) { return server_->waits(patience); }
+Task<std::optional<bool>> Postgres::shows_life(RunId run) { return server_->shows_life(run); }
 Task<std::vector<Check>> Postgres::examine() { return postgres::examine(*server_); }
 Task<> Postgres::make_durable() { return server_->make_durable(); }
 
 std::optional<Cause> Postgres::diagnose(const std::exception_ptr& error) const {
-  return postgres::diagnose_pqxx(error);
+  try {
+    std::rethrow_exception(error);
+  } catch (const postgres::ServerChanged&) {
+    return Cause{error, "", "08006", true};
+  } catch (...) {
+    return postgres::diagnose_pqxx(error);
+  }
 }
 
 }  // namespace troth

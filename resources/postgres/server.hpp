@@ -1,82 +1,62 @@
 #pragma once
 
-#include "resources/pool.hpp"
-#include "resources/postgres/connection.hpp"
-
-#include <troth/pool_options.hpp>
-#include <troth/resource.hpp>
+#include "resources/postgres/durable.hpp"
+#include "resources/postgres/locks.hpp"
+#include "resources/sql/server.hpp"
 
 #include <set>
 
 namespace troth::postgres {
 
-using Pool = resources::Pool<Connection>;
-
-using resources::own_connections;
-using resources::tag_of;
-
-/// One database: its pool, and what Troth asks of it outside any branch. That uses connections of its
-/// own, so phase two and recovery never wait for transactions. Thread-safe.
-class Server {
+class Server final : public sql::Server {
  public:
-  Server(const ResourceContext& context, const std::string& url, const PoolOptions& options);
-
-  [[nodiscard]] const std::string& name() const { return name_; }
-  [[nodiscard]] std::string address() const { return url_.address(); }
-  [[nodiscard]] const PoolOptions& options() const { return options_; }
-  [[nodiscard]] std::string slots_hint() const;
-  [[nodiscard]] Pool& pool() { return pool_; }
-  [[nodiscard]] Limits reply_limits(const Event* interrupt = nullptr) const {
-    return {after(options_.reply_timeout), interrupt};
-  }
+  Server(const ResourceContext& context, Url url, const PoolOptions& options);
+  ~Server() override { close(); }
 
   /// The application_name by which recovery knows a session of that run.
   [[nodiscard]] std::string label_of(RunId run) const;
+  /// Whether its latest connection met a pooler.
+  [[nodiscard]] bool is_pooled() const { return is_pooled_; }
 
+  [[nodiscard]] std::string slots_hint() const;
   /// What to do about a failed PREPARE TRANSACTION, or nothing.
   [[nodiscard]] std::string prepare_hint(const Reply& reply) const;
 
-  Task<Scan> scan(const ScanRequest& request);
-  Task<Ending> finish(const Xid& xid, Ending ending);
+  /// The right of a prepared branch to keep its session behind a pooler. Null if too many do.
+  Task<Semaphore::Permit> pin() { return pins_.acquire(Deadline{}); }
+
   Task<Ending> inquire(const Participant& participant);
-  /// `history` is the timeline on which the commit was seen. Another one proves nothing about it.
-  Task<> make_durable(std::string history);
+  /// Ends when all that the server has shown is durable. Throws if it is no longer the one that was `seen`.
+  Task<> make_durable(Identity seen);
   /// For what `inquire` has seen.
   Task<> make_durable();
-  Task<Waits> waits(Duration patience);
+  Task<Waits> waits(Duration patience) { return lock_watch_.look(patience); }
 
-  /// How a one-phase commit whose reply was lost has ended. Throws if that cannot be known.
+  /// How a one-phase commit that is unknown has ended. Throws if that cannot be known.
   Task<Ending> learn_fate(Identity before, std::string transaction_id);
 
-  /// Throws for a reply that is not ok, unless it has one of the `expected` SQLSTATEs.
-  Task<Reply> ask(Statement statement, std::vector<std::string_view> expected = {});
+  enum class Role { usual, login };
+  /// For a statement that may run twice. Throws for a reply that is not ok, unless it has that SQLSTATE.
+  Task<Reply> ask(Statement statement, std::string_view expected = "", Role role = Role::usual);
+
+  Task<std::unique_ptr<Connection>> open(std::string label, Limits limits);
+  Task<std::unique_ptr<sql::Connection>> connect(sql::Purpose purpose, Limits limits) override;
+  Task<sql::Fate> end_session(sql::Session session) override;
+  Task<sql::Signs> signs_of(RunId run) override;
 
  private:
-  struct Answer {
-    Reply reply;
-    bool skipped_standby;
-    std::string history;
-  };
+  Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
+  Task<Scan> list_prepared(const ScanRequest& request) override;
+  Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
+  Task<> count_blocked_sessions(Scan& scan);
 
-  Task<std::unique_ptr<Connection>> connect(const Event* interrupt);
-  Task<Answer> consult(Statement statement, std::vector<std::string_view> expected);
-  Task<Answer> finish_as_owner(const Xid& xid, Ending ending);
-  Task<> look_at_sessions(const ScanRequest& request, Scan& scan);
-
-  std::string name_;
-  std::function<RunId()> run_;
   Url url_;
-  PoolOptions options_;
-  Pool pool_;
-  Pool own_pool_;
+  std::atomic<bool> is_pooled_ = false;
+  Semaphore pins_;
+  LockWatch lock_watch_{*this};
   std::mutex mutex_;
-  std::set<std::string> inquired_histories_;
+  std::set<std::pair<std::string, std::string>>
+      inquired_;  // Each server and history that `inquire` has seen.
 };
-
-/// What Server::inquire needs to know of a prepared branch.
-[[nodiscard]] std::string receipt_for(const std::string& transaction_id, const Identity& identity);
-
-/// COMMIT PREPARED or ROLLBACK PREPARED.
-[[nodiscard]] Statement finishing_statement(const Xid& xid, Ending ending);
 
 }  // namespace troth::postgres

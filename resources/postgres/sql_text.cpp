@@ -1,6 +1,6 @@
 #include "resources/postgres/sql_text.hpp"
 
-#include "resources/sql.hpp"
+#include "resources/sql/conventions.hpp"
 
 #include <algorithm>
 #include <vector>
@@ -8,7 +8,7 @@
 namespace troth::postgres {
 namespace {
 
-using resources::is_one_of;
+using sql::is_one_of;
 using Words = std::vector<std::string>;
 
 bool starts_word(char c) {
@@ -127,6 +127,10 @@ void read_statement(const Words& words, Reading& reading) {
       is_one_of(verb, {"SET", "RESET", "SHOW", "LOCK", "SAVEPOINT", "RELEASE", "ROLLBACK"}) &&
       word(1) != "CONSTRAINTS";
   reading.restricts |= verb == "SET" && mentions({"ROLE", "AUTHORIZATION", "ONLY", "TRANSACTION_READ_ONLY"});
+  reading.returns_to_savepoint = to_savepoint;
+  reading.is_query = is_query;
+  reading.takes_locks |= !is_query || mentions({"INSERT", "UPDATE", "DELETE", "MERGE", "SHARE",
+                                                "PG_ADVISORY_XACT_LOCK", "PG_ADVISORY_XACT_LOCK_SHARED"});
   reading.copies_with_client |= verb == "COPY" && mentions({"STDIN", "STDOUT"});
 }
 

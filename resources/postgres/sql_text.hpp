@@ -9,7 +9,7 @@ namespace troth::postgres {
 
 struct Reading {
   /// The first words of a statement that begins or ends a transaction. Empty if there is none.
-  std::string transaction_control;
+  std::string transaction_control{};
   /// Whether it may leave something on the connection that outlasts the transaction.
   bool changes_session = false;
   /// Whether a query after it would take the transaction's snapshot before the user means to.
@@ -17,6 +17,11 @@ struct Reading {
   /// Whether later statements of the transaction may lack a right that the connection has.
   bool restricts = false;
   bool copies_with_client = false;
+  bool returns_to_savepoint = false;
+  /// Whether it reads or changes rows, and so commits only with its transaction.
+  bool is_query = false;
+  /// Whether it is of a kind that waits for the locks of rows or tables.
+  bool takes_locks = false;
 };
 
 /// The text may hold several statements.

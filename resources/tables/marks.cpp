@@ -55,7 +55,7 @@ Task<> Marks::get_ready(const Branch& branch, const std::string& key) {
     throw IllegalState{title_ + " needs a transaction that may write\nhint: use the one that does the work"};
   co_await tables_.create_if_missing();
   try {
-    if (calls_++ % calls_between_prunes == 0) co_await prune_some();
+    if (calls_++ % calls_between_prunes == 0) co_await tables_.errands().run(prune_some());
   } catch (const std::exception&) {
     // Old rows do no harm, and the caller's own work may still succeed.
   }
@@ -121,7 +121,7 @@ Task<std::size_t> Marks::prune() {
   const bool exists = co_await tables_.exist();
   std::size_t total = 0;
   for (std::size_t count = rows_at_once; exists && count == rows_at_once; total += count)
-    count = co_await prune_some();
+    count = co_await tables_.errands().run(prune_some());
   co_return total;
 }
 

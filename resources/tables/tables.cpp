@@ -23,6 +23,9 @@ Task<> execute(Database& database, Branch& branch, Statement& statement, SqlResu
                const Event& done) {
   try {
     result = co_await database.execute(branch, std::move(statement));
+  } catch (const InDoubt& doubt) {
+    done.set();
+    throw ResourceError{describe(doubt.cause().error)};  // The caller's own transaction is not in doubt.
   } catch (...) {
     done.set();
     throw;
@@ -107,7 +110,10 @@ Task<bool> Tables::exist() {
 }
 
 Task<> Tables::create_if_missing() {
-  if (seen_) co_return;
+  if (!seen_) co_await errands_.run(create_in_turn());
+}
+
+Task<> Tables::create_in_turn() {
   const Semaphore::Permit turn = co_await creating_.acquire();
   const bool were_there = co_await exist();
   if (were_there) co_return;
@@ -123,7 +129,7 @@ Task<> Tables::create_if_missing() {
 
 Task<> Tables::create() {
   std::vector<std::string> statements = statements_for(schema_, dialect());
-  if (dialect() == Dialect::postgres) statements.insert(statements.begin(), resources::lock_for_creating);
+  if (dialect() == Dialect::postgres) statements.insert(statements.begin(), sql::lock_for_creating);
   Local local{*this, dialect() != Dialect::postgres};
   for (std::string& sql : statements) {
     Statement statement{std::move(sql)};
@@ -132,7 +138,9 @@ Task<> Tables::create() {
   co_await local.commit();
 }
 
-Task<SqlResult> Tables::run(Statement statement) {
+Task<SqlResult> Tables::run(Statement statement) { return errands_.run(run_alone(std::move(statement))); }
+
+Task<SqlResult> Tables::run_alone(Statement statement) {
   Local local{*this, true};
   SqlResult result = co_await local.run(std::move(statement));
   co_await local.commit();

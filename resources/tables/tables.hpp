@@ -1,8 +1,9 @@
 #pragma once
 
-#include "resources/sql.hpp"
+#include "resources/sql/conventions.hpp"
 
 #include <troth/database.hpp>
+#include <troth/errands.hpp>
 
 #include <atomic>
 
@@ -31,7 +32,7 @@ struct Schema {
                                       const std::vector<std::string>& values,
                                       const std::string& assignment = "");
 
-using resources::as_bytes;
+using sql::as_bytes;
 
 /// Reaches those tables on connections of its own, so it never waits for a transaction's. Thread-safe.
 class Tables {
@@ -63,11 +64,16 @@ class Tables {
   };
   [[nodiscard]] Local begin() { return {*this, false}; }
 
+  /// For work that holds one of the few connections, and whose caller may never be resumed.
+  [[nodiscard]] Errands& errands() { return errands_; }
+
   /// Fails the statements that are running, and all later ones.
   void interrupt() const { interrupted_.set(); }
 
  private:
+  Task<> create_in_turn();
   Task<> create();
+  Task<SqlResult> run_alone(Statement statement);
 
   std::unique_ptr<Database> database_;
   const Schema& schema_;
@@ -76,6 +82,7 @@ class Tables {
   std::atomic<bool> seen_ = false;
   Semaphore creating_{1};
   Event interrupted_;
+  Errands errands_;
 };
 
 }  // namespace troth::tables

@@ -1,6 +1,6 @@
 #pragma once
 
-// What the SQL adapters share, beside their pool.
+// The names, limits and errors that are the same in every SQL adapter.
 
 #include <troth/errors.hpp>
 #include <troth/options.hpp>
@@ -11,11 +11,13 @@
 #include <algorithm>
 #include <initializer_list>
 
-namespace troth::resources {
+namespace troth::sql {
 
 /// How many connections recovery may open, beside the pool.
 inline constexpr std::size_t own_connections = 4;
 inline constexpr Duration longest_own_reply{10'000};
+/// Whatever the url says. It may name several hosts, each with its own connect_timeout.
+inline constexpr Duration longest_own_connect{60'000};
 /// How long recovery waits for a session to end, and how often it looks.
 inline constexpr Duration session_patience{1000};
 inline constexpr Duration poll_interval{10};
@@ -54,6 +56,11 @@ inline Parameter as_bytes(std::string_view text) { return std::as_bytes(std::spa
 /// Marks the sessions of a run.
 inline std::string tag_of(RunId run) { return "troth:" + to_string(run); }
 
+/// Tells the presence of one resource from that of another on the same server. It needs no quoting.
+inline std::string presence_name(const std::string& resource) {
+  return Xid::branch_for(resource).substr(0, 30);
+}
+
 inline std::string savepoint_name(std::size_t depth) { return "troth_" + std::to_string(depth); }
 
 inline const char* sql_of(Isolation isolation) {
@@ -86,4 +93,4 @@ inline std::exception_ptr ended_by_hand(const std::string& resource) {
       "\nhint: remove what begins, prepares or ends a transaction from the SQL, and check the data"});
 }
 
-}  // namespace troth::resources
+}  // namespace troth::sql

@@ -1,0 +1,73 @@
+#include "coordinator/recovery/life_signs.hpp"
+
+#include <algorithm>
+
+namespace troth {
+
+Task<> Journal::disown(const Run& run) {
+  throw IllegalState{"run " + to_string(run.id) + " is alive elsewhere, so this journal is a copy" +
+                     "\nhint: give each process a journal of its own"};
+}
+
+namespace detail {
+namespace {
+
+/// How long a resource that is silent may delay the recovery of one that cannot tell.
+constexpr Duration patience_with_others{3000};
+/// A run that was alive may have died since, and an operator may have vouched for it.
+constexpr Duration life_of_a_sign{5000};
+
+}  // namespace
+
+void LifeSigns::add(Resource& resource) {
+  const std::lock_guard lock{mutex_};
+  resources_.push_back(&resource);
+}
+
+std::vector<Resource*> LifeSigns::used_by(const Run& run) {
+  const std::lock_guard lock{mutex_};
+  std::vector<Resource*> used = resources_;
+  std::erase_if(used, [&](const Resource* resource) {
+    return std::ranges::count(run.sites, resource->name(), &Site::resource) == 0;
+  });
+  return used;
+}
+
+LifeSigns::Question LifeSigns::ask(RunId run, Resource& resource) {
+  const std::lock_guard lock{mutex_};
+  const std::pair key{run, &resource};
+  if (const auto known = questions_.find(key); known != questions_.end()) {
+    const auto& [question, since] = known->second;
+    try {
+      if (!question.done().is_set() || question.result() != true) return question;
+      if (Deadline::clock::now() < since + life_of_a_sign) return question;
+    } catch (...) {
+      // It is asked again.
+    }
+  }
+  Question question = errands_.start(resource.shows_life(run));
+  questions_.insert_or_assign(key, std::pair{question, Deadline::clock::now()});
+  return question;
+}
+
+Task<bool> LifeSigns::show_life(const Run& run, Resource& resource) {
+  const Question own = ask(run.id, resource);
+  co_await wait({.event = &own.done()});
+  if (const std::optional<bool> answer = own.result()) co_return *answer;
+
+  std::vector<Question> others;
+  for (Resource* other : used_by(run)) others.push_back(ask(run.id, *other));
+  const Deadline deadline = after(patience_with_others);
+  for (const Question& question : others) {
+    const Woken woken = co_await wait({.event = &question.done(), .deadline = deadline});
+    try {
+      if (woken == Woken::ready && question.result() == true) co_return true;
+    } catch (...) {
+      // Its own pass reports that.
+    }
+  }
+  co_return false;
+}
+
+}  // namespace detail
+}  // namespace troth

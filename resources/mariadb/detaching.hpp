@@ -1,0 +1,21 @@
+#pragma once
+
+// When a session ends, the server offers its prepared branch to others some time before InnoDB lets go of it.
+// An XA COMMIT in between reports success and commits nothing, and the branch keeps its locks until a
+// restart.
+//
+// A user with PROCESS can see when that is over. For one without, no statement tells, so its branches leave
+// their session as a part of the prepare, as those of a replica do.
+
+#include "resources/mariadb/server.hpp"
+
+namespace troth::mariadb {
+
+/// Goes before XA PREPARE. The branch is detached when that ends.
+inline constexpr const char* detaching_at_once = "SET STATEMENT pseudo_slave_mode = 1 FOR ";
+
+/// Whether InnoDB shows no prepared branch that belongs to a session which is ending. Nothing without
+/// PROCESS.
+Task<std::optional<bool>> all_have_detached(Server& server);
+
+}  // namespace troth::mariadb

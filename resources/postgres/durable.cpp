@@ -1,0 +1,125 @@
+#include "resources/postgres/durable.hpp"
+
+#include <algorithm>
+
+namespace troth::postgres {
+namespace {
+
+const std::string names_a_standby = "pg_catalog.current_setting('synchronous_standby_names') <> ''";
+
+/// With remote_write, the standby has not synced it.
+const std::string settings_are_weak =
+    "(pg_catalog.current_setting('synchronous_commit') NOT IN ('on', 'remote_apply')"
+    " OR pg_catalog.current_setting('client_min_messages') = 'error')";
+
+/// Null if there was no need.
+const std::string strengthen_settings =
+    "CASE WHEN " + settings_are_weak +
+    " THEN pg_catalog.set_config('client_min_messages', 'warning', true) || pg_catalog.set_config("
+    "'synchronous_commit', CASE pg_catalog.current_setting('synchronous_commit')"
+    " WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true) END";
+
+/// A cancel, a timeout or the server's own trouble can be reported when the step is already over.
+bool may_follow_success(const Reply& error) {
+  return error.sqlstate() == "55P03" ||
+         sql::is_one_of(error.sqlstate().substr(0, 2), {"08", "53", "54", "57", "58", "XX"});
+}
+
+StepResult unconfirmed(const Connection& connection, const char* why) {
+  return StepResult::unknown(std::make_exception_ptr(ResourceError{connection.address() + why}));
+}
+
+StepResult missed_standby(const Connection& connection) {
+  return StepResult::unknown(std::make_exception_ptr(
+      ResourceError{"the synchronous standby of " + connection.address() +
+                    " has not confirmed the commit\nhint: start one, or clear synchronous_standby_names"}));
+}
+
+}  // namespace
+
+Request Seal::request() {
+  static const std::string sql =
+      "SELECT pg_catalog.pg_current_xact_id_if_assigned(), " + names_a_standby + ", " + strengthen_settings;
+  Request request{sql};
+  request.caching = Caching::always;
+  return request;
+}
+
+Seal Seal::from(const Reply& reply) { return {reply.text(0), reply.text(1) == "t", !reply.text(2).empty()}; }
+
+Request confirmation() {
+  // Only a transaction that wrote to the log waits, and a logical message is a write that needs no table.
+  static const std::string sql = "SELECT pg_catalog.pg_logical_emit_message(true, 'troth', ''), " +
+                                 strengthen_settings + " WHERE " + names_a_standby +
+                                 " OR pg_catalog.current_setting('synchronous_commit') = 'off'";
+  return Request{sql};
+}
+
+bool has_taken_effect(const Conversation& conversation, std::size_t step) {
+  const std::vector<Reply>& replies = conversation.replies;
+  // For a transaction that had failed, the server rolls back, and reports no error.
+  if (step < replies.size()) return replies[step].ok() && replies[step].tag() != "ROLLBACK";
+  return conversation.is_whole && !conversation.afterword.refused() &&
+         std::ranges::all_of(replies, &Reply::ok);
+}
+
+StepResult judge(const Connection& connection, const std::vector<Request>& requests,
+                 const Conversation& conversation, std::size_t step) {
+  if (!conversation.is_whole) return StepResult::unknown(connection.error_of(Reply{}, ""));
+
+  const std::vector<Reply>& replies = conversation.replies;
+  const auto failed =
+      static_cast<std::size_t>(std::ranges::find_if(replies, &Reply::refused) - replies.begin());
+  const Reply& first_error = failed < replies.size() ? replies[failed] : conversation.afterword;
+  const std::exception_ptr error =
+      first_error.refused()
+          ? connection.error_of(first_error, requests[std::min(failed, requests.size() - 1)].statement.sql)
+          : nullptr;
+
+  if (has_taken_effect(conversation, step)) {
+    if (conversation.has_standby_warning) return missed_standby(connection);
+    if (conversation.was_cancelled) return unconfirmed(connection, " answered only when it was cancelled");
+    return error ? StepResult::unknown(error) : StepResult::done();
+  }
+  const Reply& own = step < replies.size() ? replies[step] : conversation.afterword;
+  if (own.refused() && (conversation.was_cancelled || may_follow_success(own)))
+    return StepResult::unknown(error);
+  return StepResult::refused(
+      error ? error
+            : std::make_exception_ptr(ResourceError{"the server rolled back, after an earlier error"}));
+}
+
+Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const Seal* seal, As role,
+                          Limits limits) {
+  std::vector<Request> batch;
+  if (connection.is_in_transaction()) batch.emplace_back("END");
+  if (role == As::its_owner) {
+    batch.emplace_back(Statement{
+        "SELECT pg_catalog.set_config('role', owner, false) FROM pg_catalog.pg_prepared_xacts WHERE gid = $1",
+        to_string(xid)});
+  }
+  const std::size_t step = batch.size();
+  // These take no parameter. An Xid's text has no character that needs quoting.
+  batch.emplace_back(
+      (ending == Ending::committed ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") + to_string(xid) + "'",
+      role == As::its_owner);
+  batch.back().is_a_command = true;
+
+  // The server always syncs these, so the settings matter only for a standby. The session's own apply.
+  const bool may_have_standby = seal == nullptr || seal->has_standby;
+  const bool confirms = may_have_standby && seal != nullptr && seal->was_needed;
+  const bool asks = may_have_standby && !confirms;
+  if (confirms) batch.push_back(confirmation());
+  if (asks) batch.emplace_back("SELECT WHERE " + names_a_standby + " AND " + settings_are_weak);
+  if (role == As::its_owner) batch.emplace_back("RESET ROLE", true);
+
+  const Conversation conversation = co_await connection.converse(batch, limits);
+  if (role == As::its_owner && !conversation.replies.back().ok()) connection.spoil();
+  Finish finish{judge(connection, batch, conversation, step), postgres::has_taken_effect(conversation, step),
+                std::string{conversation.replies[step].sqlstate()}};
+  if (finish.result.is_done() && asks && conversation.replies[step + 1].rows() > 0)
+    finish.result = missed_standby(connection);
+  co_return finish;
+}
+
+}  // namespace troth::postgres

@@ -1,0 +1,71 @@
+#pragma once
+
+#include "resources/sql/conventions.hpp"
+
+#include <atomic>
+#include <string>
+
+namespace troth::sql {
+
+/// A session on the server, as another connection can find it.
+struct Session {
+  std::string key;    ///< SQL, in the adapter's own way, that picks this session and never another.
+  std::string title;  ///< For messages, such as "session 4711".
+  bool may_turn_up_later = false;  ///< A pooler may have yet to pass on its last request.
+};
+
+/// One connection, which never reconnects. One task at a time may use it.
+class Connection {
+ public:
+  Connection() = default;
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+  virtual ~Connection() = default;
+
+  [[nodiscard]] virtual bool is_broken() const = 0;
+  [[nodiscard]] virtual bool is_in_transaction() const = 0;
+  /// The error for a connection that is broken.
+  [[nodiscard]] virtual std::exception_ptr loss() const = 0;
+  [[nodiscard]] virtual int socket() const = 0;
+  /// Whether a pooler such as PgBouncer moves it between sessions.
+  [[nodiscard]] virtual bool is_pooled() const { return false; }
+
+  /// Looks, without waiting, whether the server has closed the connection.
+  virtual void check_for_goodbye() = 0;
+  /// Makes the session as it was when it opened, or else spoils it.
+  virtual Task<> reset(Limits limits) = 0;
+
+  /// Nobody is to use it after its present holder.
+  void spoil() { spoiled_ = true; }
+  [[nodiscard]] bool is_reusable() const { return !spoiled_ && !may_hold_locks(); }
+  /// Whether its session may keep locks, or go on with a request, if the server does not see it close.
+  [[nodiscard]] bool may_hold_locks() const { return is_broken() || is_in_transaction(); }
+
+  // The rest is for any thread.
+
+  [[nodiscard]] const Session& session() const { return session_; }
+  /// Its name in Waits.
+  [[nodiscard]] const std::string& party() const { return party_; }
+  /// When it sent what is still unanswered. no_deadline if nothing is.
+  [[nodiscard]] Deadline waiting_since() const { return waiting_since_; }
+  /// Whether its latest statement is of a kind that waits for the locks of rows.
+  [[nodiscard]] bool takes_locks() const { return takes_locks_; }
+  void set_takes_locks(bool takes) { takes_locks_ = takes; }
+
+ protected:
+  /// Before any other thread knows the connection.
+  void set_names(Session session, std::string party) {
+    session_ = std::move(session);
+    party_ = std::move(party);
+  }
+  void set_waiting_since(Deadline since) { waiting_since_ = since; }
+
+ private:
+  Session session_;
+  std::string party_;
+  std::atomic<Deadline> waiting_since_ = no_deadline;
+  std::atomic<bool> takes_locks_ = false;
+  bool spoiled_ = false;
+};
+
+}  // namespace troth::sql

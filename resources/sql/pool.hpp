@@ -1,0 +1,102 @@
+#pragma once
+
+#include "resources/sql/orphans.hpp"
+
+#include <troth/fork.hpp>
+#include <troth/semaphore.hpp>
+
+#include <functional>
+
+namespace troth::sql {
+
+/// A bounded set of connections, opened on demand. Thread-safe. It must outlive its leases.
+/// A connection serves only the run that opened it, because recovery ends the sessions of a dead run.
+class Pool {
+  /// A branch that has a connection, or waits for one.
+  struct User {
+    const BranchContext* branch;
+    bool waits = true;
+    Deadline since = Deadline::clock::now();
+    const Connection* connection = nullptr;
+  };
+
+ public:
+  using Connect = std::function<Task<std::unique_ptr<Connection>>(Limits limits)>;
+
+  class Lease {
+   public:
+    Lease(Pool& pool, const BranchContext* branch, Limits limits);
+    Lease(const Lease&) = delete;
+    Lease& operator=(const Lease&) = delete;
+    /// Returns the connection to the pool if it is reusable, and otherwise gives it up.
+    ~Lease();
+
+    [[nodiscard]] Connection& connection() const { return *connection_; }
+    /// Whether the connection had been idle, and so may have died unnoticed.
+    [[nodiscard]] bool was_idle() const { return was_idle_; }
+
+    /// For a connection that died while idle. The other idle ones are dropped too: they shared its fate.
+    Task<> replace();
+    /// The same, if the server has closed it.
+    Task<> replace_if_closed();
+
+    /// Closes the connection, and has its session ended. Null if that holds nothing.
+    Orphans::Handle give_up();
+
+   private:
+    friend class Pool;
+
+    /// Gives the one that it had.
+    std::unique_ptr<Connection> hold(std::unique_ptr<Connection> connection);
+
+    Pool& pool_;
+    Limits limits_;
+    std::list<User>::iterator user_;
+    Semaphore::Permit permit_;
+    std::unique_ptr<Connection> connection_;
+    RunId run_{};
+    bool was_idle_ = false;
+  };
+
+  /// The context's listener hears of the pool's use.
+  Pool(const ResourceContext& context, std::size_t size, Duration patience, Connect connect,
+       Orphans& orphans);
+  ~Pool();
+
+  /// The branch outlives the lease.
+  Task<std::unique_ptr<Lease>> lease(const BranchContext& branch);
+  /// For Troth's own work, which gives up at the deadline.
+  Task<std::unique_ptr<Lease>> lease(Deadline deadline);
+
+  struct Use {
+    Waits waits;  ///< The branches that wait for a connection, and the session of each that has one.
+    bool waits_for_the_server = false;
+    std::vector<std::string> may_wait_for_locks{};  ///< The transactions of some of those that do.
+  };
+  /// Counts the waits that began before `long_ago`.
+  [[nodiscard]] Use use(Deadline long_ago);
+
+  /// Closes all but that many of the idle connections.
+  void trim(std::size_t keep);
+
+ private:
+  Task<std::unique_ptr<Lease>> lease(const BranchContext* branch, Limits limits);
+  void tell_listener(std::optional<Deadline> waited_since) const;
+  void check_that_a_holder_can_finish(const BranchContext& branch);
+
+  HomeProcess home_;
+  std::string resource_;
+  std::function<RunId()> run_;
+  std::size_t size_;
+  Duration patience_;
+  std::shared_ptr<Listener> listener_;
+  Connect connect_;
+  Orphans& orphans_;
+  Semaphore permits_;
+  std::mutex mutex_;
+  std::list<User> users_;
+  std::vector<std::unique_ptr<Connection>> idle_;
+  RunId idle_run_{};
+};
+
+}  // namespace troth::sql

@@ -1,0 +1,74 @@
+#include "resources/sql/server.hpp"
+
+#include <set>
+
+namespace troth::sql {
+
+Server::Server(const ResourceContext& context, std::string address, const PoolOptions& options)
+    : name_(context.name),
+      address_(std::move(address)),
+      run_(context.run),
+      log_(context.log),
+      has_peers_(context.has_peers),
+      options_(checked(name_, options)),
+      pool_(
+          context, options.pool, options.pool_wait,
+          [this](Limits limits) { return connect(Purpose::transactions, limits); }, orphans_),
+      own_pool_(
+          {name_, run_, log_}, has_peers_ ? own_connections : own_connections - 1, longest_own_reply,
+          [this](Limits limits) { return connect(Purpose::own_work, limits); }, orphans_) {}
+
+void Server::close() {
+  if (home_.is_inherited()) return;
+  orphans_.settle();
+  errands_.stop();
+}
+
+Task<bool> Server::end_and_outwait(Session session) {
+  for (const Deadline deadline = after(session_patience);;) {
+    const Fate fate = co_await end_session(session);
+    if (fate == Fate::gone) co_return true;
+    if (Deadline::clock::now() > deadline) co_return false;
+    co_await sleep_for(poll_interval);
+  }
+}
+
+/// Gives those that still have a session.
+Task<std::vector<RunId>> Server::outwait_dead_runs(const ScanRequest& request) {
+  std::set<RunId> lingering;
+  for (const Deadline deadline = after(session_patience); !request.dead_runs.empty();) {
+    const RunSessions sessions = co_await sessions_of(request.dead_runs);
+    lingering.clear();
+    for (const auto& session : sessions) {
+      lingering.insert(session.first);
+      if (request.end_sessions) co_await end_session(session.second);
+    }
+    if (lingering.empty() || Deadline::clock::now() > deadline) break;
+    co_await sleep_for(poll_interval);
+  }
+  co_return std::vector<RunId>(lingering.begin(), lingering.end());
+}
+
+Task<Scan> Server::scan(const ScanRequest& request) {
+  own_pool_.trim(1);
+  // A prepare can outlive its client. Only when that session is gone is the list complete.
+  std::vector<RunId> lingering = co_await outwait_dead_runs(request);
+  Scan unended;
+  co_await orphans_.report_in(unended);
+
+  Scan scan = co_await list_prepared(request);
+  scan.lingering_runs = std::move(lingering);
+  scan.warnings.insert(scan.warnings.end(), unended.warnings.begin(), unended.warnings.end());
+  for (PreparedBranch& branch : unended.prepared) {
+    if (std::ranges::count(scan.prepared, branch.id, &PreparedBranch::id) == 0)
+      scan.prepared.push_back(std::move(branch));
+  }
+  co_return scan;
+}
+
+Task<Ending> Server::finish(const Xid& xid, Ending ending) {
+  co_await orphans_.end_those_of(xid);
+  co_return co_await finish_prepared(xid, ending);
+}
+
+}  // namespace troth::sql
