@@ -29,6 +29,8 @@ add_dependencies(tests_program troth_program)
 
 troth_program(subject crash/subject.cpp)
 target_link_libraries(subject_program PRIVATE troth::config)
+troth_program(fork_subject crash/fork_subject.cpp)
+target_link_libraries(fork_subject_program PRIVATE troth::config test_switch)
 troth_program(xa_subject crash/xa_subject.cpp)
 target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BERKELEY_DB})
 
@@ -51,7 +53,7 @@ set_tests_properties(package PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};C
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group rabbitmq kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -18,8 +18,10 @@ bool is_recovered_here(const Evidence& evidence, const Decision& decision) {
          !is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision);
 }
 
+/// Whether the scan is of that store, or of the copy that has taken its place.
 bool is_scanned(const Evidence& evidence, const std::string& server) {
-  return server == evidence.scan.server || std::ranges::count(evidence.earlier_servers, server) > 0;
+  return server == evidence.scan.server ||
+         (evidence.ancestry.is_heir && std::ranges::count(evidence.ancestry.servers, server) > 0);
 }
 
 bool speaks_for(const Evidence& evidence, const Participant& participant) {
@@ -29,6 +31,8 @@ bool speaks_for(const Evidence& evidence, const Participant& participant) {
 /// Whether the server has had one history since the transaction began, and so has lost no commit of it.
 bool has_same_history(const Run& run, const Evidence& evidence, const TransactionId& transaction) {
   return std::ranges::any_of(run.sites, [&](const Site& site) {
+    // A copy may be a backup, from before a commit that its original went on to make.
+    if (site.server != evidence.scan.server && evidence.ancestry.is_unconfirmed) return false;
     return is_scanned(evidence, site.server) && site.history == evidence.scan.history &&
            transaction.sequence >= site.since;
   });
@@ -193,7 +197,8 @@ std::vector<RunId> Recovery::spent_runs(const Evidence& evidence, const std::set
     if (std::ranges::count(evidence.scan.lingering_runs, id) > 0 || remaining.contains(id)) continue;
     Cleared& cleared = cleared_[id];
     cleared.servers.insert(evidence.scan.server);
-    cleared.servers.insert(evidence.earlier_servers.begin(), evidence.earlier_servers.end());
+    if (evidence.ancestry.is_heir)
+      cleared.servers.insert(evidence.ancestry.servers.begin(), evidence.ancestry.servers.end());
     cleared.resources.insert(evidence.resource);
     const auto is_clear = [&](const Site& site) { return cleared.servers.contains(site.server); };
     const bool everywhere =

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <troth/copyable_store.hpp>
 #include <troth/decision.hpp>
 #include <troth/resource.hpp>
 
@@ -34,8 +35,9 @@ struct Evidence {
   std::vector<Run> runs{};
   std::vector<Decision> decisions{};
   Scan scan{};
-  bool is_shared = false;                      ///< Whether the journal is.
-  std::vector<std::string> earlier_servers{};  ///< Identities that the scanned store had before it was moved.
+  bool is_shared = false;  ///< Whether the journal is.
+  /// Read before the scan, which lists the branches that came with a copy only once that is their heir.
+  Ancestry ancestry{};
 };
 
 enum class Action {

@@ -2,7 +2,6 @@
 
 #include "coordinator/runtime/failure_point.hpp"
 
-#include <troth/copyable_store.hpp>
 #include <troth/text.hpp>
 
 #include <algorithm>
@@ -95,10 +94,8 @@ Task<> Pass::gather() {
   for (const Run& run : evidence_.runs) {
     if (run.state != RunState::dead) request.other_runs.push_back(run.id);
   }
-  // Before the scan, which lists the branches that came with a copy only once that is their heir.
   const auto* store = dynamic_cast<const CopyableStore*>(&resource_);
-  if (const Ancestry ancestry = store != nullptr ? store->ancestry() : Ancestry{}; ancestry.is_heir)
-    evidence_.earlier_servers = ancestry.servers;
+  if (store != nullptr) evidence_.ancestry = store->ancestry();
   evidence_.scan = co_await resource_.scan(request);
   if (store != nullptr) warn_of_clones(evidence_);
   scanned_ = true;

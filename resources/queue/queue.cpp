@@ -148,9 +148,6 @@ Queue::Queue(ResourceContext context, const std::filesystem::path& path, const Q
     throw ConfigError{"max_deliveries of queue " + quote(name()) + " must be at least 1"};
   try {
     depot_ = std::make_unique<Depot>(path, options, this->context().log, this->context().has_peers);
-    // A short-lived process may be gone before recovery says it.
-    if (const auto warning = depot_->lineage().warning(); warning && options.access == Access::create)
-      this->context().log.warn(*warning);
   } catch (const ConfigError& error) {
     if (options.access == Access::create) throw;
     is_anothers_ = this->context().has_peers &&
