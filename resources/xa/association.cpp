@@ -14,6 +14,8 @@ bool Association::run(const std::function<void()>& work) {
   const std::lock_guard turn{turn_};
   Association* const outer = current[switch_.get()];
   if (outer == this) {
+    // After a failed suspend or resume, the work would be in no branch.
+    if (const std::exception_ptr error = failure()) std::rethrow_exception(error);
     try {
       work();
     } catch (...) {
@@ -34,6 +36,8 @@ bool Association::run(const std::function<void()>& work) {
     error = std::current_exception();
   }
   current[switch_.get()] = outer;
+  // Other threads may be unable to roll the branch back for as long as this session holds it.
+  if (outer == nullptr) switch_->close_this_thread_if_it_failed();
   // If this throws, the outer work must not go on: it would be in no branch.
   if (outer != nullptr) outer->resume();
   if (error) std::rethrow_exception(error);
@@ -86,7 +90,7 @@ bool Association::start(bool may_reopen) {
 void Association::end(const std::exception_ptr& error) {
   if (!xid_) return;
   if (error) fail(error);
-  const int code = switch_->call(&xa_switch_t::xa_end_entry, *xid_, failure() ? TMFAIL : TMSUCCESS);
+  const int code = switch_->end(*xid_, failure() ? TMFAIL : TMSUCCESS);
   if (code != XA_OK) fail(std::make_exception_ptr(switch_->error("xa_end", code)));
   stop_working();
 }
@@ -96,7 +100,8 @@ void Association::stop_working() {
   state_ = is_closed_ ? State::gone : State::idle;
   if (!is_closed_) return;
   lock.unlock();
-  static_cast<void>(switch_->call(&xa_switch_t::xa_rollback_entry, *xid_));
+  const Answer answer = loose_ends_->take(Step::rollback, *xid_);
+  if (!has_ended(answer.fate)) loose_ends_->owe(*xid_, Debt::rollback, answer.error);
 }
 
 void Association::suspend() {

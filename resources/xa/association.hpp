@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/xa/switch.hpp"
+#include "resources/xa/loose_ends.hpp"
 
 namespace troth::xa {
 
@@ -11,8 +11,8 @@ namespace troth::xa {
 class Association {
  public:
   /// With no Xid there is no transaction.
-  Association(std::shared_ptr<Switch> entries, std::optional<Xid> xid)
-      : switch_(std::move(entries)), xid_(std::move(xid)) {}
+  Association(std::shared_ptr<Switch> entries, std::shared_ptr<LooseEnds> loose_ends, std::optional<Xid> xid)
+      : switch_(std::move(entries)), loose_ends_(std::move(loose_ends)), xid_(std::move(xid)) {}
 
   /// Returns false, and does not call the work, if the branch has been closed.
   [[nodiscard]] bool run(const std::function<void()>& work);
@@ -39,6 +39,7 @@ class Association {
   void fail(const std::exception_ptr& error);
 
   std::shared_ptr<Switch> switch_;
+  std::shared_ptr<LooseEnds> loose_ends_;
   std::optional<Xid> xid_;
   std::recursive_mutex turn_;  // Held by the thread that works.
 

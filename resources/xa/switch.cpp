@@ -14,13 +14,23 @@ namespace {
 /// A static manager is destroyed after the thread-local objects of the main thread.
 thread_local bool thread_has_ended = false;
 
+/// How long xa_close waits for its turn once the manager has closed.
+constexpr Duration closing_time{500};
+
 /// Some libraries keep their list of open ids with no lock. One that hangs in xa_open delays no other.
-std::mutex& opening_mutex(const xa_switch_t& entries) {
+std::timed_mutex& opening_mutex(const xa_switch_t& entries) {
   static std::mutex guard;
   // Never freed, because threads may close after `main` has returned.
-  static auto* const mutexes = new std::map<const xa_switch_t*, std::mutex>;
+  static auto* const mutexes = new std::map<const xa_switch_t*, std::timed_mutex>;
   const std::lock_guard lock{guard};
   return (*mutexes)[&entries];
+}
+
+/// It does not own the lock if another thread stays in xa_open or xa_close for that long.
+std::unique_lock<std::timed_mutex> turn_to_open(const xa_switch_t& entries, Duration patience) {
+  // By the system's clock, because ThreadSanitizer does not know the call that waits by the steady one.
+  const auto deadline = std::chrono::system_clock::now() + std::min<Duration>(patience, std::chrono::days{1});
+  return {opening_mutex(entries), deadline};
 }
 
 /// Sixteen bits: enough to tell two stores apart, and too few to find a password from.
@@ -29,6 +39,9 @@ std::string digest_of(std::string_view text) {
   for (const char c : text) hash = (hash * 257 + static_cast<unsigned char>(c)) % 65521;
   return std::to_string(hash);
 }
+
+/// Whether the thread is rid of its branch after this code from xa_end.
+bool dissociates(int code) { return code == XA_OK || is_rollback(code) || code == XAER_NOTA; }
 
 XID open_form_of(const Xid& xid) {
   const resources::OpenXid parts{xid};
@@ -73,13 +86,35 @@ struct Switch::Opened {
   Opened& operator=(const Opened&) = delete;
   ~Opened() {
     if (owner->home_.is_inherited()) return;  // It would close the parent's connection.
+    if (!is_closed) close();
+  }
+
+  /// Ends the associations that xa_end has failed to end so far.
+  void let_go() {
+    std::erase_if(held, [&](const Xid& xid) {
+      XID open = open_form_of(xid);
+      if (!dissociates(owner->entries_.xa_end_entry(&open, owner->rmid_, TMFAIL))) return false;
+      owner->set_held(xid, false);
+      return true;
+    });
+  }
+
+  /// A session that holds a branch may refuse, and then stays open.
+  void close() {
+    let_go();
     std::string info = owner->close_;
-    const std::lock_guard lock{opening_mutex(owner->entries_)};
-    owner->entries_.xa_close_entry(info.data(), owner->rmid_, TMNOFLAGS);
+    auto turn = turn_to_open(owner->entries_, owner->is_retired_ ? closing_time : owner->reply_timeout_);
+    const int code = turn ? owner->entries_.xa_close_entry(info.data(), owner->rmid_, TMNOFLAGS) : XAER_PROTO;
+    is_closed = held.empty() || code != XAER_PROTO;
+    if (!is_closed) return;
+    for (const Xid& xid : held) owner->set_held(xid, false);
   }
 
   std::shared_ptr<Switch> owner;
   unsigned failures;
+  std::vector<Xid> held;
+  bool has_failed = false;
+  bool is_closed = false;
 };
 
 std::vector<std::unique_ptr<Switch::Opened>>& Switch::opened_by_this_thread() {
@@ -95,7 +130,8 @@ Switch::Switch(std::string resource, const xa_switch_t& entries, const XaOptions
       entries_(entries),
       open_(options.open),
       close_(options.close),
-      identity_(options.identity) {
+      identity_(options.identity),
+      reply_timeout_(options.reply_timeout) {
   static std::atomic<int> last_rmid = 0;
   rmid_ = ++last_rmid;
   const auto require = [&](bool holds, const char* what) {
@@ -117,16 +153,31 @@ Switch::Switch(std::string resource, const xa_switch_t& entries, const XaOptions
     identity_ = std::string{entries.name, ::strnlen(entries.name, RMNAMESZ)} + "/" + digest_of(open_);
 }
 
+Switch::Opened* Switch::session_of_this_thread() const {
+  const auto& opened = opened_by_this_thread();
+  const auto own = std::ranges::find_if(opened, [&](const auto& each) { return each->owner.get() == this; });
+  return own == opened.end() ? nullptr : own->get();
+}
+
 void Switch::open_this_thread() {
   auto& opened = opened_by_this_thread();
   const unsigned failures = failures_;
-  std::erase_if(opened, [&](const auto& each) {
-    return each->owner.get() == this ? each->failures != failures : each->owner->is_retired_.load();
-  });
-  if (std::ranges::any_of(opened, [&](const auto& each) { return each->owner.get() == this; })) return;
+  std::erase_if(opened,
+                [&](const auto& each) { return each->owner.get() != this && each->owner->is_retired_; });
+  if (Opened* const session = session_of_this_thread()) {
+    session->let_go();
+    session->has_failed |= session->failures != failures;
+    close_this_thread_if_it_failed();
+  }
+  if (session_of_this_thread() != nullptr) return;
 
   std::string info = open_;
-  std::unique_lock lock{opening_mutex(entries_)};
+  std::unique_lock lock = turn_to_open(entries_, reply_timeout_);
+  if (!lock) {
+    throw ResourceError{"resource " + quote(resource_) +
+                        " cannot be opened: another thread's xa_open or xa_close has not returned within "
+                        "reply_timeout\nhint: give the vendor's client a timeout of its own"};
+  }
   const int code = entries_.xa_open_entry(info.data(), rmid_, TMNOFLAGS);
   lock.unlock();
   if (code != XA_OK)
@@ -139,47 +190,77 @@ void Switch::close_this_thread() noexcept {
   std::erase_if(opened_by_this_thread(), [&](const auto& each) { return each->owner.get() == this; });
 }
 
+void Switch::close_this_thread_if_it_failed() noexcept {
+  Opened* const session = session_of_this_thread();
+  if (session == nullptr || !session->has_failed) return;
+  session->close();
+  if (session->is_closed) close_this_thread();
+}
+
 int Switch::noted(int code) {
   if (code == XAER_RMFAIL) ++failures_;
+  // Clients give the other two as well when their connection is gone, and would give them for ever.
+  if (code != XAER_RMFAIL && code != XAER_RMERR && code != XAER_PROTO) return code;
+  if (Opened* const session = session_of_this_thread()) session->has_failed = true;
   return code;
+}
+
+int Switch::end(const Xid& xid, long flags) {
+  const int code = call(&xa_switch_t::xa_end_entry, xid, flags);
+  Opened* const session = dissociates(code) ? nullptr : session_of_this_thread();
+  if (session == nullptr) return code;
+  session->has_failed = true;
+  // A resource manager that has failed has ended the thread's association.
+  if (code == XAER_RMFAIL) return code;
+  session->held.push_back(xid);
+  set_held(xid, true);
+  session->let_go();
+  return code;
+}
+
+void Switch::set_held(const Xid& xid, bool is_held) {
+  const std::lock_guard lock{mutex_};
+  if (is_held) held_.insert(to_string(xid));
+  if (!is_held) held_.erase(to_string(xid));
+}
+
+bool Switch::is_held(const Xid& xid) const {
+  const std::lock_guard lock{mutex_};
+  return !held_.empty() && held_.contains(to_string(xid));
 }
 
 int Switch::call(Entry entry, const Xid& xid, long flags) {
   refuse_if_inherited();
   XID open = open_form_of(xid);
-  const int code = noted((entries_.*entry)(&open, rmid_, flags));
-  const bool commits = entry == &xa_switch_t::xa_commit_entry && flags != TMONEPHASE;
-  const std::lock_guard lock{mutex_};
-  if (commits && (code == XAER_RMERR || is_rollback(code))) lost_commits_.insert(to_string(xid));
-  if (!lost_commits_.empty() && (code == XA_OK || entry == &xa_switch_t::xa_forget_entry))
-    lost_commits_.erase(to_string(xid));
-  return code;
+  return noted((entries_.*entry)(&open, rmid_, flags));
 }
 
-bool Switch::lost_a_commit(const Xid& xid) const {
-  const std::lock_guard lock{mutex_};
-  return lost_commits_.contains(to_string(xid));
+int Switch::call(Step step, const Xid& xid) {
+  switch (step) {
+    case Step::prepare: return call(&xa_switch_t::xa_prepare_entry, xid, TMNOFLAGS);
+    case Step::commit_one_phase: return call(&xa_switch_t::xa_commit_entry, xid, TMONEPHASE);
+    case Step::commit: return call(&xa_switch_t::xa_commit_entry, xid, TMNOFLAGS);
+    case Step::rollback: return call(&xa_switch_t::xa_rollback_entry, xid, TMNOFLAGS);
+    case Step::forget: return call(&xa_switch_t::xa_forget_entry, xid, TMNOFLAGS);
+  }
+  return XAER_INVAL;
 }
 
-std::vector<PreparedBranch> Switch::recover(bool with_lost_commits) {
-  constexpr long batch = 64;
-  std::vector<PreparedBranch> branches;
-  for (long flags = TMSTARTRSCAN;; flags = TMNOFLAGS) {
-    std::vector<XID> xids(batch);
-    const int count = noted(entries_.xa_recover_entry(xids.data(), batch, rmid_, flags));
-    if (count < 0 || count > batch) throw error("xa_recover", count);
+/// A branch that is missed passes for one that has ended. Some resource managers have one cursor for all
+/// threads and processes, and a cursor may skip when a branch ends, so the whole list comes from one call.
+std::vector<PreparedBranch> Switch::recover() {
+  constexpr long most_room = 1L << 22U;
+  for (long room = 64; room <= most_room; room *= 4) {
+    std::vector<XID> xids(static_cast<std::size_t>(room));
+    const int count = noted(entries_.xa_recover_entry(xids.data(), room, rmid_, TMSTARTRSCAN | TMENDRSCAN));
+    if (count < 0 || count > room) throw error("xa_recover", count);
+    if (count == room) continue;
+    std::vector<PreparedBranch> branches;
     for (const XID& xid : std::span{xids}.first(static_cast<std::size_t>(count)))
       branches.push_back(branch_of(xid));
-    if (count == batch) continue;
-    entries_.xa_recover_entry(xids.data(), 0, rmid_, TMENDRSCAN);
-    break;
+    return branches;
   }
-  const std::lock_guard lock{mutex_};
-  for (const std::string& id : lost_commits_) {
-    if (with_lost_commits && std::ranges::count(branches, id, &PreparedBranch::id) == 0)
-      branches.push_back({id});
-  }
-  return branches;
+  throw ResourceError{"xa_recover on resource " + quote(resource_) + " lists millions of branches"};
 }
 
 XaError Switch::error(const char* entry, int code, const char* hint) const {

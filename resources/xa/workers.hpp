@@ -10,14 +10,19 @@ namespace troth::xa {
 /// Threads that last, for calls that block. They start on demand. Thread-safe.
 class Workers {
  public:
-  explicit Workers(std::size_t most);
+  /// Each thread calls `farewell` as it ends. Like a job, that must own all that it uses, and must not throw.
+  Workers(std::size_t most, std::function<void()> farewell);
   Workers(const Workers&) = delete;
   Workers& operator=(const Workers&) = delete;
-  /// Waits a moment for the jobs so far. A thread that is stuck is left behind.
+  /// A thread that has not ended is left behind.
   ~Workers();
 
-  /// The job must own all that it uses, and must not throw.
-  void post(std::function<void()> job);
+  /// A thread whose job runs past its deadline may never come back, so another takes its place.
+  void post(std::function<void()> job, Deadline deadline);
+
+  /// The threads end after the jobs so far.
+  void dismiss();
+  void await_end(Deadline deadline);
 
  private:
   struct State;

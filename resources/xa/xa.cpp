@@ -8,7 +8,9 @@
 namespace troth {
 namespace {
 
+using xa::Answer;
 using xa::Association;
+using xa::Fate;
 
 class XaBranch final : public Branch {
  public:
@@ -16,9 +18,13 @@ class XaBranch final : public Branch {
       : Branch(resource, std::move(given)),
         manager_(manager),
         association_(std::make_shared<Association>(
-            manager.entries(), context().autocommit ? std::nullopt : std::optional{context().xid})) {}
+            manager.entries(), manager.loose_ends(),
+            context().autocommit ? std::nullopt : std::optional{context().xid})) {}
   ~XaBranch() override {
-    if (take_over()) manager_.roll_back_later(context().xid);
+    close();
+    if (state_ == State::unprepared) manager_.loose_ends()->owe(context().xid, xa::Debt::rollback, nullptr);
+    if (state_ == State::committing)
+      manager_.loose_ends()->owe(context().xid, xa::Debt::after_doubt, nullptr);
   }
 
   Task<std::shared_ptr<Association>> association() {
@@ -29,80 +35,101 @@ class XaBranch final : public Branch {
   [[nodiscard]] std::exception_ptr failure() override { return association_->failure(); }
 
   Task<Work> end_work() override {
-    const Association::State state = association_->close();
-    if (state == Association::State::working) {
+    if (close() == Association::State::working) {
       throw IllegalState{
           "the transaction was committed inside Xa::Session::run, and rolled back\nhint: commit after that "
           "returns"};
     }
-    is_unprepared_ = state == Association::State::idle;
-    co_return Work{is_unprepared_, true, manager_.entries()->identity()};
+    // Work on another thread may have failed since the coordinator asked.
+    if (const std::exception_ptr error = failure()) std::rethrow_exception(error);
+    co_return Work{state_ == State::unprepared, true, manager_.entries()->identity()};
   }
 
   Task<std::string> prepare() override {
-    const int code = co_await manager_.call(&xa_switch_t::xa_prepare_entry, context().xid);
-    only_read_ = code == XA_RDONLY;
-    is_unprepared_ = code != XA_OK && !only_read_ && !xa::is_rollback(code);
-    if (code == XA_OK || only_read_) co_return "";
-    const std::exception_ptr error = std::make_exception_ptr(manager_.entries()->error("xa_prepare", code));
-    if (xa::is_rollback(code) || code == XAER_NOTA) throw Refusal{error};
-    std::rethrow_exception(error);
+    const Answer vote = co_await manager_.vote(xa::Step::prepare, context().xid);
+    Fate fate = vote.fate;
+    // It may be prepared, and so have been ended heuristically. Only a rollback can tell.
+    if (fate == Fate::unknown) fate = (co_await give_up()).fate;
+    if (fate == Fate::only_read) {
+      state_ = State::ended;
+    } else if (fate == Fate::prepared || fate == Fate::committed || fate == Fate::mixed) {
+      // A heuristic ending is a yes. Phase two meets it again, and it is reported if it is the wrong one.
+      state_ = State::prepared;
+    } else {
+      if (fate == Fate::rolled_back) state_ = State::ended;
+      if (vote.fate == Fate::unknown) std::rethrow_exception(vote.error);
+      throw Refusal{vote.error};
+    }
+    co_return "";
   }
 
   Task<> commit_one_phase() override {
-    if (!std::exchange(is_unprepared_, false)) co_return;
-    const int code = co_await end_unprepared(&xa_switch_t::xa_commit_entry, TMONEPHASE);
-    if (code == XA_HEURCOM || code == XA_HEURRB) co_await manager_.forget(context().xid);
-    if (code == XA_OK || code == XA_HEURCOM) co_return;
-    const std::exception_ptr error = std::make_exception_ptr(manager_.entries()->error("xa_commit", code));
-    if (xa::is_rollback(code) || code == XA_HEURRB || code == XAER_NOTA) throw Refusal{error};
-    if (xa::is_heuristic(code)) {
-      // It stays listed, so `troth status` shows it until an operator has resolved it.
-      const std::string id = to_string(context().xid.transaction);
-      throw Heuristic{
-          "transaction " + id + " may have committed in part: " + describe(error) + "\nhint: check the data",
-          id, Cause{error, resource().name(), xa::name_of(code)}};
+    if (state_ != State::unprepared) co_return;
+    state_ = State::committing;
+    const Answer answer = co_await manager_.vote(xa::Step::commit_one_phase, context().xid);
+    if (answer.fate == Fate::unknown) {
+      state_ = State::ended;
+      co_await manager_.give_up_in_doubt(context().xid, answer.error);
+      std::rethrow_exception(answer.error);
     }
-    is_unprepared_ = true;  // If it still exists, it holds locks.
-    std::rethrow_exception(error);
+    state_ = answer.fate == Fate::untouched || answer.fate == Fate::absent ? State::unprepared : State::ended;
+    if (answer.fate == Fate::committed) co_return;
+    // It stays listed, so `troth status` shows it until an operator has resolved it.
+    if (answer.fate == Fate::mixed) throw heuristic(answer, "may have committed in part");
+    throw Refusal{answer.error};
   }
 
   Task<> rollback() override {
-    if (!take_over()) co_return;
-    const int code = co_await end_unprepared(&xa_switch_t::xa_rollback_entry, TMNOFLAGS);
-    if (code == XA_HEURRB) co_await manager_.forget(context().xid);
-    if (code != XA_OK && code != XA_HEURRB && code != XAER_NOTA && !xa::is_rollback(code))
-      throw manager_.entries()->error("xa_rollback", code);
+    close();
+    if (state_ == State::unprepared) {
+      const Answer answer = co_await give_up();
+      if (answer.fate == Fate::committed || answer.fate == Fate::mixed)
+        throw heuristic(answer, "was to roll back, and may have committed in part");
+    }
+    if (state_ == State::given_up) std::rethrow_exception(error_);
   }
 
   Task<Ending> commit_prepared() override { return finish(Ending::committed); }
   Task<Ending> rollback_prepared() override { return finish(Ending::rolled_back); }
 
  private:
-  /// Whether there is unprepared work, which the caller must now roll back.
-  bool take_over() {
-    return std::exchange(is_unprepared_, false) || association_->close() == Association::State::idle;
+  enum class State {
+    open,        ///< Threads may work in it.
+    unprepared,  ///< It is this object's to roll back.
+    prepared,
+    committing,  ///< In one phase.
+    given_up,    ///< Its rollback failed, and goes on in the background.
+    ended,       ///< Or it never began, or the rest is no longer this object's to do.
+  };
+
+  Association::State close() {
+    const Association::State found = association_->close();
+    if (state_ == State::open) state_ = found == Association::State::idle ? State::unprepared : State::ended;
+    return found;
   }
 
-  /// No scan lists an unprepared branch, so if the entry is not called, this one must still roll it back.
-  Task<int> end_unprepared(xa::Switch::Entry entry, long flags) {
-    try {
-      co_return co_await manager_.call(entry, context().xid, flags);
-    } catch (const Refusal&) {
-      is_unprepared_ = true;
-      throw;
-    }
+  Task<Answer> give_up() {
+    Answer answer = co_await manager_.give_up(context().xid);
+    state_ = xa::has_ended(answer.fate) ? State::ended : State::given_up;
+    error_ = answer.error;
+    co_return answer;
   }
 
   Task<Ending> finish(Ending intent) {
-    if (only_read_) co_return intent;
+    if (state_ == State::ended) co_return intent;
     co_return co_await manager_.finish(context().xid, intent);
+  }
+
+  [[nodiscard]] Heuristic heuristic(const Answer& answer, const char* what) const {
+    const std::string id = to_string(context().xid.transaction);
+    return {"transaction " + id + " " + what + ": " + describe(answer.error) + "\nhint: check the data", id,
+            Cause{answer.error, resource().name(), xa::name_of(answer.code.value_or(XA_HEURHAZ))}};
   }
 
   xa::ResourceManager& manager_;
   std::shared_ptr<Association> association_;
-  bool is_unprepared_ = false;
-  bool only_read_ = false;
+  State state_ = State::open;
+  std::exception_ptr error_;  // Why it was given up.
 };
 
 }  // namespace
@@ -142,7 +169,7 @@ std::unique_ptr<Branch> Xa::begin(BranchContext context) {
 
 Task<Scan> Xa::scan(const ScanRequest& /*request*/) {
   Scan scan{.server = manager_->entries()->identity()};
-  scan.prepared = co_await manager_->recover();
+  scan.prepared = co_await manager_->scan();
   co_return scan;
 }
 

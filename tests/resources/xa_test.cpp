@@ -16,7 +16,8 @@ struct WithXa : test::World {
   WithXa() { fs::create_directory(store); }
 
   Xa& x() {
-    if (manager().resources<Xa>().empty()) manager().add<Xa>("x", *entries, XaOptions{.open = open_string});
+    if (manager().resources<Xa>().empty())
+      manager().add<Xa>("x", *entries, XaOptions{.open = open_string, .reply_timeout = reply_timeout});
     return manager().get<Xa>("x");
   }
   void put(Scope& tx, int key) {
@@ -32,6 +33,16 @@ struct WithXa : test::World {
     std::string lines;
     for (const int code : codes) lines += std::to_string(code) + "\n";
     test::write_file(store / ("script-" + entry), lines);
+  }
+  void set(const std::string& condition) const { test::write_file(store / condition, ""); }
+  void lift(const std::string& condition) const { REQUIRE(fs::remove(store / condition)); }
+  void alone(int key) {
+    manager().run([&](Scope& tx) { put(tx, key); });
+  }
+  /// What `troth status` says of the one unfinished branch.
+  [[nodiscard]] std::string obstacle() { return manager().status().unfinished.at(0).branches.at(0).detail; }
+  [[nodiscard]] bool settles() {
+    return eventually([&] { return holds_nothing() && manager().status().clean(); });
   }
   [[nodiscard]] Keys stored() const {
     Keys keys;
@@ -57,6 +68,7 @@ struct WithXa : test::World {
   fs::path store = folder / "store";
   std::string open_string = store.string() + ";password=hunter2";
   const xa_switch_t* entries = &test_switch;
+  Duration reply_timeout = 30s;
 };
 
 struct WithBerkeley : WithXa {
@@ -273,15 +285,17 @@ TEST_CASE_METHOD(WithXa, "recovery records a heuristic outcome, with a decision 
 }
 
 TEST_CASE_METHOD(WithXa, "the codes of a one-phase commit are told truthfully", "[xa]") {
-  const auto alone = [&](int code) {
+  const auto answered = [&](int code) {
     script("commit", {code});
-    manager().run([&](Scope& tx) { put(tx, code); });
+    alone(code);
   };
-  alone(XA_HEURCOM);
-  CHECK_THROWS_AS(alone(XA_RBINTEGRITY), RolledBack);
-  CHECK_THROWS_AS(alone(XA_HEURRB), RolledBack);
-  CHECK_THROWS_AS(alone(XAER_RMFAIL), InDoubt);
-  CHECK_THROWS_AS(alone(XA_HEURMIX), Heuristic);
+  answered(XA_HEURCOM);
+  CHECK_THROWS_AS(answered(XA_RBINTEGRITY), RolledBack);
+  CHECK_THROWS_AS(answered(XA_HEURRB), RolledBack);
+  for (const int code : {XAER_RMFAIL, XAER_RMERR, XAER_PROTO, XAER_INVAL, XAER_ASYNC, XA_RETRY, -100})
+    CHECK_THROWS_AS(answered(code), InDoubt);
+  CHECK(settles());
+  CHECK_THROWS_AS(answered(XA_HEURMIX), Heuristic);
   CHECK(stored() == Keys{XA_HEURCOM});
   CHECK(manager().recover().unfinished.at(0).verdict == Verdict::uncertain);
 }
@@ -307,7 +321,7 @@ TEST_CASE_METHOD(WithXa, "a one-phase commit that never reached the switch has r
   CHECK_THROWS_AS(manager().run(body), RolledBack);
 }
 
-TEST_CASE_METHOD(WithXa, "xa_recover is read in batches", "[xa]") {
+TEST_CASE_METHOD(WithXa, "xa_recover lists more branches than fit at first", "[xa]") {
   fs::create_directory(store / "prepared");
   const int count = GENERATE(64, 150);
   for (int i = 0; i < count; ++i) test::write_file(store / "prepared" / ("other:" + std::to_string(i)), "");
@@ -334,4 +348,196 @@ TEST_CASE_METHOD(WithXa, "what a switch cannot do is refused by name, and loses 
   auto& lost = manager().add<Xa>("lost", test_switch, XaOptions{.open = "/nowhere;hunter2"});
   CHECK_THAT(message_of<XaError>([&] { manager().run([&](Scope& tx) { tx.on(lost).run([] {}); }); }),
              Contains("xa_open") && !Contains("hunter2"));
+}
+
+TEST_CASE_METHOD(WithXa, "an xa_forget that fails changes no verdict, and is repeated", "[xa]") {
+  const int ending = GENERATE(XA_HEURCOM, XA_HEURRB);
+  const bool cannot_open = GENERATE(false, true);
+  CAPTURE(ending, cannot_open);
+  script("commit", {ending});
+  if (!cannot_open) script("forget", Keys(1000, XAER_RMERR));
+  const auto attempt = [&] {
+    manager().run([&](Scope& tx) {
+      put(tx, 1);
+      CHECK(manager().status().clean());
+      if (cannot_open) set("full");
+    });
+  };
+  if (ending == XA_HEURCOM) CHECK_NOTHROW(attempt());
+  if (ending == XA_HEURRB) CHECK_THROWS_AS(attempt(), RolledBack);
+  CHECK(stored().size() == (ending == XA_HEURCOM ? 1 : 0));
+  CHECK(!holds_nothing());
+  CHECK(manager().recover().clean());
+  lift(cannot_open ? "full" : "script-forget");
+  CHECK(settles());
+}
+
+TEST_CASE_METHOD(WithXa, "a heuristic commit keeps its decision until it is forgotten, across a restart",
+                 "[xa]") {
+  script("commit", {XA_HEURCOM});
+  script("forget", Keys(1000, XAER_RMERR));
+  transfer(1);
+  close();
+  lift("script-forget");
+  static_cast<void>(x());
+  CHECK(settles());
+  CHECK(stored() == Keys{1});
+}
+
+TEST_CASE_METHOD(WithXa, "an unprepared branch is unfinished until a rollback gets through", "[xa]") {
+  options.background_recovery = GENERATE(false, true);
+  const int code = GENERATE(XAER_RMFAIL, XAER_PROTO, XAER_INVAL, XA_RETRY);
+  const bool times_out = GENERATE(false, true);
+  CAPTURE(code, times_out);
+  script("rollback", Keys(1000, code));
+  static_cast<void>(x());
+  CHECK_THROWS(manager().run({.timeout = times_out ? 500ms : 60s}, [&](Scope& tx) {
+    tx.on(x()).run([&] {
+      test_switch_put(1);
+      if (times_out) eventually([&] { return tx.is_rollback_only(); });
+    });
+    throw Declined{};
+  }));
+  CHECK(!holds_nothing());
+  CHECK_THAT(obstacle(), Contains("rollback is not confirmed") && Contains("xa_rollback"));
+  lift("script-rollback");
+  CHECK(settles());
+  CHECK(stored().empty());
+}
+
+TEST_CASE_METHOD(WithXa, "a branch is rolled back once a session can be opened for that", "[xa]") {
+  options.background_recovery = false;
+  manager().run([&](Scope& tx) {
+    put(tx, 1);
+    CHECK(manager().status().clean());
+    set("full");
+    tx.set_rollback_only();
+  });
+  CHECK_THAT(obstacle(), Contains("xa_open"));
+  lift("full");
+  CHECK(settles());
+}
+
+TEST_CASE_METHOD(WithXa, "a thread whose xa_end fails lets go of the branch, which is rolled back", "[xa]") {
+  script("end", GENERATE(Keys{XAER_RMFAIL}, Keys{XAER_INVAL}, Keys(3, XAER_PROTO)));
+  CHECK_THROWS_AS(alone(1), XaError);
+  CHECK(settles());
+  alone(2);
+  CHECK(stored() == Keys{2});
+}
+
+TEST_CASE_METHOD(WithXa, "a session that gave an error is replaced", "[xa]") {
+  options.background_recovery = false;
+  static_cast<void>(x());
+  script("recover", {GENERATE(XAER_RMERR, XAER_PROTO)});
+  CHECK(!manager().status().clean());
+  CHECK(manager().status().clean());
+  CHECK(calls("close").size() == 1);
+  CHECK(calls("open").size() == 2);
+}
+
+TEST_CASE_METHOD(WithXa, "a one-phase commit that answers late is unfinished meanwhile, and leaves nothing",
+                 "[xa]") {
+  const int code = GENERATE(XA_OK, XA_HEURCOM, XAER_RMFAIL);
+  CAPTURE(code);
+  reply_timeout = 1s;
+  transfer(1);
+  set("hang-commit");
+  CHECK_THROWS_AS(alone(2), InDoubt);
+  CHECK(!manager().recover().clean());
+  CHECK_THAT(obstacle(), Contains("may have succeeded") && Contains("has not returned"));
+  CHECK(calls("rollback").empty());
+  script("commit", {code});
+  lift("hanging-commit");
+  CHECK(settles());
+  CHECK(stored() == (code == XAER_RMFAIL ? Keys{1} : Keys{1, 2}));
+}
+
+TEST_CASE_METHOD(WithXa, "XAER_NOTA proves nothing while the prepare has not returned", "[xa]") {
+  reply_timeout = 1s;
+  options.background_recovery = false;
+  set("hang-prepare");
+  script("rollback", Keys(1000, XAER_NOTA));
+  CHECK_THROWS_AS(transfer(1), RolledBack);
+  CHECK_THAT(obstacle(), Contains("xa_prepare") && Contains("has not returned"));
+  lift("script-rollback");
+  lift("hanging-prepare");
+  CHECK(settles());
+  CHECK(stored().empty());
+}
+
+TEST_CASE_METHOD(WithXa,
+                 "a branch that ends heuristically behind a failed prepare is never told as rolled back",
+                 "[xa]") {
+  const int ending = GENERATE(XA_HEURCOM, XA_HEURMIX);
+  script("prepare", {XAER_RMERR});
+  script("rollback", {ending});
+  if (ending == XA_HEURMIX) {
+    CHECK_THROWS_AS(transfer(1), Heuristic);
+  } else {
+    CHECK_NOTHROW(transfer(1));
+    CHECK(db_a.keys() == stored());
+  }
+  CHECK(holds_nothing());
+}
+
+TEST_CASE_METHOD(WithXa, "a decided branch that xa_recover does not list yet is committed all the same",
+                 "[xa]") {
+  options.background_recovery = false;
+  set("unlisted");
+  script("commit", Keys(1000, XA_RETRY));
+  transfer(1);
+  CHECK(!manager().recover().clean());
+  lift("script-commit");
+  CHECK(manager().recover().clean());
+  CHECK(stored() == Keys{1});
+}
+
+TEST_CASE_METHOD(WithXa, "a thread that hangs in xa_recover is replaced", "[xa]") {
+  reply_timeout = 1s;
+  options.background_recovery = false;
+  static_cast<void>(x());
+  set("hang-recover");
+  CHECK_THAT(manager().status().resources.at(3).error, Contains("reply_timeout"));
+  CHECK(manager().status().clean());
+  lift("hanging-recover");
+  close();
+  CHECK(eventually([&] { return calls("open").size() == calls("close").size(); }));
+}
+
+TEST_CASE_METHOD(WithXa, "an xa_close that hangs does not hold up the end of the manager", "[xa]") {
+  options.background_recovery = false;
+  static_cast<void>(x());
+  CHECK(manager().status().clean());
+  set("hang-close");
+  auto closing = std::async(std::launch::async, [&] { close(); });
+  CHECK(closing.wait_for(20s) == std::future_status::ready);
+  lift("hanging-close");
+}
+
+TEST_CASE_METHOD(WithBerkeley,
+                 "a branch that an open cursor keeps from ending is unfinished until its locks are free",
+                 "[xa]") {
+  Numbers numbers{manager(), x()};
+  DB* other = nullptr;
+  manager().run({.propagation = Propagation::never}, [&](Scope& scope) {
+    scope.on(x()).run([&] {
+      REQUIRE(db_create(&other, nullptr, DB_XA_CREATE) == 0);
+      REQUIRE(other->open(other, nullptr, "other.db", nullptr, DB_BTREE,
+                          DB_CREATE | DB_AUTO_COMMIT | DB_THREAD, 0600) == 0);
+    });
+  });
+  DBC* cursor = nullptr;
+  const auto body = [&](Scope& tx) {
+    numbers.add(tx, 1);
+    tx.on(x()).run([&] { REQUIRE(other->cursor(other, nullptr, &cursor, 0) == 0); });
+  };
+  CHECK_THAT(message_of<XaError>([&] { manager().run(body); }), Contains("xa_end"));
+  CHECK_THAT(obstacle(), Contains("still holds the branch"));
+
+  cursor->close(cursor);
+  manager().run([&](Scope& tx) { tx.on(x()).run([] {}); });
+  REQUIRE(eventually([&] { return manager().status().clean(); }));
+  CHECK(!manager().run([&](Scope& tx) { return numbers.has(tx, 1); }));
+  other->close(other, 0);
 }

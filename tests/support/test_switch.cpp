@@ -10,6 +10,7 @@
 #include <optional>
 #include <set>
 #include <sstream>
+#include <thread>
 #include <vector>
 
 namespace {
@@ -60,11 +61,18 @@ int next_code(const fs::path& script) {
 
 template <class Body>
 int enter(const std::string& entry, const XID* xid, int rmid, long flags, Body body) {
-  const std::lock_guard lock{mutex};
+  std::unique_lock lock{mutex};
   const auto found = threads.find({::gettid(), rmid});
   if (found == threads.end()) return XAER_PROTO;
   Thread& thread = found->second;
   std::ofstream{thread.folder / "calls", std::ios::app} << entry << ' ' << std::hex << flags << '\n';
+  if (fs::exists(thread.folder / ("hang-" + entry))) {
+    const fs::path hanging = thread.folder / ("hanging-" + entry);
+    fs::rename(thread.folder / ("hang-" + entry), hanging);
+    lock.unlock();
+    while (fs::exists(hanging)) std::this_thread::sleep_for(std::chrono::milliseconds{2});
+    lock.lock();
+  }
   const int code = thread.has_failed ? XAER_RMFAIL : next_code(thread.folder / ("script-" + entry));
   thread.has_failed = code == XAER_RMFAIL;
   if ((code < 0 && code != XAER_RMERR) || code == XA_RETRY) return code;
@@ -81,7 +89,7 @@ int open_thread(char* info, int rmid, long /*flags*/) {
   const std::lock_guard lock{mutex};
   const std::string text = info;
   const fs::path folder = text.substr(0, text.find(';'));
-  if (!fs::is_directory(folder)) return XAER_RMERR;
+  if (!fs::is_directory(folder) || fs::exists(folder / "full")) return XAER_RMERR;
   for (const char* state : {"active", "prepared", "committed", "heuristic"})
     fs::create_directory(folder / state);
   std::ofstream{folder / "calls", std::ios::app} << "open 0\n";
@@ -160,6 +168,7 @@ int roll_back(XID* xid, int rmid, long flags) {
 
 int recover(XID* xids, long count, int rmid, long flags) {
   return enter("recover", nullptr, rmid, flags, [&](const Call& call) {
+    if (call.code != XA_OK || fs::exists(call.thread.folder / "unlisted")) return call.code;
     auto& cursor = call.thread.cursor;
     if ((flags & TMSTARTRSCAN) != 0) {
       cursor.emplace();
@@ -182,8 +191,10 @@ int recover(XID* xids, long count, int rmid, long flags) {
 }
 
 int forget(XID* xid, int rmid, long flags) {
-  return enter("forget", xid, rmid, flags,
-               [](const Call& call) { return fs::remove(call.in("heuristic")) ? XA_OK : XAER_NOTA; });
+  return enter("forget", xid, rmid, flags, [](const Call& call) {
+    if (call.code != XA_OK) return call.code;
+    return fs::remove(call.in("heuristic")) ? XA_OK : XAER_NOTA;
+  });
 }
 
 }  // namespace

@@ -6,7 +6,10 @@
 //   active/, prepared/, committed/   one file for each branch, with its keys
 //   heuristic/                       one file for each branch that is not forgotten yet, with its code
 //   script-ENTRY                     codes that the next calls of that entry return, one on each line
-//   calls                            a line for each call: the entry, and its flags in hexadecimal
+//   hang-ENTRY                       the next call renames this to hanging-ENTRY, and waits until that is
+//   removed full                             while it exists, xa_open fails unlisted while it exists,
+//   xa_recover lists nothing calls                            a line for each call: the entry, and its flags
+//   in hexadecimal
 
 #include <troth/xa_switch.hpp>
 
