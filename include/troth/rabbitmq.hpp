@@ -13,7 +13,8 @@ namespace troth {
 struct RabbitMqOptions {
   /// A message's topic is its routing key on this exchange. On the default one, that is a queue's name.
   std::string exchange{};
-  /// How long the broker may stay silent, before it counts as down.
+  /// How long the broker may neither take nor confirm anything, before it counts as down. An alarm is no
+  /// excuse.
   Duration reply_timeout = std::chrono::seconds{30};
 };
 

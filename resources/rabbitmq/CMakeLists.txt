@@ -1,2 +1,2 @@
-troth_library(rabbitmq channel.cpp rabbitmq_sink.cpp)
+troth_library(rabbitmq channel.cpp rabbitmq_sink.cpp socket.cpp url.cpp wire.cpp)
 target_link_libraries(troth_rabbitmq PUBLIC troth::outbox PRIVATE PkgConfig::TROTH_RABBITMQ)

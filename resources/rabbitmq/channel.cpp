@@ -1,150 +1,205 @@
 #include "resources/rabbitmq/channel.hpp"
 
-#if __has_include(<rabbitmq-c/amqp.h>)
-#include <rabbitmq-c/amqp.h>
-#include <rabbitmq-c/tcp_socket.h>
-#else
-#include <amqp.h>
-#include <amqp_tcp_socket.h>
-#endif
-#include <poll.h>
-
 #include <algorithm>
+#include <array>
 
 namespace troth::rabbitmq {
 namespace {
 
+using std::chrono::seconds;
+
+constexpr amqp_channel_t whole_connection = 0;
 constexpr amqp_channel_t channel = 1;
 constexpr Duration connect_timeout{5000};
-constexpr std::size_t longest_name = 255;
+constexpr Duration goodbye_time{500};
 
-amqp_bytes_t bytes_of(std::string_view text) { return {text.size(), const_cast<char*>(text.data())}; }
-std::string text_of(amqp_bytes_t bytes) { return {static_cast<const char*>(bytes.bytes), bytes.len}; }
+amqp_table_entry_t text_entry(std::string_view key, std::string_view text) {
+  amqp_table_entry_t entry{bytes_of(key), {}};
+  entry.value.kind = AMQP_FIELD_KIND_UTF8;
+  entry.value.value.bytes = bytes_of(text);
+  return entry;
+}
 
-timeval timeval_of(Duration duration) { return {duration.count() / 1000, duration.count() % 1000 * 1000}; }
-
-/// The library gives up after two intervals of silence, also in a write that the broker does not read.
-std::chrono::seconds heartbeat_for(const RabbitMqOptions& options) {
-  using std::chrono::seconds;
-  return std::clamp(std::chrono::ceil<seconds>(options.reply_timeout / 2), seconds{1}, seconds{60});
+amqp_table_entry_t capability(std::string_view name) {
+  amqp_table_entry_t entry{bytes_of(name), {}};
+  entry.value.kind = AMQP_FIELD_KIND_BOOLEAN;
+  entry.value.value.boolean = 1;
+  return entry;
 }
 
 }  // namespace
 
-Url::Url(std::string text) {
-  amqp_connection_info parts{};
-  const bool has_scheme = text.starts_with("amqp://");
-  if (text.starts_with("amqps://"))
-    throw ConfigError{
-        "asks for TLS, which this sink does not have\nhint: use amqp://, through a local TLS proxy"};
-  if (!has_scheme || text.find('\0') != std::string::npos ||
-      amqp_parse_url(text.data(), &parts) != AMQP_STATUS_OK) {
-    throw ConfigError{
-        "is malformed\nhint: write amqp://user:password@host:port/vhost, with %XX for special characters"};
+Channel::Channel(const Url& url, const RabbitMqOptions& options, const Event& interrupt)
+    : url_(url),
+      options_(options),
+      heartbeat_(std::clamp(std::chrono::ceil<seconds>(options.reply_timeout / 2), seconds{1}, seconds{60})) {
+  try {
+    wire_ = std::make_unique<Wire>(url.host, url.port,
+                                   after(std::min(connect_timeout, options.reply_timeout)), interrupt);
+  } catch (const std::runtime_error& error) {
+    fail(std::string{"does not answer: "} + error.what());
   }
-  user = parts.user;
-  password = parts.password;
-  host = parts.host;
-  port = parts.port;
-  vhost = *parts.vhost == '\0' ? "/" : parts.vhost;
-  if (vhost.size() > longest_name) throw ConfigError{"has a vhost of over 255 bytes"};
+  log_in();
 }
-
-Channel::Channel(const Url& url, const RabbitMqOptions& options)
-    : url_(url), options_(options), connection_(amqp_new_connection(), amqp_destroy_connection) {
-  amqp_socket_t* socket = connection_ ? amqp_tcp_socket_new(connection_.get()) : nullptr;
-  if (socket == nullptr) throw std::bad_alloc{};
-  timeval limit = timeval_of(std::min(connect_timeout, options.reply_timeout));
-  check(amqp_socket_open_noblock(socket, url.host.c_str(), url.port, &limit));
-  limit = timeval_of(options.reply_timeout);
-  amqp_set_handshake_timeout(connection_.get(), &limit);
-  amqp_set_rpc_timeout(connection_.get(), &limit);
-}
-
-int Channel::socket() const { return amqp_get_sockfd(connection_.get()); }
 
 void Channel::fail(const std::string& why) const { throw SinkDown{url_.title() + " " + why}; }
 
-void Channel::check(int status) const {
-  if (status != AMQP_STATUS_OK) fail(std::string{"does not answer: "} + amqp_error_string2(status));
+void Channel::fail_as_blocked() const {
+  throw Blocked{url_.title() + " blocks publishers: " + printable(alarm_.value_or("")) +
+                "\nhint: clear its memory or disk alarm. The messages wait in the outbox"};
 }
 
-void Channel::check(const amqp_rpc_reply_t& reply) const {
-  if (reply.reply_type == AMQP_RESPONSE_NORMAL) return;
-  if (reply.reply_type == AMQP_RESPONSE_SERVER_EXCEPTION) check_for_close(reply.reply);
-  check(reply.library_error != AMQP_STATUS_OK ? reply.library_error : AMQP_STATUS_UNEXPECTED_STATE);
+std::optional<Frame> Channel::receive(Duration patience) {
+  std::optional<Frame> frame;
+  try {
+    frame = wire_->receive(patience);
+  } catch (const std::runtime_error& error) {
+    fail(std::string{"does not answer: "} + error.what());
+  }
+  if (!frame) return frame;
+  check_for_close(*frame);
+  if (frame->method == AMQP_CONNECTION_BLOCKED_METHOD)
+    alarm_ = text_of(frame->as<amqp_connection_blocked_t>().reason);
+  if (frame->method == AMQP_CONNECTION_UNBLOCKED_METHOD) alarm_.reset();
+  return frame;
 }
 
-void Channel::check_for_close(const amqp_method_t& method) const {
-  if (method.id == AMQP_CONNECTION_CLOSE_METHOD)
-    fail("closed the connection: " +
-         text_of(static_cast<amqp_connection_close_t*>(method.decoded)->reply_text));
-  if (method.id != AMQP_CHANNEL_CLOSE_METHOD) return;
-  const auto& close = *static_cast<amqp_channel_close_t*>(method.decoded);
+/// An alarm that comes and goes is no answer, and wins the broker no time.
+Frame Channel::next(const char* awaited) {
+  const Deadline deadline = after(options_.reply_timeout);
+  for (Duration left = options_.reply_timeout; left > Duration::zero();
+       left = std::chrono::ceil<Duration>(deadline - Deadline::clock::now())) {
+    const std::optional<Frame> frame = receive(left);
+    if (!frame) break;
+    if (frame->method != AMQP_CONNECTION_BLOCKED_METHOD && frame->method != AMQP_CONNECTION_UNBLOCKED_METHOD)
+      return *frame;
+  }
+  is_given_up_ = true;
+  wire_->mute();
+  if (alarm_) fail_as_blocked();
+  fail(std::string{"did not answer "} + awaited + " within reply_timeout");
+}
+
+Frame Channel::expect(amqp_method_number_t method, const char* awaited) {
+  const Frame frame = next(awaited);
+  if (frame.method != method) fail(std::string{"gave a strange answer to "} + awaited);
+  return frame;
+}
+
+void Channel::check_for_close(const Frame& frame) const {
+  if (frame.method == AMQP_CONNECTION_CLOSE_METHOD)
+    fail("closed the connection: " + text_of(frame.as<amqp_connection_close_t>().reply_text));
+  if (frame.method != AMQP_CHANNEL_CLOSE_METHOD) return;
+  const auto& close = frame.as<amqp_channel_close_t>();
   const std::string why = text_of(close.reply_text);
   // Too large, or a routing key that this user may not write. The rest would fail any message.
-  if (close.reply_code == AMQP_PRECONDITION_FAILED ||
-      (close.reply_code == AMQP_ACCESS_REFUSED && why.find("access to topic") != std::string::npos)) {
-    throw Rejected{url_.title() + " refused it: " + why};
-  }
+  const bool is_of_a_message =
+      close.reply_code == AMQP_PRECONDITION_FAILED ||
+      (close.reply_code == AMQP_ACCESS_REFUSED && why.find("access to topic") != std::string::npos);
+  if (is_of_a_message && published_ > 0) throw Rejected{url_.title() + " refused it: " + why};
   fail("closed the channel: " + why);
 }
 
 void Channel::log_in() {
-  check(amqp_login(connection_.get(), url_.vhost.c_str(), channel, AMQP_DEFAULT_FRAME_SIZE,
-                   static_cast<int>(heartbeat_for(options_).count()), AMQP_SASL_METHOD_PLAIN,
-                   url_.user.c_str(), url_.password.c_str()));
-  amqp_channel_open(connection_.get(), channel);
-  check(amqp_get_rpc_reply(connection_.get()));
-  amqp_confirm_select(connection_.get(), channel);
-  check(amqp_get_rpc_reply(connection_.get()));
+  const char* const awaited = "the login";
+  expect(AMQP_CONNECTION_START_METHOD, awaited);
+  // Without these, the broker says nothing of a wrong password or of an alarm.
+  std::array capabilities{capability("authentication_failure_close"), capability("connection.blocked")};
+  std::array properties{text_entry("product", "troth"), amqp_table_entry_t{bytes_of("capabilities"), {}}};
+  properties[1].value.kind = AMQP_FIELD_KIND_TABLE;
+  properties[1].value.value.table = {capabilities.size(), capabilities.data()};
+  const std::string identity = '\0' + url_.user + '\0' + url_.password;
+  amqp_connection_start_ok_t start{
+      {properties.size(), properties.data()}, bytes_of("PLAIN"), bytes_of(identity), bytes_of("en_US")};
+  wire_->send(whole_connection, AMQP_CONNECTION_START_OK_METHOD, &start);
+
+  const auto offer = expect(AMQP_CONNECTION_TUNE_METHOD, awaited).as<amqp_connection_tune_t>();
+  const std::uint32_t frame_size =
+      offer.frame_max == 0 ? Wire::largest_frame : std::min(offer.frame_max, Wire::largest_frame);
+  if (offer.heartbeat != 0) heartbeat_ = std::min(heartbeat_, seconds{offer.heartbeat});
+  if (frame_size < AMQP_FRAME_MIN_SIZE) fail("offers frames that are too small\nhint: raise its frame_max");
+  amqp_connection_tune_ok_t tune{channel, frame_size, static_cast<std::uint16_t>(heartbeat_.count())};
+  wire_->send(whole_connection, AMQP_CONNECTION_TUNE_OK_METHOD, &tune);
+  wire_->tune(frame_size, heartbeat_);
+
+  amqp_connection_open_t open{bytes_of(url_.vhost), bytes_of(""), 0};
+  wire_->send(whole_connection, AMQP_CONNECTION_OPEN_METHOD, &open);
+  expect(AMQP_CONNECTION_OPEN_OK_METHOD, awaited);
+  amqp_channel_open_t open_channel{bytes_of("")};
+  wire_->send(channel, AMQP_CHANNEL_OPEN_METHOD, &open_channel);
+  expect(AMQP_CHANNEL_OPEN_OK_METHOD, awaited);
+  amqp_confirm_select_t select{0};
+  wire_->send(channel, AMQP_CONFIRM_SELECT_METHOD, &select);
+  expect(AMQP_CONFIRM_SELECT_OK_METHOD, awaited);
+  used_at_ = Deadline::clock::now();
 }
 
 void Channel::check_exchange() {
   if (options_.exchange.empty()) return;
-  const amqp_boolean_t passive = 1;
-  amqp_exchange_declare(connection_.get(), channel, bytes_of(options_.exchange), bytes_of("direct"), passive,
-                        0, 0, 0, amqp_empty_table);
-  check(amqp_get_rpc_reply(connection_.get()));
+  amqp_exchange_declare_t question{};
+  question.exchange = bytes_of(options_.exchange);
+  question.type = bytes_of("direct");
+  question.passive = 1;
+  wire_->send(channel, AMQP_EXCHANGE_DECLARE_METHOD, &question);
+  expect(AMQP_EXCHANGE_DECLARE_OK_METHOD, "the look at its exchange");
 }
 
-void Channel::close() {
-  timeval limit = timeval_of(Duration{500});
-  amqp_set_rpc_timeout(connection_.get(), &limit);
-  amqp_connection_close(connection_.get(), AMQP_REPLY_SUCCESS);
+void Channel::close() noexcept {
+  if (is_given_up_) return;
+  try {
+    amqp_connection_close_t goodbye{AMQP_REPLY_SUCCESS, bytes_of(""), 0, 0};
+    wire_->send(whole_connection, AMQP_CONNECTION_CLOSE_METHOD, &goodbye);
+    for (const Deadline deadline = after(goodbye_time); Deadline::clock::now() < deadline;) {
+      const std::optional<Frame> frame = wire_->receive(goodbye_time);
+      if (!frame || frame->method == AMQP_CONNECTION_CLOSE_OK_METHOD) break;
+    }
+  } catch (const std::exception&) {
+    // The reset that follows ends it too.
+  }
 }
 
-bool Channel::is_fresh() const {
-  pollfd watch{socket(), POLLRDHUP, 0};
-  return Deadline::clock::now() - used_at_ < heartbeat_for(options_) && ::poll(&watch, 1, 0) == 0;
+bool Channel::is_fresh() {
+  bool has_news = false;
+  try {
+    while (receive(Duration::zero())) has_news = true;
+  } catch (const ResourceError&) {
+    is_given_up_ = true;
+    return false;
+  }
+  // A broker keeps a blocked connection until the alarm ends, even after a reset. So a new one for each try
+  // would pile up there. Its heartbeats show that this one would still bring the good news.
+  if (alarm_ && wire_->silence() < 2 * heartbeat_) fail_as_blocked();
+  return !is_given_up_ && !alarm_ && !has_news && Deadline::clock::now() - used_at_ < heartbeat_;
 }
 
 void Channel::send(const OutboxMessage& message) {
-  amqp_table_entry_t key{bytes_of("troth-key"), {}};
-  key.value.kind = AMQP_FIELD_KIND_UTF8;
-  key.value.value.bytes = bytes_of(message.key);
+  amqp_basic_publish_t publish{};
+  publish.exchange = bytes_of(options_.exchange);
+  publish.routing_key = bytes_of(message.topic);
+  publish.mandatory = 1;
+  wire_->send(channel, AMQP_BASIC_PUBLISH_METHOD, &publish);
+
+  amqp_table_entry_t key = text_entry("troth-key", message.key);
   amqp_basic_properties_t properties{};
   properties._flags = AMQP_BASIC_DELIVERY_MODE_FLAG | AMQP_BASIC_MESSAGE_ID_FLAG;
   if (!message.key.empty()) properties._flags |= AMQP_BASIC_HEADERS_FLAG;
   properties.delivery_mode = AMQP_DELIVERY_PERSISTENT;
   properties.message_id = bytes_of(message.id);
   properties.headers = {1, &key};
-  const amqp_boolean_t mandatory = 1;
-  check(amqp_basic_publish(connection_.get(), channel, bytes_of(options_.exchange), bytes_of(message.topic),
-                           mandatory, 0, &properties, bytes_of(message.body)));
+  wire_->send_content(channel, properties, message.body);
   ++published_;
 }
 
-/// A return comes before the confirm of the same message.
-void Channel::take_return(const amqp_method_t& method, std::span<const OutboxMessage> messages,
+/// A return comes before the confirm of the same message. Its body follows, and is of no interest.
+void Channel::take_return(const Frame& frame, std::span<const OutboxMessage> messages,
                           std::span<Fate> fates) {
-  const std::string why = text_of(static_cast<amqp_basic_return_t*>(method.decoded)->reply_text);
-  amqp_message_t returned;
-  check(amqp_read_message(connection_.get(), channel, &returned, 0));
-  const bool has_id = (returned.properties._flags & AMQP_BASIC_MESSAGE_ID_FLAG) != 0;
-  const std::string id = has_id ? text_of(returned.properties.message_id) : "";
-  amqp_destroy_message(&returned);
-  const auto message = std::ranges::find(messages, id, &OutboxMessage::id);
+  const std::string why = text_of(frame.as<amqp_basic_return_t>().reply_text);
+  const Frame header = expect(0, "a message");
+  if (header.fields == nullptr) fail("returned a message with no properties");
+  const auto& properties = header.as<amqp_basic_properties_t>();
+  const bool has_id = (properties._flags & AMQP_BASIC_MESSAGE_ID_FLAG) != 0;
+  const auto message =
+      std::ranges::find(messages, has_id ? text_of(properties.message_id) : "", &OutboxMessage::id);
   if (message == messages.end()) fail("returned a message that was not sent");
   fates[static_cast<std::size_t>(message - messages.begin())] = std::make_exception_ptr(
       ResourceError{"no queue on " + url_.title() + " takes topic " + quote(message->topic) + " (" + why +
@@ -167,23 +222,19 @@ void Channel::publish(std::span<const OutboxMessage> messages, std::span<Fate> f
     }
   };
   while (awaited > 0) {
-    amqp_maybe_release_buffers(connection_.get());
-    amqp_frame_t frame;
-    timeval limit = timeval_of(options_.reply_timeout);
-    check(amqp_simple_wait_frame_noblock(connection_.get(), &frame, &limit));
-    if (frame.frame_type != AMQP_FRAME_METHOD) continue;
-    const amqp_method_t& method = frame.payload.method;
-    check_for_close(method);
-    if (method.id == AMQP_BASIC_RETURN_METHOD) {
-      take_return(method, messages, fates);
-    } else if (method.id == AMQP_BASIC_ACK_METHOD) {
-      const auto& ack = *static_cast<amqp_basic_ack_t*>(method.decoded);
+    const Frame frame = next("a message");
+    if (frame.method == AMQP_BASIC_RETURN_METHOD) {
+      take_return(frame, messages, fates);
+    } else if (frame.method == AMQP_BASIC_ACK_METHOD) {
+      const auto& ack = frame.as<amqp_basic_ack_t>();
       answer(ack.delivery_tag, ack.multiple != 0, nullptr);
-    } else if (method.id == AMQP_BASIC_NACK_METHOD) {
-      const auto& nack = *static_cast<amqp_basic_nack_t*>(method.decoded);
+    } else if (frame.method == AMQP_BASIC_NACK_METHOD) {
+      const auto& nack = frame.as<amqp_basic_nack_t>();
       answer(nack.delivery_tag, nack.multiple != 0,
              std::make_exception_ptr(
                  ResourceError{url_.title() + " did not accept it: its queue is full, or down"}));
+    } else if (frame.method != 0) {
+      fail("gave a strange answer to a message");
     }
   }
   used_at_ = Deadline::clock::now();

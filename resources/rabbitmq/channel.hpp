@@ -1,27 +1,11 @@
 #pragma once
 
+#include "resources/rabbitmq/url.hpp"
+#include "resources/rabbitmq/wire.hpp"
+
 #include <troth/rabbitmq.hpp>
 
-#include <optional>
-
-struct amqp_connection_state_t_;
-struct amqp_rpc_reply_t_;
-struct amqp_method_t_;
-
 namespace troth::rabbitmq {
-
-struct Url {
-  /// Throws ConfigError, whose message does not quote the url.
-  explicit Url(std::string text);
-
-  [[nodiscard]] std::string title() const { return "the broker on " + host + ":" + std::to_string(port); }
-
-  std::string user;
-  std::string password;
-  std::string host;
-  int port = 0;
-  std::string vhost;
-};
 
 /// The broker closed the channel because of one message, and did not say which.
 class Rejected : public ResourceError {
@@ -29,39 +13,49 @@ class Rejected : public ResourceError {
   using ResourceError::ResourceError;
 };
 
+/// An alarm has made the broker stop reading this connection.
+class Blocked : public SinkDown {
+ public:
+  using SinkDown::SinkDown;
+};
+
 /// Nothing while a message's fate is not known, and null once it is confirmed.
 using Fate = std::optional<std::exception_ptr>;
 
-/// A connection with one channel in confirm mode. Its calls block. After any of them throws, it is of no use.
+/// A connection with one channel in confirm mode. Its calls block, each wait for at most reply_timeout. After
+/// Blocked it serves only to watch the alarm, and after any other error it is of no use.
 class Channel {
  public:
-  /// Connects the socket. Throws SinkDown, as do the other calls.
-  Channel(const Url& url, const RabbitMqOptions& options);
+  /// Connects, and logs in. The arguments must outlive it. Throws SinkDown, as do the other calls.
+  Channel(const Url& url, const RabbitMqOptions& options, const Event& interrupt);
 
-  void log_in();
   void check_exchange();
   /// Sets the fate of each message, as far as it gets. Throws Rejected too.
   void publish(std::span<const OutboxMessage> messages, std::span<Fate> fates);
 
+  /// Whether it can publish: nothing has come since the last call, and the broker has not been left waiting
+  /// for a heartbeat. Throws Blocked for as long as the alarm is known to last.
+  [[nodiscard]] bool is_fresh();
   /// Says goodbye to a broker that is well.
-  void close();
-  /// Whether nothing has come since the last call, and the broker has not been left waiting for a heartbeat.
-  [[nodiscard]] bool is_fresh() const;
-  /// To shut down the socket ends a call that is under way.
-  [[nodiscard]] int socket() const;
+  void close() noexcept;
 
  private:
   [[noreturn]] void fail(const std::string& why) const;
-  void check(int status) const;
-  void check(const amqp_rpc_reply_t_& reply) const;
-  void check_for_close(const amqp_method_t_& method) const;
+  [[noreturn]] void fail_as_blocked() const;
+  [[nodiscard]] std::optional<Frame> receive(Duration patience);
+  [[nodiscard]] Frame next(const char* awaited);
+  Frame expect(amqp_method_number_t method, const char* awaited);
+  void check_for_close(const Frame& frame) const;
+  void log_in();
   void send(const OutboxMessage& message);
-  void take_return(const amqp_method_t_& method, std::span<const OutboxMessage> messages,
-                   std::span<Fate> fates);
+  void take_return(const Frame& frame, std::span<const OutboxMessage> messages, std::span<Fate> fates);
 
   const Url& url_;
   const RabbitMqOptions& options_;
-  std::unique_ptr<amqp_connection_state_t_, int (*)(amqp_connection_state_t_*)> connection_;
+  std::unique_ptr<Wire> wire_;
+  std::chrono::seconds heartbeat_;
+  std::optional<std::string> alarm_;  // The broker's reason.
+  bool is_given_up_ = false;
   std::uint64_t published_ = 0;
   Deadline used_at_ = Deadline::clock::now();
 };

@@ -2,11 +2,6 @@
 
 #include <troth/fork.hpp>
 
-#include <fcntl.h>
-#include <sys/socket.h>
-#include <unistd.h>
-
-#include <mutex>
 #include <utility>
 
 namespace troth {
@@ -17,11 +12,8 @@ class RabbitMqSink final : public Sink {
  public:
   RabbitMqSink(Url url, RabbitMqOptions options) : url_(std::move(url)), options_(std::move(options)) {}
   ~RabbitMqSink() override {
-    if (home_.is_inherited()) {
-      leave_alone(std::move(channel_));
-    } else {
-      disconnect(true);
-    }
+    if (home_.is_inherited()) leave_alone(std::move(channel_));
+    disconnect();
   }
 
   std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
@@ -35,9 +27,14 @@ class RabbitMqSink final : public Sink {
         if (const std::exception_ptr rejection = publish(messages.subspan(i, 1), {&fates[i], 1}))
           fates[i] = rejection;
       }
+    } catch (const Blocked&) {
+      outage = std::current_exception();
     } catch (const SinkDown&) {
       outage = std::current_exception();
-      disconnect(false);
+      channel_.reset();
+    } catch (...) {
+      outage = std::make_exception_ptr(SinkDown{describe(std::current_exception())});
+      channel_.reset();
     }
     std::vector<std::exception_ptr> errors;
     errors.reserve(fates.size());
@@ -45,11 +42,7 @@ class RabbitMqSink final : public Sink {
     return errors;
   }
 
-  void interrupt() noexcept override {
-    const std::lock_guard lock{mutex_};
-    interrupted_ = true;
-    if (socket_ >= 0) ::shutdown(socket_, SHUT_RDWR);
-  }
+  void interrupt() noexcept override { interrupted_.set(); }
 
   std::vector<Check> examine() override {
     try {
@@ -57,7 +50,7 @@ class RabbitMqSink final : public Sink {
       channel_->check_exchange();
       return {{Check::Level::ok, url_.title() + " answers"}};
     } catch (const ResourceError& error) {
-      disconnect(false);
+      channel_.reset();
       return {{Check::Level::problem, error.what(), "check the url, the user's rights and the exchange"}};
     }
   }
@@ -70,41 +63,29 @@ class RabbitMqSink final : public Sink {
       channel_->publish(messages, fates);
       return nullptr;
     } catch (const Rejected&) {
-      disconnect(true);
+      disconnect();
       return std::current_exception();
     }
   }
 
   void connect() {
     home_.refuse_if_inherited("RabbitMQ sink");
+    if (interrupted_.is_set()) throw SinkDown{"the manager is closing"};
     if (channel_ && channel_->is_fresh()) return;
-    disconnect(true);
-    channel_ = std::make_unique<Channel>(url_, options_);
-    {
-      const std::lock_guard lock{mutex_};
-      if (interrupted_) throw SinkDown{"the manager is closing"};
-      socket_ = ::fcntl(channel_->socket(), F_DUPFD_CLOEXEC, 0);  // The library closes its own at any error.
-      uninherited_ = {Uninherited{channel_->socket()}, Uninherited{socket_}};
-    }
-    channel_->log_in();
+    disconnect();
+    channel_ = std::make_unique<Channel>(url_, options_, interrupted_);
   }
 
-  void disconnect(bool politely) {
-    if (channel_ && politely) channel_->close();
+  void disconnect() {
+    if (channel_) channel_->close();
     channel_.reset();
-    const std::lock_guard lock{mutex_};
-    if (socket_ >= 0) ::close(std::exchange(socket_, -1));
   }
 
   Url url_;
   RabbitMqOptions options_;
+  Event interrupted_;
   HomeProcess home_;
   std::unique_ptr<Channel> channel_;
-  std::pair<Uninherited, Uninherited> uninherited_;
-
-  std::mutex mutex_;
-  int socket_ = -1;
-  bool interrupted_ = false;
 };
 
 }  // namespace

@@ -1,10 +1,14 @@
 #include "tests/support/rabbitmq.hpp"
 #include "tests/support/catch.hpp"
+#include "tests/support/lanes.hpp"
 #include "tests/support/relay.hpp"
+#include "tests/support/wire_tap.hpp"
 #include "tests/support/world.hpp"
 
 #include <troth/outbox.hpp>
 #include <troth/rabbitmq.hpp>
+
+#include <future>
 
 using namespace troth;
 
@@ -35,6 +39,20 @@ struct WithBroker : test::World {
   static inline int topics = 0;
   std::string topic = "a 'topic' #é " + std::to_string(++topics);
 };
+
+/// What the sink says of the first message. If that takes too long, it is interrupted, and this throws.
+std::exception_ptr deliver_in_time(Sink& sink, const std::vector<OutboxMessage>& messages) {
+  auto call = std::async(std::launch::async, [&] { return sink.deliver(messages); });
+  if (call.wait_for(20s) == std::future_status::ready) return call.get().at(0);
+  sink.interrupt();
+  throw std::runtime_error{"the delivery outlived its deadline"};
+}
+
+std::string outage_in(const std::exception_ptr& error) {
+  return message_of<SinkDown>([&] {
+    if (error) std::rethrow_exception(error);
+  });
+}
 
 }  // namespace
 
@@ -92,6 +110,74 @@ TEST_CASE_METHOD(WithBroker, "a message whose confirm is lost goes out again, wi
   CHECK(!outbox.drain(60s));
   close();
   CHECK(db_a.sql.count("troth_outbox WHERE attempts = 0") == 1);
+}
+
+TEST_CASE_METHOD(WithBroker, "an alarm ends a delivery in time and by name, and no connections pile up",
+                 "[rabbitmq]") {
+  // The large ones fill the sockets' buffers, so that the write itself must wait.
+  const auto [alarm, cause, size] = GENERATE(table<std::string, std::string, std::size_t>(
+      {{"run_out_of_memory", "low on memory", 400'000}, {"run_out_of_disk", "low on disk", 1}}));
+  std::vector<OutboxMessage> messages;
+  for (int i = 0; i < 50; ++i) messages.push_back({std::to_string(i), topic, "", std::string(size, 'x')});
+  const auto sink = rabbitmq_sink(broker().url(), {.reply_timeout = 2s});
+  const auto connections = [] {
+    return test::lines_after(
+               "",
+               test::run({"grep", "-rh", "accepting AMQP", "--include=troth*.log", broker().folder()}).out)
+        .size();
+  };
+
+  broker().tell(alarm);
+  {
+    const std::shared_ptr<void> ending{nullptr, [](void*) { broker().tell("end_alarms"); }};
+    // The broker takes a moment to notice.
+    std::exception_ptr error;
+    REQUIRE(eventually([&] { return (error = deliver_in_time(*sink, messages)) != nullptr; }));
+    CHECK_THAT(outage_in(error), Contains("blocks publishers") && Contains(cause));
+    const std::size_t before = connections();
+    for (int i = 0; i < 3; ++i) CHECK_THAT(outage_in(deliver_in_time(*sink, messages)), Contains(cause));
+    CHECK(connections() == before);
+    CHECK(before > 0);
+  }
+  messages = {{"last", topic, "", "after the alarm"}};
+  CHECK(eventually([&] { return deliver_in_time(*sink, messages) == nullptr; }));
+  CHECK(std::ranges::count(bodies(), "after the alarm") == 1);
+}
+
+TEST_CASE_METHOD(WithBroker,
+                 "a broker that goes dark at any byte holds up nothing, and has confirmed nothing",
+                 "[rabbitmq]") {
+  const int port = broker().port();
+  const auto converse = [&](std::optional<std::size_t> boundary, Duration timeout,
+                            std::exception_ptr& error) {
+    test::WireTap tap{port, test::WireTap::Framing::each_byte, ""};
+    tap.arm(boundary, test::WireTap::Fault::stall);
+    const std::string id = std::to_string(boundary.value_or(0));
+    // The sink's end is a part of it.
+    error = deliver_in_time(*rabbitmq_sink(broker().url_through(tap.port()), {.reply_timeout = timeout}),
+                            {{id, topic, "", id}, {"returned", "no such queue", "", "x"}});
+    return tap.disarm().size();
+  };
+  std::exception_ptr error;
+  const std::size_t bytes = converse(std::nullopt, 30s, error);
+  REQUIRE(error == nullptr);
+  REQUIRE(bodies().size() == 1);
+
+  std::vector<std::exception_ptr> errors(bytes);
+  CHECK(test::failures_of(bytes, 50, [&](std::size_t byte, std::size_t /*lane*/) {
+          converse(byte, 700ms, errors[byte]);
+        }) == "");
+  const Strings arrived = bodies();
+  for (std::size_t byte = 0; byte < bytes; ++byte) {
+    CAPTURE(byte);
+    if (errors[byte]) {
+      CHECK_THAT(outage_in(errors[byte]), Contains("the broker on") && !Contains("guest"));
+    } else {
+      CHECK(std::ranges::count(arrived, std::to_string(byte)) == 1);
+    }
+  }
+  CHECK(errors.front() != nullptr);
+  CHECK(std::ranges::count(errors, nullptr) > 0);
 }
 
 TEST_CASE_METHOD(WithBroker, "an operator sees the backlog, and retries or drops what is parked",
