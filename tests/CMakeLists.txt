@@ -1,5 +1,5 @@
 add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp
-  support/process.cpp support/rabbitmq.cpp support/relay.cpp support/servers.cpp support/world.cpp)
+  support/process.cpp support/rabbitmq.cpp support/relay.cpp support/servers.cpp support/wire_tap.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support
   PUBLIC CATCH_CONFIG_FAST_COMPILE
@@ -51,9 +51,18 @@ add_test(NAME package COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package install ${
 string(TOUPPER "CMAKE_CXX_FLAGS_${CMAKE_BUILD_TYPE}" flags)
 set_tests_properties(package PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
 
+troth_program(shop releases/shop.cpp)
+target_link_libraries(shop_program PRIVATE troth::postgres troth::mariadb troth::queue troth::outbox troth::tcc)
+foreach(promise stored examples)
+  add_test(NAME releases_${promise} COMMAND ${PROJECT_SOURCE_DIR}/tools/try-releases ${promise} ${PROJECT_BINARY_DIR})
+  # Each builds for minutes if no cache helps. Only its links need the sanitizers.
+  set_tests_properties(releases_${promise} PROPERTIES
+    TIMEOUT 1800 ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};TROTH_LINK_FLAGS=${${flags}}")
+endforeach()
+
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group boundaries rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()
