@@ -32,7 +32,8 @@ std::string MariaDbBranch::opening() const {
         .append("ISOLATION LEVEL ")
         .append(sql::sql_of(context().isolation));
   if (context().autocommit) return modes.empty() ? "DO 0;" : "SET SESSION TRANSACTION " + modes + ";";
-  return (modes.empty() ? "" : "SET TRANSACTION " + modes + ";") + "XA START " + sql_of(context().xid) + ";";
+  const std::string start = uses_xa() ? "XA START " + sql_of(context().xid) + ";" : "START TRANSACTION;";
+  return modes.empty() ? start : "SET TRANSACTION " + modes + ";" + start;
 }
 
 /// Sends what must precede a statement.
@@ -191,7 +192,10 @@ Task<Work> MariaDbBranch::assess_work() {
     note_flags(reply);
     wrote_ |= !reply.flags;
   }
-  co_return Work{wrote_, true, connection().identity().server};
+  // With a binary log, XA COMMIT ONE PHASE syncs only a prepare under the branch's own XID. After a crash in
+  // the next second, the branch is prepared again, and needs a decision in the journal like any other.
+  const bool can_commit_alone = !wrote_ || !uses_xa() || !connection().has_binary_log();
+  co_return Work{wrote_, can_commit_alone, connection().identity().server};
 }
 
 Task<StepResult> MariaDbBranch::send_prepare() {
@@ -211,9 +215,9 @@ Task<StepResult> MariaDbBranch::send_prepare() {
 /// The server keeps no record of how a transaction ended, so one that is unknown cannot be looked up.
 Task<StepResult> MariaDbBranch::send_commit() {
   const std::string xid = sql_of(context().xid);
-  const Reply reply = co_await connection().script("XA END " + xid + "; XA COMMIT " + xid + " ONE PHASE",
-                                                   server_.reply_limits());
-  co_return judge(reply, Step::prepare_or_commit, 1);
+  std::string sql = uses_xa() ? "XA END " + xid + "; XA COMMIT " + xid + " ONE PHASE" : "COMMIT";
+  const Reply reply = co_await connection().script(std::move(sql), server_.reply_limits());
+  co_return judge(reply, Step::prepare_or_commit, uses_xa() ? 1 : 0);
 }
 
 Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
@@ -227,9 +231,10 @@ Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
 Task<> MariaDbBranch::send_rollback() {
   if (!has_begun() || context().autocommit) co_return;
   // After a deadlock, XA END fails and XA ROLLBACK works.
-  const std::string statement = finishing_statement(context().xid, Ending::rolled_back);
-  Reply reply = co_await connection().script("XA END " + sql_of(context().xid) + "; " + statement,
-                                             server_.reply_limits());
+  const std::string statement =
+      uses_xa() ? finishing_statement(context().xid, Ending::rolled_back) : "ROLLBACK";
+  std::string sql = uses_xa() ? "XA END " + sql_of(context().xid) + "; " + statement : statement;
+  Reply reply = co_await connection().script(std::move(sql), server_.reply_limits());
   if (reply.refused()) reply = co_await connection().script(statement, server_.reply_limits());
   if (!reply.ok()) connection().spoil();
   kept_a_lasting_write_ = reply.ok() && reply.warnings > 0;

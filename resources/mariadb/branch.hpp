@@ -26,6 +26,8 @@ class MariaDbBranch final : public sql::Branch {
   Task<> send_rollback() override;
 
   [[nodiscard]] Connection& connection() const { return static_cast<Connection&>(lease().connection()); }
+  /// Troth's own transactions are never prepared, and a crash must not leave them so.
+  [[nodiscard]] bool uses_xa() const { return !server_.is_reserved_for_own_work(); }
   [[nodiscard]] std::string opening() const;
   Task<> catch_up();
   Task<Reply> run_alone(const Statement& statement);

@@ -3,6 +3,7 @@
 #include "resources/detached.hpp"
 #include "resources/mariadb/binding.hpp"
 
+#include <dlfcn.h>
 #include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -14,6 +15,12 @@ namespace {
 
 constexpr Duration first_reply_patience{5000};
 constexpr unsigned long first_version_that_keeps_prepared_work = 100502;
+
+/// For Troth's own statements, whatever the server's defaults are.
+const char* const own_settings =
+    "; SET sql_mode = 'STRICT_ALL_TABLES', sql_safe_updates = 0, sql_select_limit = 18446744073709551615,"
+    " max_join_size = 18446744073709551615 /*M! , max_statement_time = 0 */; SET SESSION TRANSACTION READ "
+    "WRITE";
 
 /// So a host that vanishes is noticed within a minute, even in the middle of a statement.
 void keep_alive(int socket) {
@@ -61,6 +68,14 @@ Connection::Handle connect_blocking(const Url& url) {
 /// The server does not answer this, so it does not wait.
 void close_statement(MYSQL_STMT* statement) { mysql_stmt_close(statement); }
 
+/// OpenSSL takes any error that is left in the thread's queue for one of the next read, and Connector/C never
+/// empties that. So one connection that broke, or the application's own use of OpenSSL, would break the
+/// others.
+void forget_tls_errors() {
+  static const auto clear = reinterpret_cast<void (*)()>(::dlsym(RTLD_DEFAULT, "ERR_clear_error"));
+  if (clear != nullptr) clear();
+}
+
 unsigned status_of(MYSQL* handle) {
   unsigned status = 0;
   mariadb_get_infov(handle, MARIADB_CONNECTION_SERVER_STATUS, &status);
@@ -70,7 +85,7 @@ unsigned status_of(MYSQL* handle) {
 }  // namespace
 
 Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, std::size_t cache_size,
-                                                   Limits limits) {
+                                                   sql::Purpose purpose, Limits limits) {
   // The non-blocking connect blocks on DNS.
   auto connect = [url] { return connect_blocking(url); };
   const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
@@ -92,6 +107,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
         "server");
 
   auto connection = std::make_unique<Connection>(std::move(*handle), url.address(), run, cache_size);
+  connection->has_own_settings_ = purpose != sql::Purpose::transactions;
   if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
   const Reply reply = co_await connection->set_up(limits);
@@ -99,6 +115,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
   if (reply.text(1) != connection->id_)
     fail("a proxy moves the connection between sessions\nhint: point the url at the server itself");
   connection->identity_ = {reply.text(0), reply.text(0) + "/" + reply.text(2)};
+  connection->has_binary_log_ = reply.text(3) == "1";
   connection->set_names({connection->ticket_, "session " + connection->id_},
                         connection->identity_.party_of(connection->id_));
   if (mariadb_connection(connection->handle_.get()) == 0) co_return connection;
@@ -115,6 +132,7 @@ Connection::Connection(Handle handle, std::string address, RunId run, std::size_
       label_("'" + sql::tag_of(run) + ":" + id_ + "'"),
       ticket_("'" + sql::tag_of(run) + ":#" + to_string(detail::random_run_id()) + "'"),
       cache_size_(cache_size),
+      is_encrypted_(mysql_get_ssl_cipher(handle.get()) != nullptr),
       handle_(std::move(handle)),
       uninherited_(mysql_get_socket(handle_.get())) {}
 
@@ -130,7 +148,8 @@ Task<Reply> Connection::set_up(Limits limits) {
       std::string{
           "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, session_track_transaction_info = STATE;"
           "SELECT "} +
-          identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), " + marking() + " LIMIT 1",
+          identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " + marking() +
+          " LIMIT 1" + (has_own_settings_ ? own_settings : ""),
       limits);
 }
 
@@ -152,7 +171,6 @@ std::exception_ptr Connection::loss() const {
 
 /// With TLS, Connector/C leaves the socket blocking after each of its blocking calls, such as the connect.
 void Connection::keep_from_blocking() const {
-  if (mysql_get_ssl_cipher(handle_.get()) == nullptr) return;
   if (const int flags = ::fcntl(socket(), F_GETFL); flags >= 0 && (flags & O_NONBLOCK) == 0)
     ::fcntl(socket(), F_SETFL, flags | O_NONBLOCK);
 }
@@ -171,8 +189,14 @@ Task<Result> Connection::call(int (*start)(Result*, Subject*, Arguments...),
                               int (*resume)(Result*, Subject*, int), Limits limits, Subject* subject,
                               std::type_identity_t<Arguments>... arguments) {
   Result result{};
-  const std::function<int(int)> go_on = [&](int status) { return resume(&result, subject, status); };
-  keep_from_blocking();
+  const std::function<int(int)> go_on = [&](int status) {
+    if (is_encrypted_) forget_tls_errors();
+    return resume(&result, subject, status);
+  };
+  if (is_encrypted_) {
+    keep_from_blocking();
+    forget_tls_errors();
+  }
   const int status = start(&result, subject, arguments...);
   if (status != 0) co_await finish_call(status, go_on, limits);
   co_return result;

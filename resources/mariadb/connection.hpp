@@ -33,7 +33,7 @@ class Connection final : public sql::Connection {
   using Handle = std::unique_ptr<st_mysql, void (*)(st_mysql*)>;
 
   static Task<std::unique_ptr<Connection>> open(const Url& url, RunId run, std::size_t cache_size,
-                                                Limits limits);
+                                                sql::Purpose purpose, Limits limits);
 
   Connection(Handle handle, std::string address, RunId run, std::size_t cache_size);
   ~Connection() override;
@@ -48,6 +48,7 @@ class Connection final : public sql::Connection {
   Task<> mark_again(Limits limits);
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
+  [[nodiscard]] bool has_binary_log() const { return has_binary_log_; }
   [[nodiscard]] const std::string& id() const { return id_; }
   /// Whether this is MariaDB, and the user lacks PROCESS.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
@@ -83,6 +84,9 @@ class Connection final : public sql::Connection {
   bool is_blind_to_innodb_ = false;
   std::string broken_;
   std::size_t cache_size_;
+  bool is_encrypted_;
+  bool has_binary_log_ = false;
+  bool has_own_settings_ = false;
   std::unordered_map<std::string, Prepared> cache_;
   Handle handle_;
   Uninherited uninherited_;

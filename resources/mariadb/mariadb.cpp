@@ -21,7 +21,9 @@ Task<SqlResult> MariaDb::execute(Branch& branch, Statement statement) {
 std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {
   ResourceContext unheard = context();
   unheard.listener = nullptr;
-  return std::make_unique<MariaDb>(std::move(unheard), url_, sql::for_own_pool(server_->options(), size));
+  auto own = std::make_unique<MariaDb>(std::move(unheard), url_, sql::for_own_pool(server_->options(), size));
+  own->server_->reserve_for_own_work();
+  return own;
 }
 
 std::unique_ptr<Branch> MariaDb::begin(BranchContext context) {

@@ -44,19 +44,15 @@ std::string Server::presence_lock(RunId run) const {
 Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Limits limits) {
   const RunId own = run();
   std::unique_ptr<Connection> connection =
-      co_await Connection::open(url_, own, options().statement_cache, limits);
-  if (purpose == sql::Purpose::transactions) co_return connection;
+      co_await Connection::open(url_, own, options().statement_cache, purpose, limits);
+  if (purpose != sql::Purpose::presence) co_return connection;
 
-  std::string sql =
-      "SET sql_mode = '', sql_select_limit = 18446744073709551615, max_join_size = 18446744073709551615"
-      " /*M! , max_statement_time = 0 */; SET SESSION TRANSACTION READ WRITE";
   // The session before it may still be ending.
-  if (purpose == sql::Purpose::presence) sql += "; SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
+  std::string sql = "SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
   limits.deadline = std::min(limits.deadline, after(sql::longest_own_reply));
   const Reply reply = co_await connection->script(std::move(sql), limits);
   if (!reply.ok()) std::rethrow_exception(error_of(reply));
-  if (purpose == sql::Purpose::presence && reply.text() != "1")
-    throw ResourceError{"an earlier session on " + address() + " has not ended"};
+  if (reply.text() != "1") throw ResourceError{"an earlier session on " + address() + " has not ended"};
   co_return connection;
 }
 

@@ -44,7 +44,7 @@ std::vector<std::string> definitions(Dialect dialect) {
   id varbinary(160) NOT NULL,
   topic varbinary(255) NOT NULL,
   order_key varbinary(255),
-  body longblob NOT NULL,
+  `body` longblob NOT NULL,
   sent_at bigint NOT NULL,
   due bigint NOT NULL DEFAULT 0,
   attempts int NOT NULL DEFAULT 0,
@@ -91,11 +91,12 @@ Statement Rows::edit_of(const std::vector<std::int64_t>& numbers, const std::str
 Statement Rows::insertion_of(OutboxMessage& message, const Xid& xid) {
   const std::string branch = to_string(xid);
   message.id = branch + ":" + std::to_string(++sent_);
+  // It runs in the user's session, where sql_mode = ORACLE reserves the word.
+  const std::string body = tables_.dialect() == Dialect::postgres ? "body" : "`body`";
   return tables::in_dialect(
       tables_.dialect(),
-      Statement{"INSERT INTO troth_outbox (box, xid, id, topic, order_key, body, sent_at) VALUES (?, ?, ?, "
-                "?, ?, ?, " +
-                    now() + ")",
+      Statement{"INSERT INTO troth_outbox (box, xid, id, topic, order_key, " + body +
+                    ", sent_at) VALUES (?, ?, ?, ?, ?, ?, " + now() + ")",
                 box(), branch, message.id, as_bytes(message.topic),
                 message.key.empty() ? Parameter{nullptr} : as_bytes(message.key), as_bytes(message.body)});
 }

@@ -7,6 +7,12 @@
 
 namespace troth::sql {
 
+enum class Purpose {
+  transactions,
+  own_work,  ///< Troth's statements, which no setting of the user's may change.
+  presence,
+};
+
 /// A session on the server, as another connection can find it.
 struct Session {
   std::string key;    ///< SQL, in the adapter's own way, that picks this session and never another.

@@ -13,7 +13,7 @@ Server::Server(const ResourceContext& context, std::string address, const PoolOp
       options_(checked(name_, options)),
       pool_(
           context, options.pool, options.pool_wait,
-          [this](Limits limits) { return connect(Purpose::transactions, limits); }, orphans_),
+          [this](Limits limits) { return connect(pool_purpose_, limits); }, orphans_),
       own_pool_(
           {name_, run_, log_}, has_peers_ ? own_connections : own_connections - 1, longest_own_reply,
           [this](Limits limits) { return connect(Purpose::own_work, limits); }, orphans_) {}

@@ -7,12 +7,6 @@
 
 namespace troth::sql {
 
-enum class Purpose {
-  transactions,
-  own_work,  ///< Troth's statements, which no setting of the user's may change.
-  presence,
-};
-
 /// What came of a request to end a session.
 enum class Fate { gone, ending, out_of_reach };
 
@@ -61,6 +55,10 @@ class Server {
   virtual Task<Fate> end_session(Session session) = 0;
   virtual Task<Signs> signs_of(RunId run) = 0;
 
+  /// Comes before any use, if the pool is for statements of Troth's own.
+  void reserve_for_own_work() { pool_purpose_ = Purpose::own_work; }
+  [[nodiscard]] bool is_reserved_for_own_work() const { return pool_purpose_ == Purpose::own_work; }
+
   /// Abandons the work in the background.
   void close();
 
@@ -105,6 +103,7 @@ class Server {
   Log log_;
   bool has_peers_;
   PoolOptions options_;
+  Purpose pool_purpose_ = Purpose::transactions;
   Orphans orphans_{*this};
   Presence presence_{*this};
   Pool pool_;
