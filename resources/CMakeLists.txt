@@ -1,4 +1,5 @@
 target_sources(troth_troth PRIVATE
+  detached.cpp
   sql/branch.cpp sql/database.cpp sql/orphans.cpp sql/pool.cpp sql/presence.cpp sql/result.cpp sql/server.cpp
   tables/marks.cpp tables/tables.cpp)
 

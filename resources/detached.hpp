@@ -2,11 +2,14 @@
 
 #include <troth/task.hpp>
 
+#include <functional>
 #include <memory>
 #include <optional>
-#include <thread>
 
 namespace troth::resources {
+
+/// Starts a thread that nobody joins. The process's exit waits a moment for it.
+void run_detached(std::function<void()> call);
 
 /// Runs a blocking call that cannot be interrupted, on a thread that nobody has to wait for. Gives nothing
 /// if the wait ends first. The call must own all that it uses, and must not throw.
@@ -18,10 +21,10 @@ Task<std::optional<std::invoke_result_t<Call&>>> detached(Call call, Deadline de
     std::optional<std::invoke_result_t<Call&>> result;
   };
   const auto shared = std::make_shared<Shared>();
-  std::thread{[shared, work = std::move(call)]() mutable {
+  run_detached([shared, work = std::move(call)]() mutable {
     shared->result.emplace(work());
     shared->done.set();
-  }}.detach();
+  });
   const Woken woken = co_await wait({.event = &shared->done, .interrupt = interrupt, .deadline = deadline});
   if (woken != Woken::ready) co_return std::nullopt;
   co_return std::move(shared->result);
