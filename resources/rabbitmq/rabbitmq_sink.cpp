@@ -17,6 +17,7 @@ class RabbitMqSink final : public Sink {
   }
 
   std::vector<std::exception_ptr> deliver(std::span<const OutboxMessage> messages) override {
+    home_.refuse_if_inherited("RabbitMQ sink");
     std::vector<Fate> fates(messages.size());
     std::exception_ptr outage;
     try {
@@ -45,6 +46,7 @@ class RabbitMqSink final : public Sink {
   void interrupt() noexcept override { interrupted_.set(); }
 
   std::vector<Check> examine() override {
+    home_.refuse_if_inherited("RabbitMQ sink");
     try {
       connect();
       channel_->check_exchange();
@@ -69,7 +71,6 @@ class RabbitMqSink final : public Sink {
   }
 
   void connect() {
-    home_.refuse_if_inherited("RabbitMQ sink");
     if (interrupted_.is_set()) throw SinkDown{"the manager is closing"};
     if (channel_ && channel_->is_fresh()) return;
     disconnect();
