@@ -13,7 +13,13 @@ packaging_packages=(dpkg-dev file prometheus-cpp-dev)
 server_packages=(postgresql)
 # shellcheck disable=SC2034
 check_packages=(catch2 librapidcheck-dev clang-format clang-tidy shellcheck pgbouncer prometheus-cpp-dev prometheus
-  mariadb-server rabbitmq-server libdb5.3-dev)
+  mariadb-server rabbitmq-server libdb5.3-dev mypy python3-typeshed)
+# shellcheck disable=SC2034
+gauntlet_packages=(postgresql pgbouncer mariadb-server openssl python3 python3-psycopg2 python3-pymysql)
+
+# Debian's modules are seen only by Debian's Python, which need not be the first on PATH.
+python=/usr/bin/python3
+[[ -x $python ]] || python=python3
 
 install_packages() {
   if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then

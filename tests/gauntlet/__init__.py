@@ -1,0 +1,1 @@
+"""A seeded black-box test of Troth on real processes and servers. `tools/gauntlet` runs it."""

@@ -1,0 +1,1 @@
+"""What a round runs: its drawn layout, and the processes that make it up."""

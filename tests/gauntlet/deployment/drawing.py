@@ -1,0 +1,49 @@
+"""Draws a round's layout."""
+
+from random import Random
+
+from gauntlet.deployment.layout import DatabaseLayout, Layout, Make
+from gauntlet.deployment.settings import draw_settings
+
+MAKES = [
+    [Make.POSTGRES, Make.POSTGRES],
+    [Make.POSTGRES, Make.POSTGRES],
+    [Make.POSTGRES, Make.MARIADB],
+    [Make.POSTGRES, Make.POSTGRES, Make.MARIADB],
+]
+
+
+def _draw_database(random: Random, name: str, make: Make) -> DatabaseLayout:
+    has_pooler = make is Make.POSTGRES and random.random() < 0.25
+    has_standby = make is Make.POSTGRES and random.random() < 0.4
+    return DatabaseLayout(
+        name,
+        make,
+        has_tls=random.random() < 0.25,
+        has_pooler=has_pooler,
+        has_standby=has_standby,
+        lists_both_hosts=has_standby and not has_pooler and random.random() < 0.5,
+        pool=random.choice([3, 8, 16]),
+        statement_cache=random.choice([0, 4, 256, 256]),
+        settings=draw_settings(random, make, has_pooler=has_pooler),
+    )
+
+
+def draw_layout(random: Random) -> Layout:
+    databases = tuple(
+        _draw_database(random, name, make) for name, make in zip("abc", random.choice(MAKES), strict=False)
+    )
+    has_queue = random.random() < 0.7
+    outbox_on = random.choice(databases).name if random.random() < 0.6 else None
+    return Layout(
+        databases,
+        journal_on=random.choice([None, "a"]),
+        instances=random.choice([1, 1, 2, 3]),
+        clients=random.choice([2, 4, 8]),
+        loop_threads=random.choice([1, 2]),
+        has_queue=has_queue,
+        outbox_on=outbox_on,
+        relays_to_queue=has_queue and outbox_on is not None and random.random() < 0.5,
+        reply_timeout=random.choice([0.5, 1.0]),
+        lease=random.choice([1.0, 2.0]),
+    )

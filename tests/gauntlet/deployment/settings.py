@@ -1,0 +1,157 @@
+"""The settings that a round draws from. Themes are drawn first, so that a short list has its turn."""
+
+from random import Random
+
+from gauntlet.deployment.layout import Level, Make, Setting
+
+# The settings of one choice go together.
+Choice = tuple[Setting, ...]
+
+
+def _each(level: Level, name: str, *values: str) -> list[Choice]:
+    return [(Setting(level, name, value),) for value in values]
+
+
+def _server(name: str, *values: str) -> list[Choice]:
+    return _each(Level.SERVER, name, *values)
+
+
+def _role(name: str, *values: str) -> list[Choice]:
+    return _each(Level.ROLE, name, *values)
+
+
+def _either(name: str, *values: str) -> list[Choice]:
+    return _server(name, *values) + _role(name, *values)
+
+
+def _binary_log(form: str, sync: str) -> Choice:
+    return (
+        Setting(Level.SERVER, "log_bin", "binary"),
+        Setting(Level.SERVER, "binlog_format", form),
+        Setting(Level.SERVER, "sync_binlog", sync, is_unsafe=sync != "1"),
+    )
+
+
+POSTGRES = {
+    "logging": [
+        *_either("log_min_duration_statement", "0", "20", "200"),
+        *_either("log_statement", "'all'", "'mod'"),
+        *_server("log_duration", "on"),
+        *_server("log_lock_waits", "on"),
+        *_server("log_connections", "on"),
+        *_server("log_min_messages", "info", "fatal"),
+    ],
+    "messages": [
+        *_either("client_min_messages", "error", "warning", "log", "debug1"),
+        *_server("log_error_verbosity", "verbose"),
+        *_role("exit_on_error", "on"),
+    ],
+    "timeouts": [
+        *_either("statement_timeout", "300", "1500"),
+        *_either("lock_timeout", "100"),
+        *_role("idle_in_transaction_session_timeout", "500", "2000"),
+        *_role("idle_session_timeout", "500", "2000"),
+        *_server("deadlock_timeout", "50"),
+        *_server("client_connection_check_interval", "100"),
+    ],
+    "commit": [
+        *_either("synchronous_commit", "local", "remote_write", "remote_apply", "off"),
+        (Setting(Level.SERVER, "commit_delay", "2000"), Setting(Level.SERVER, "commit_siblings", "1")),
+        (Setting(Level.SERVER, "fsync", "off", is_unsafe=True),),
+        *_server("track_commit_timestamp", "on"),
+        *_server("wal_level", "logical"),
+    ],
+    "isolation": [
+        *_either("default_transaction_isolation", "'repeatable read'", "'serializable'"),
+        *_role("default_transaction_deferrable", "on"),
+    ],
+    "names": [
+        *_role("search_path", '"Shop Floor", public', 'missing, public, "Shop Floor"', "public, pg_catalog"),
+        *_role("role", "keeper"),
+        *_role("quote_all_identifiers", "on"),
+    ],
+    "text": [
+        *_either("bytea_output", "escape"),
+        *_either("standard_conforming_strings", "off"),
+        *_role("DateStyle", "'German'"),
+        *_role("IntervalStyle", "iso_8601"),
+        *_role("TimeZone", "'Asia/Kathmandu'"),
+        *_role("client_encoding", "'LATIN1'"),
+        *_role("extra_float_digits", "-10"),
+        *_role("array_nulls", "off"),
+        *_role("transform_null_equals", "on"),
+    ],
+    "statistics and plans": [
+        *_server("track_activities", "off"),
+        *_server("track_counts", "off"),
+        *_role("plan_cache_mode", "force_generic_plan", "force_custom_plan"),
+        *_role("enable_indexscan", "off"),
+    ],
+}
+
+MARIADB = {
+    "logging": [
+        *_server("general_log", "1"),
+        (Setting(Level.SERVER, "slow_query_log", "1"), Setting(Level.SERVER, "long_query_time", "0.05")),
+        *_server("log_warnings", "0", "9"),
+    ],
+    "messages": [
+        *_server("lc_messages", "de_DE", "ja_JP"),
+        *_role("sql_notes", "0"),
+        *_role("max_error_count", "0"),
+        *_role("session_track_state_change", "1"),
+    ],
+    "timeouts": [
+        *_role("max_statement_time", "0.3", "1.5"),
+        *_server("innodb_lock_wait_timeout", "1"),
+        (
+            Setting(Level.SERVER, "innodb_rollback_on_timeout", "1"),
+            Setting(Level.SERVER, "innodb_lock_wait_timeout", "1"),
+        ),
+        *_role("wait_timeout", "1", "3"),
+        *_role("idle_transaction_timeout", "1"),
+    ],
+    "commit": [
+        *_role("autocommit", "0"),
+        *_role("completion_type", "CHAIN", "RELEASE"),
+        (Setting(Level.SERVER, "innodb_flush_log_at_trx_commit", "2", is_unsafe=True),),
+    ],
+    "isolation": _server("transaction_isolation", "READ-UNCOMMITTED", "READ-COMMITTED", "SERIALIZABLE"),
+    "sql_mode": _role(
+        "sql_mode",
+        "''",
+        "'ANSI'",
+        "'ORACLE'",
+        "'TRADITIONAL'",
+        "'NO_BACKSLASH_ESCAPES'",
+        "'EMPTY_STRING_IS_NULL'",
+    ),
+    "binary log": [_binary_log("ROW", "1"), _binary_log("MIXED", "1"), _binary_log("ROW", "0")],
+    "text and limits": [
+        *_server("character_set_server", "latin1", "utf8mb4"),
+        *_server("default_time_zone", "+05:45"),
+        *_server("thread_handling", "pool-of-threads"),
+        *_role("sql_select_limit", "1"),
+        *_role("sql_safe_updates", "1"),
+    ],
+}
+
+POOLER = [
+    *_each(Level.POOLER, "default_pool_size", "20"),
+    *_each(Level.POOLER, "server_round_robin", "1"),
+    *_each(Level.POOLER, "server_lifetime", "1"),
+    *_each(Level.POOLER, "server_reset_query_always", "1"),
+    *_each(Level.POOLER, "pkt_buf", "16384"),
+    *_each(Level.POOLER, "query_wait_timeout", "1"),
+    *_each(Level.POOLER, "client_idle_timeout", "2"),
+]
+
+
+def draw_settings(random: Random, make: Make, *, has_pooler: bool) -> tuple[Setting, ...]:
+    themes = list((POSTGRES if make is Make.POSTGRES else MARIADB).values())
+    choices = [random.choice(theme) for theme in random.sample(themes, random.randint(0, 6))]
+    if has_pooler:
+        choices += random.sample(POOLER, random.randint(0, 3))
+    if make is Make.MARIADB and random.random() < 0.5:
+        choices += _each(Level.PRIVILEGE, "PROCESS", "granted")
+    return tuple(setting for choice in choices for setting in choice)

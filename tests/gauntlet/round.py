@@ -1,0 +1,68 @@
+"""One round: a deployment, its traffic and its faults, and then the checks."""
+
+import shutil
+import traceback
+from contextlib import ExitStack
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+from random import Random
+
+from gauntlet import evidence
+from gauntlet.checks.doctor import Declined
+from gauntlet.checks.stages import AFTER_FAULTS, BEFORE_FAULTS, first_violation
+from gauntlet.deployment.deployment import Deployment
+from gauntlet.faults.schedule import inflict
+from gauntlet.history import Told
+from gauntlet.rig import Rig
+from gauntlet.scenario import Scenario
+from gauntlet.traffic.load import load_on
+
+
+class Verdict(Enum):
+    CLEAN = "clean"
+    DECLINED = "declined by troth doctor"
+    VIOLATION = "VIOLATION"
+    BROKEN = "THE GAUNTLET FAILED"
+
+
+@dataclass(frozen=True)
+class Result:
+    verdict: Verdict
+    findings: list[str]
+    faults: int
+    transactions: int
+    commits: int
+    evidence: Path | None
+
+
+def _play(deployment: Deployment, scenario: Scenario) -> list[str]:
+    deployment.start()
+    if complaints := first_violation(deployment, BEFORE_FAULTS):
+        return complaints
+    with ExitStack() as loads:
+        for instance in deployment.instances:
+            random = Random(f"{scenario.seed}/{scenario.round}/{instance.name}")
+            loads.enter_context(load_on(instance, scenario.layout, scenario.mix, random))
+        inflict(deployment, scenario.schedule)
+    return first_violation(deployment, AFTER_FAULTS)
+
+
+def run_round(rig: Rig, scenario: Scenario, patience: float, evidence_root: Path) -> Result:
+    deployment = Deployment(rig, scenario.layout, rig.folder / "round", patience)
+    try:
+        findings = _play(deployment, scenario)
+        verdict = Verdict.VIOLATION if findings else Verdict.CLEAN
+    except Declined as reason:
+        verdict, findings = Verdict.DECLINED, [str(reason)]
+    except Exception:
+        verdict, findings = Verdict.BROKEN, [traceback.format_exc()]
+    finally:
+        deployment.stop()
+
+    is_bad = verdict in (Verdict.VIOLATION, Verdict.BROKEN)
+    saved = evidence.save(evidence_root, scenario, deployment, findings) if is_bad else None
+    shutil.rmtree(deployment.folder)
+    calls = [call for call in deployment.history.calls() if call.ids]
+    commits = sum(call.told is Told.COMMITTED for call in calls)
+    return Result(verdict, findings, len(deployment.history.events("fault")), len(calls), commits, saved)

@@ -1,0 +1,1 @@
+"""Throwaway servers, and the handles by which faults reach them."""

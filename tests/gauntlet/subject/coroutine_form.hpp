@@ -1,0 +1,12 @@
+#pragma once
+
+#include "tests/gauntlet/subject/plan.hpp"
+
+#include <troth/asio.hpp>
+
+namespace gauntlet {
+
+/// Runs a `transact` step as a coroutine, and reports its outcome.
+boost::asio::awaitable<void> async_transact(troth::Manager& manager, Step plan);
+
+}  // namespace gauntlet

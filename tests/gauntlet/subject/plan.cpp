@@ -1,0 +1,56 @@
+#include "tests/gauntlet/subject/plan.hpp"
+
+#include <nlohmann/json.hpp>
+
+#include <map>
+
+namespace gauntlet {
+namespace {
+
+const std::map<std::string, Verb> verbs{{"exec", Verb::exec},
+                                        {"defer", Verb::defer},
+                                        {"lend", Verb::lend},
+                                        {"send", Verb::send},
+                                        {"receive", Verb::receive},
+                                        {"call", Verb::call},
+                                        {"pause", Verb::pause},
+                                        {"fail", Verb::fail},
+                                        {"nest", Verb::nest},
+                                        {"transact", Verb::transact},
+                                        {"after_commit", Verb::after_commit}};
+
+const std::map<std::string, troth::Isolation> isolations{
+    {"default", troth::Isolation::server_default},
+    {"read_committed", troth::Isolation::read_committed},
+    {"repeatable_read", troth::Isolation::repeatable_read},
+    {"serializable", troth::Isolation::serializable}};
+
+troth::Options options_of(const nlohmann::json& json) {
+  troth::Options options;
+  options.propagation = troth::Propagation::requires_new;
+  options.name = json.at("name");
+  options.isolation = isolations.at(json.at("isolation"));
+  options.timeout = troth::Duration{json.at("timeout_ms").get<int>()};
+  options.retry.attempts = json.at("attempts");
+  return options;
+}
+
+Step step_of(const nlohmann::json& json) {
+  Step step;
+  step.verb = verbs.at(json.at("verb"));
+  step.resource = json.value("resource", "");
+  step.text = json.value("text", "");
+  step.values = json.value("values", std::vector<std::string>{});
+  step.count = json.value("count", 0);
+  step.is_coroutine = json.value("coroutine", false);
+  if (step.verb == Verb::transact) step.options = options_of(json);
+  if (!json.contains("steps")) return step;
+  for (const nlohmann::json& inner : json.at("steps")) step.steps.push_back(step_of(inner));
+  return step;
+}
+
+}  // namespace
+
+Step parse_step(const std::string& line) { return step_of(nlohmann::json::parse(line)); }
+
+}  // namespace gauntlet
