@@ -26,3 +26,9 @@ jobs:
           key: ccache-${{ github.sha }}
           restore-keys: ccache-
       - run: tools/check
+      - uses: actions/upload-artifact@v4
+        if: failure()
+        with:
+          name: gauntlet
+          path: build/gauntlet
+          if-no-files-found: ignore

@@ -66,6 +66,7 @@ def main() -> int:
     for number in signal.SIGTERM, signal.SIGHUP:
         signal.signal(number, signal.default_int_handler)
 
+    print(f"seed {arguments.seed}", flush=True)
     results: list[Result] = []
     is_whole = True
     with closing(Rig(arguments.programs, arguments.troth)) as rig:
