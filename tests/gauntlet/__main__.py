@@ -34,6 +34,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--evidence", type=Path, required=True, help="where violations go (default: build/gauntlet)"
     )
+    parser.add_argument("--keep", action="store_true", help="save the evidence of clean rounds too")
     parser.add_argument("--programs", type=Path, required=True, help="build nothing, and use this bin folder")
     parser.add_argument("--troth", type=Path, required=True, help=argparse.SUPPRESS)
     return parser.parse_args()
@@ -45,14 +46,16 @@ def _rounds(rig: Rig, arguments: argparse.Namespace) -> Iterator[Result]:
     start = time.monotonic()
     for number in itertools.repeat(arguments.round) if is_replay else itertools.count(1):
         scenario = draw_scenario(arguments.seed, number)
-        result = run_round(rig, scenario, arguments.patience, arguments.evidence.absolute())
+        result = run_round(
+            rig, scenario, arguments.patience, arguments.evidence.absolute(), keeps_all=arguments.keep
+        )
         elapsed = time.monotonic() - start
         work = f"{result.faults} faults, {result.commits} of {result.transactions} committed"
         print(f"{elapsed:4.0f} s  round {number}: {scenario}; {work}: {result.verdict.value}")
         for finding in result.findings[:FINDINGS_SHOWN]:
-            print(f"        {finding}")
+            print(f"        {finding if result.verdict is Verdict.BROKEN else finding[:400]}")
         if result.evidence is not None:
-            print(f"        evidence of {len(result.findings)} in all: {result.evidence}")
+            print(f"        evidence: {result.evidence}")
         sys.stdout.flush()
         yield result
         if elapsed >= minutes * 60:

@@ -46,6 +46,7 @@ class History:
         self._lock = threading.Lock()
         self._events: list[Event] = []
         self._calls: dict[str, Call] = {}
+        self.commits = 0
 
     def asked(self, instance: str, plan: Plan) -> Call:
         with self._lock:
@@ -65,6 +66,7 @@ class History:
                 call = self._calls[event["name"]]
                 call.message = event["message"]
                 call.told = Told(event["outcome"])
+                self.commits += call.told is Told.COMMITTED
 
     def events(self, kind: str) -> list[Event]:
         with self._lock:

@@ -63,8 +63,8 @@ def start(
         return _forker.submit(fork).result()
 
 
-def run(command: Command, log: Path, *, as_server: bool = True) -> None:
-    if start(command, log, as_server=as_server).wait(SERVER_PATIENCE) != 0:
+def run(command: Command, log: Path, *, as_server: bool = True, stdin: Stream = subprocess.DEVNULL) -> None:
+    if start(command, log, as_server=as_server, stdin=stdin).wait(SERVER_PATIENCE) != 0:
         raise RigError(f"{command[0]} failed:\n{log.read_text(errors='replace')[-1000:]}")
 
 

@@ -13,7 +13,6 @@ from gauntlet.checks.doctor import Declined
 from gauntlet.checks.stages import AFTER_FAULTS, BEFORE_FAULTS, first_violation
 from gauntlet.deployment.deployment import Deployment
 from gauntlet.faults.schedule import inflict
-from gauntlet.history import Told
 from gauntlet.rig import Rig
 from gauntlet.scenario import Scenario
 from gauntlet.traffic.load import load_on
@@ -48,7 +47,9 @@ def _play(deployment: Deployment, scenario: Scenario) -> list[str]:
     return first_violation(deployment, AFTER_FAULTS)
 
 
-def run_round(rig: Rig, scenario: Scenario, patience: float, evidence_root: Path) -> Result:
+def run_round(
+    rig: Rig, scenario: Scenario, patience: float, evidence_root: Path, *, keeps_all: bool
+) -> Result:
     deployment = Deployment(rig, scenario.layout, rig.folder / "round", patience)
     try:
         findings = _play(deployment, scenario)
@@ -60,9 +61,9 @@ def run_round(rig: Rig, scenario: Scenario, patience: float, evidence_root: Path
     finally:
         deployment.stop()
 
-    is_bad = verdict in (Verdict.VIOLATION, Verdict.BROKEN)
-    saved = evidence.save(evidence_root, scenario, deployment, findings) if is_bad else None
+    is_kept = keeps_all or verdict in (Verdict.VIOLATION, Verdict.BROKEN)
+    saved = evidence.save(evidence_root, scenario, deployment, findings) if is_kept else None
     shutil.rmtree(deployment.folder)
-    calls = [call for call in deployment.history.calls() if call.ids]
-    commits = sum(call.told is Told.COMMITTED for call in calls)
-    return Result(verdict, findings, len(deployment.history.events("fault")), len(calls), commits, saved)
+    history = deployment.history
+    transactions = sum(bool(call.ids) for call in history.calls())
+    return Result(verdict, findings, len(history.events("fault")), transactions, history.commits, saved)

@@ -5,7 +5,7 @@ from random import Random
 
 from gauntlet.deployment.drawing import draw_layout
 from gauntlet.deployment.layout import DatabaseLayout, Layout
-from gauntlet.faults.schedule import Appointment, draw_schedule
+from gauntlet.faults.schedule import Wave, draw_schedule
 from gauntlet.traffic.mix import Mix, draw_mix
 
 
@@ -20,7 +20,7 @@ class Scenario:
     round: int
     layout: Layout
     mix: Mix
-    schedule: list[Appointment]
+    schedule: list[Wave]
 
     def __str__(self) -> str:
         journal = "local" if self.layout.journal_on is None else "shared"

@@ -1,6 +1,7 @@
 """Once the faults stop, no lock, open transaction or branch stays, and `troth` agrees."""
 
 from gauntlet import processes
+from gauntlet.deployment.command import Answer
 from gauntlet.deployment.deployment import Deployment
 from gauntlet.deployment.operator import attend
 
@@ -29,11 +30,37 @@ def freed_without_the_absentee(deployment: Deployment) -> list[str]:
     return []
 
 
-def none_reported(deployment: Deployment) -> list[str]:
-    reports = ((instance, attend(deployment, instance)) for instance in deployment.instances)
-    return [
-        f"on {instance.name}, troth status {report}" for instance, report in reports if report.status != 0
+def _describe(report: Answer) -> list[str]:
+    lines = [
+        f"{each['name']}: {each['error']}" for each in report.output.get("resources", []) if each["error"]
     ]
+    for transaction in report.output.get("unfinished", []):
+        branches = (
+            f"{each['resource']} {each['state']} {each['detail']}" for each in transaction["branches"]
+        )
+        summary = f"{transaction['name']} ({transaction['id']}) as {transaction['decision']}"
+        lines.append(f"{summary}: {', '.join(map(str.strip, branches))}")
+    return [f"shows {' '.join(line.split())}" for line in lines] or [str(report)]
+
+
+def none_reported(deployment: Deployment) -> list[str]:
+    reports = [(instance, attend(deployment, instance)) for instance in deployment.instances]
+    return [
+        f"on {instance.name}, troth status {line}"
+        for instance, report in reports
+        if report.status != 0
+        for line in _describe(report)
+    ]
+
+
+def sessions_are_gone(deployment: Deployment) -> list[str]:
+    """After the shutdown. A pooler keeps its own, and none can hear that a dark connection closed."""
+    complaints = []
+    for name, database in deployment.databases.items():
+        sessions, dark = database.sessions(), sum(relay.dark_connections() for relay in database.relays)
+        if len(sessions) > dark and not database.layout.has_pooler:
+            complaints.append(f"on {name}, the sessions {sessions} stay, with {dark} connections dark")
+    return complaints
 
 
 def outbox_is_empty(deployment: Deployment) -> list[str]:

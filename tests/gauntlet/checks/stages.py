@@ -54,7 +54,7 @@ AFTER_FAULTS = [
     Stage("deliveries", [leftovers.outbox_is_empty, progress.queues_drain, _audit(messages.all_arrived)]),
     Stage("tries", [_audit(tcc.every_try_ended)]),
     Stage("rest", [leftovers.none_reported, leftovers.none_on_servers]),
-    Stage("shutdown", [progress.instances_shut_down], needs_instances=False),
+    Stage("shutdown", [progress.instances_shut_down, leftovers.sessions_are_gone], needs_instances=False),
     Stage("audit", [progress.nothing_crashed, _audit(*AUDITS)], may_take_time=False, needs_instances=False),
 ]
 

@@ -15,11 +15,10 @@ from gauntlet.rig import Rig
 class Answer:
     status: int | None  # None if the command was killed for taking too long.
     output: dict[str, Any]
-    text: str
 
     def __str__(self) -> str:
         ending = "does not end" if self.status is None else f"exits with {self.status}"
-        return f"{ending}: {self.text[:600]}"
+        return f"{ending}: {json.dumps(self.output)[:2000]}"
 
 
 class Command:
@@ -33,11 +32,11 @@ class Command:
         try:
             printed = process.communicate(timeout=self._patience if kill_after is None else kill_after)[0]
             output = json.loads(printed) if printed.startswith(b"{") and process.returncode >= 0 else {}
-            answer = Answer(process.returncode, output, json.dumps(output))
+            answer = Answer(process.returncode, output)
         except subprocess.TimeoutExpired:
             process.kill()
             process.communicate()
-            answer = Answer(None, {}, "")
+            answer = Answer(None, {})
         kind = "command" if answer.status in (None, 0, 1, 2) else "crashed"
         self._history.note(kind, f"on {instance.name}, troth {' '.join(arguments)} {answer}")
         return answer

@@ -15,7 +15,7 @@ MAKES = [
 
 def _draw_database(random: Random, name: str, make: Make) -> DatabaseLayout:
     has_pooler = make is Make.POSTGRES and random.random() < 0.25
-    has_standby = make is Make.POSTGRES and random.random() < 0.4
+    has_standby = make is Make.POSTGRES and random.random() < 0.5
     return DatabaseLayout(
         name,
         make,
@@ -39,11 +39,11 @@ def draw_layout(random: Random) -> Layout:
         databases,
         journal_on=random.choice([None, "a"]),
         instances=random.choice([1, 1, 2, 3]),
-        clients=random.choice([2, 4, 8]),
+        clients=random.choice([2, 4, 8, 8]),
         loop_threads=random.choice([1, 2]),
         has_queue=has_queue,
         outbox_on=outbox_on,
         relays_to_queue=has_queue and outbox_on is not None and random.random() < 0.5,
-        reply_timeout=random.choice([0.5, 1.0]),
+        reply_timeout=random.choice([0.3, 0.5, 1.0]),
         lease=random.choice([1.0, 2.0]),
     )

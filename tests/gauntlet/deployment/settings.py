@@ -33,19 +33,18 @@ def _binary_log(form: str, sync: str) -> Choice:
 
 
 POSTGRES = {
-    "logging": [
+    "statement logging": [
         *_either("log_min_duration_statement", "0", "20", "200"),
-        *_either("log_statement", "'all'", "'mod'"),
+        *_either("log_statement", "'all'"),
         *_server("log_duration", "on"),
+    ],
+    "other logging": [
         *_server("log_lock_waits", "on"),
         *_server("log_connections", "on"),
         *_server("log_min_messages", "info", "fatal"),
-    ],
-    "messages": [
-        *_either("client_min_messages", "error", "warning", "log", "debug1"),
         *_server("log_error_verbosity", "verbose"),
-        *_role("exit_on_error", "on"),
     ],
+    "messages": _either("client_min_messages", "error", "log", "debug1"),
     "timeouts": [
         *_either("statement_timeout", "300", "1500"),
         *_either("lock_timeout", "100"),
@@ -54,12 +53,14 @@ POSTGRES = {
         *_server("deadlock_timeout", "50"),
         *_server("client_connection_check_interval", "100"),
     ],
-    "commit": [
-        *_either("synchronous_commit", "local", "remote_write", "remote_apply", "off"),
+    "commit mode": _either("synchronous_commit", "local", "remote_write", "remote_apply", "off"),
+    "write-ahead log": [
         (Setting(Level.SERVER, "commit_delay", "2000"), Setting(Level.SERVER, "commit_siblings", "1")),
         (Setting(Level.SERVER, "fsync", "off", is_unsafe=True),),
         *_server("track_commit_timestamp", "on"),
         *_server("wal_level", "logical"),
+        *_server("wal_compression", "on"),
+        *_server("max_wal_size", "4MB"),
     ],
     "isolation": [
         *_either("default_transaction_isolation", "'repeatable read'", "'serializable'"),
@@ -149,7 +150,7 @@ POOLER = [
 
 def draw_settings(random: Random, make: Make, *, has_pooler: bool) -> tuple[Setting, ...]:
     themes = list((POSTGRES if make is Make.POSTGRES else MARIADB).values())
-    choices = [random.choice(theme) for theme in random.sample(themes, random.randint(0, 6))]
+    choices = [random.choice(theme) for theme in random.sample(themes, random.randint(1, 7))]
     if has_pooler:
         choices += random.sample(POOLER, random.randint(0, 3))
     if make is Make.MARIADB and random.random() < 0.5:

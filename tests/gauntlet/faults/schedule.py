@@ -1,4 +1,4 @@
-"""Every kind of fault, and the ones that a round draws. They overlap, unless two need the same process."""
+"""Every kind of fault, and the ones that a round draws."""
 
 import time
 from collections.abc import Callable
@@ -10,8 +10,8 @@ from gauntlet.deployment.deployment import Deployment
 from gauntlet.deployment.layout import Layout
 from gauntlet.faults import commands, failover, instances, network, servers, sessions
 from gauntlet.faults.strike import Strike
-
-WINDOW = 4.0  # The faults begin within this many seconds.
+from gauntlet.history import History
+from gauntlet.waiting import within
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ FAULTS = {
     "shut down an instance": Fault(1, instances.shut_down),
     "freeze an instance": Fault(2, instances.freeze),
     "stall an instance's disk": Fault(1, instances.stall_disk),
-    "lose an instance": Fault(2, instances.lose),
+    "lose an instance": Fault(1, instances.lose),
     "crash a server": Fault(3, servers.crash),
     "freeze a server": Fault(2, servers.freeze),
-    "stall a server's disk": Fault(4, servers.stall_disk),
+    "stall a server's disk": Fault(6, servers.stall_disk),
     "kill a pooler": Fault(1, servers.kill_pooler, _has_pooler),
     "cancel statements": Fault(3, sessions.cancel),
     "end sessions": Fault(3, sessions.end),
@@ -45,7 +45,7 @@ FAULTS = {
     "partition a server": Fault(1, network.partition),
     "reset all connections": Fault(1, network.reset),
     "cut off a standby": Fault(2, failover.cut_off_standby, _has_standby),
-    "fail over": Fault(8, failover.fail_over, _has_standby),
+    "fail over": Fault(10, failover.fail_over, _has_standby),
     "run commands": Fault(3, commands.run_commands),
     "resolve what is decided": Fault(1, commands.resolve_decided),
 }
@@ -53,28 +53,45 @@ FAULTS = {
 
 @dataclass(frozen=True)
 class Appointment:
-    at: float
     fault: str
+    delay: float  # From the start of its wave.
     seed: int
 
 
-def draw_schedule(random: Random, layout: Layout) -> list[Appointment]:
-    """A round keeps to a few kinds, so that one does not always sweep away what another has left."""
+# The faults of one wave overlap, unless two need the same process.
+Wave = list[Appointment]
+
+
+def draw_schedule(random: Random, layout: Layout) -> list[Wave]:
     names = [name for name, fault in FAULTS.items() if fault.fits(layout)]
-    kinds = random.choices(names, [FAULTS[name].weight for name in names], k=random.randint(1, 6))
-    times = sorted(round(random.uniform(0.2, WINDOW), 2) for _ in range(random.randint(3, 7)))
-    return [Appointment(at, random.choice(kinds), random.getrandbits(32)) for at in times]
+    weights = [FAULTS[name].weight for name in names]
+
+    def draw_wave() -> Wave:
+        faults = random.choices(names, weights, k=random.choice([1, 1, 2, 2, 3]))
+        return [
+            Appointment(name, round(random.uniform(0, 0.6), 2), random.getrandbits(32)) for name in faults
+        ]
+
+    return [draw_wave() for _ in range(random.randint(2, 6))]
 
 
-def inflict(deployment: Deployment, schedule: list[Appointment]) -> None:
+def inflict(deployment: Deployment, schedule: list[Wave]) -> None:
     """Returns once every fault is over, and every server is up."""
 
     def keep(appointment: Appointment) -> None:
-        time.sleep(appointment.at)
+        time.sleep(appointment.delay)
         FAULTS[appointment.fault].act(Strike(deployment, Random(appointment.seed)))
 
-    with ThreadPoolExecutor(max_workers=len(schedule)) as threads:
-        list(threads.map(keep, schedule))
+    for wave in schedule:
+        _await_traffic(deployment.history)
+        with ThreadPoolExecutor(max_workers=len(wave)) as threads:
+            list(threads.map(keep, wave))
     for database in deployment.databases.values():
         for relay in database.relays:
             relay.disarm()
+
+
+def _await_traffic(history: History) -> None:
+    """A fault finds little unless commits are in flight. But an earlier one may still hold them up."""
+    enough = history.commits + 20
+    within(2, lambda: history.commits >= enough)

@@ -102,21 +102,24 @@ class Postgres(Database):
     def promote_standby(self) -> None:
         """Once the primary has stopped. Commits then wait for `attach_standby` or `go_on_alone`."""
         assert self.standby is not None
+        if self.layout.lists_both_hosts:
+            self.relay_in_use().stop_listening()
         self.primary, self.standby = self.standby, None
         self.primary.promote()
         self._replication.target = self.primary.address
         if self.pooler is not None:
             self.pooler.point_at(self.primary.address)
-        elif len(self.relays) == 1:
+        elif not self.layout.lists_both_hosts:
             self.relays[0].target = self.primary.address
 
     def attach_standby(self) -> None:
         self.standby = self._new_node()
         self.standby.copy_from(self.primary)
         self._start_standby(self.standby)
-        for relay in self.relays if len(self.relays) > 1 else []:
-            if relay.target != self.primary.address:
-                relay.target = self.standby.address
+        if self.layout.lists_both_hosts:
+            spare = next(relay for relay in self.relays if relay is not self.relay_in_use())
+            spare.target = self.standby.address
+            spare.listen()
 
     def go_on_alone(self) -> None:
         self.primary.configure({"synchronous_standby_names": ""})

@@ -42,6 +42,14 @@ def _programs() -> Path:
 def make_template(data: Path) -> None:
     options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--wal-segsize=1"]
     processes.run([_programs() / "initdb", "--pgdata", data, "--no-sync", *options], data.with_suffix(".log"))
+    # Each round copies the folder, and these two databases are two thirds of its files.
+    script = data.with_suffix(".sql")
+    script.write_text(
+        "UPDATE pg_database SET datistemplate = false\nDROP DATABASE template0\nDROP DATABASE template1\n"
+    )
+    with script.open("rb") as file:
+        single_user: processes.Command = [_programs() / "postgres", "--single", "-F", "-D", data, "postgres"]
+        processes.run(single_user, data.with_suffix(".log"), stdin=file)
     (data / "postgresql.conf").write_text(BASE_SETTINGS)
     (data / "pg_hba.conf").write_text("host all,replication all 127.0.0.0/8 trust\n")
 

@@ -49,11 +49,26 @@ class _Link:
         self.server.close()
 
 
+def _bound_socket() -> socket.socket:
+    """A socket keeps its port while it does not listen only if it asked for that port by number."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = probe.getsockname()
+        bound = socket.socket()
+        try:
+            bound.bind(address)
+        except OSError:
+            bound.close()
+        else:
+            return bound
+
+
 class Relay:
     def __init__(self, target: Address, report: Callable[[str], None]) -> None:
         self.target = target
         self._report = report
-        self._listener = socket.create_server(("127.0.0.1", 0), backlog=256)
+        self._listener = _bound_socket()
         self.address = Address(*self._listener.getsockname())
         self._lock = threading.Lock()
         self._links: set[_Link] = set()
@@ -62,10 +77,21 @@ class Relay:
         self._refuses = False
         self._flows = threading.Event()
         self._flows.set()
-        threading.Thread(target=self._accept, daemon=True).start()
+        self.listen()
+
+    def listen(self) -> None:
+        self._listener.listen(256)
+        self._acceptor = threading.Thread(target=self._accept, daemon=True)
+        self._acceptor.start()
+
+    def stop_listening(self) -> None:
+        """New connections are refused, as by a host with no server. The port stays taken."""
+        if self._acceptor.is_alive():
+            self._listener.shutdown(socket.SHUT_RDWR)
+            self._acceptor.join()
 
     def close(self) -> None:
-        self._listener.shutdown(socket.SHUT_RDWR)
+        self.stop_listening()
         self._listener.close()
         self.cut_all()
 
@@ -78,6 +104,10 @@ class Relay:
         with self._lock:
             self._traps.clear()
         wait_until("late packets have arrived", lambda: not self._striking)
+
+    def dark_connections(self) -> int:
+        with self._lock:
+            return sum(link.is_dark for link in self._links)
 
     def cut_all(self) -> None:
         with self._lock:

@@ -51,7 +51,7 @@ class Mix:
             is_coroutine=random.random() < self.coroutine_share,
             isolation=random.choice(ISOLATIONS),
             # A statement on a dark connection has no other limit.
-            timeout=random.choice([0.5, 2.0, 4.0]),
+            timeout=random.choice([0.3, 1.0, 1.0, 3.0]),
             attempts=random.choice([1, 1, 3]),
         )
         script = Script(plan, layout, random)
