@@ -60,8 +60,8 @@ AFTER_FAULTS = [
 
 
 def _look(deployment: Deployment, stage: Stage) -> list[str]:
-    for instance in deployment.present_instances() if stage.needs_instances else []:
-        instance.start()
+    if stage.needs_instances:
+        deployment.supervise()
     return [f"{stage.name}: {complaint}" for check in stage.checks for complaint in check(deployment)]
 
 

@@ -51,5 +51,8 @@ class Deployment:
     def stop(self) -> None:
         self._cleanup.close()
 
-    def present_instances(self) -> list[Instance]:
-        return [instance for instance in self.instances if instance is not self.absentee]
+    def supervise(self) -> None:
+        """Starts each instance that has ended, such as one that could not open its journal in an outage."""
+        for instance in self.instances:
+            if instance is not self.absentee:
+                instance.start()

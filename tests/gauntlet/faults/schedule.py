@@ -10,7 +10,6 @@ from gauntlet.deployment.deployment import Deployment
 from gauntlet.deployment.layout import Layout
 from gauntlet.faults import commands, failover, instances, network, servers, sessions
 from gauntlet.faults.strike import Strike
-from gauntlet.history import History
 from gauntlet.waiting import within
 
 
@@ -83,7 +82,7 @@ def inflict(deployment: Deployment, schedule: list[Wave]) -> None:
         FAULTS[appointment.fault].act(Strike(deployment, Random(appointment.seed)))
 
     for wave in schedule:
-        _await_traffic(deployment.history)
+        _await_traffic(deployment)
         with ThreadPoolExecutor(max_workers=len(wave)) as threads:
             list(threads.map(keep, wave))
     for database in deployment.databases.values():
@@ -91,7 +90,9 @@ def inflict(deployment: Deployment, schedule: list[Wave]) -> None:
             relay.disarm()
 
 
-def _await_traffic(history: History) -> None:
+def _await_traffic(deployment: Deployment) -> None:
     """A fault finds little unless commits are in flight. But an earlier one may still hold them up."""
+    deployment.supervise()
+    history = deployment.history
     enough = history.commits + 20
     within(2, lambda: history.commits >= enough)
