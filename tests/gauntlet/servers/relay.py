@@ -61,6 +61,8 @@ def _bound_socket() -> socket.socket:
         except OSError:
             bound.close()
         else:
+            # Otherwise the remains of its old connections would keep it from listening again.
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             return bound
 
 
