@@ -11,7 +11,7 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
     container:
       image: debian:12
       # The tests kill processes, whose children must be reaped. ThreadSanitizer turns address randomisation off.
@@ -19,7 +19,12 @@ jobs:
     env:
       CCACHE_DIR: /tmp/ccache
     steps:
+      # With no git, the checkout would have no history, from which the tests build the releases.
+      - run: apt-get update && apt-get install --yes --no-install-recommends ca-certificates git
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0
+      - run: git config --global --add safe.directory "$PWD"
       - uses: actions/cache@v4
         with:
           path: /tmp/ccache
