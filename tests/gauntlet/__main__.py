@@ -78,7 +78,7 @@ def main() -> int:
         except KeyboardInterrupt:
             is_whole = False
 
-    verdicts = [result.verdict for result in results if result.verdict is not Verdict.DECLINED]
+    verdicts = [result.verdict for result in results]
     violations = verdicts.count(Verdict.VIOLATION)
     faults, transactions = sum(each.faults for each in results), sum(each.transactions for each in results)
     print(f"{len(verdicts)} rounds, {faults} faults, {transactions} transactions, {violations} violations")

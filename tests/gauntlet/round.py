@@ -9,7 +9,6 @@ from pathlib import Path
 from random import Random
 
 from gauntlet import evidence
-from gauntlet.checks.doctor import Declined
 from gauntlet.checks.stages import AFTER_FAULTS, BEFORE_FAULTS, first_violation
 from gauntlet.deployment.deployment import Deployment
 from gauntlet.faults.schedule import inflict
@@ -20,7 +19,6 @@ from gauntlet.traffic.load import load_on
 
 class Verdict(Enum):
     CLEAN = "clean"
-    DECLINED = "declined by troth doctor"
     VIOLATION = "VIOLATION"
     BROKEN = "THE GAUNTLET FAILED"
 
@@ -54,14 +52,12 @@ def run_round(
     try:
         findings = _play(deployment, scenario)
         verdict = Verdict.VIOLATION if findings else Verdict.CLEAN
-    except Declined as reason:
-        verdict, findings = Verdict.DECLINED, [str(reason)]
     except Exception:
         verdict, findings = Verdict.BROKEN, [traceback.format_exc()]
     finally:
         deployment.stop()
 
-    is_kept = keeps_all or verdict in (Verdict.VIOLATION, Verdict.BROKEN)
+    is_kept = keeps_all or verdict is not Verdict.CLEAN
     saved = evidence.save(evidence_root, scenario, deployment, findings) if is_kept else None
     shutil.rmtree(deployment.folder)
     history = deployment.history

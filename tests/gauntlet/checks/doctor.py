@@ -1,39 +1,55 @@
-"""`troth doctor` objects to each unsafe setting, and to nothing that the round did not draw."""
+"""`troth doctor` and start-up object to each unsafe setting, and the doctor to nothing harmless."""
 
 import re
 
 from gauntlet.deployment.deployment import Deployment
-from gauntlet.deployment.layout import Setting
+from gauntlet.deployment.layout import Layout, Risk, Setting
 
 
-class Declined(Exception):
-    """The doctor says that Troth cannot work with a drawn setting. So nobody would run this deployment."""
+def _drawn(layout: Layout, *risks: Risk) -> list[tuple[str, Setting]]:
+    return [
+        (database.name, setting)
+        for database in layout.databases
+        for setting in database.settings
+        if setting.risk in risks
+    ]
 
 
-def _names(problem: dict[str, str], database: str, setting: Setting) -> bool:
-    text = f"{problem['finding']} {problem['fix']}"
-    return f'"{database}"' in problem["subject"] and re.search(rf"\b{setting.name}\b", text) is not None
+def _names(text: str, database: str, setting: Setting) -> bool:
+    return f'"{database}"' in text and re.search(rf"\b{setting.name}\b", text) is not None
 
 
 def doctor_is_right(deployment: Deployment) -> list[str]:
     answer = deployment.command.run(deployment.instances[0], "doctor")
     if "checks" not in answer.output:
         return [f"troth doctor {answer}"]
-    problems = [check for check in answer.output["checks"] if check["level"] == "problem"]
-    drawn = [
-        (database.name, setting) for database in deployment.layout.databases for setting in database.settings
+    problems = [
+        f"{check['subject']}: {check['finding']}"
+        for check in answer.output["checks"]
+        if check["level"] == "problem"
     ]
-
-    complaints = []
-    for problem in problems:
-        named = [setting for database, setting in drawn if _names(problem, database, setting)]
-        if not named:
-            complaints.append(f"troth doctor objects to {problem['subject']}: {problem['finding']}")
-        elif not any(setting.is_unsafe for setting in named):
-            raise Declined(problem["finding"])
-    for database, setting in drawn:
-        if setting.is_unsafe and not (
-            answer.status and any(_names(each, database, setting) for each in problems)
-        ):
-            complaints.append(f"troth doctor lets {setting.name} = {setting.value} on {database} pass")
+    risky = _drawn(deployment.layout, Risk.OVERRIDDEN, Risk.UNSAFE)
+    complaints = [
+        f"troth doctor objects to {problem}"
+        for problem in problems
+        if not any(_names(problem, database, setting) for database, setting in risky)
+    ]
+    complaints += [
+        f"troth doctor lets {setting.name} = {setting.value} on {database} pass"
+        for database, setting in _drawn(deployment.layout, Risk.UNSAFE)
+        if not any(_names(problem, database, setting) for problem in problems)
+    ]
+    if answer.status != (1 if problems else 0):
+        complaints.append(f"with {len(problems)} problems, troth doctor {answer}")
     return complaints
+
+
+def start_up_warns(deployment: Deployment) -> list[str]:
+    return [
+        f"{instance.name} starts with no warning of {setting.name} = {setting.value} on {database}"
+        for instance in deployment.instances
+        for database, setting in _drawn(deployment.layout, Risk.UNSAFE)
+        if not any(
+            _names(line, database, setting) for line in instance.log.read_text(errors="replace").splitlines()
+        )
+    ]

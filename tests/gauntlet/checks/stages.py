@@ -42,7 +42,7 @@ AUDITS = [
 
 BEFORE_FAULTS = [
     Stage("doctor", [doctor.doctor_is_right]),
-    Stage("start", [progress.each_instance_commits]),
+    Stage("start", [progress.each_instance_commits, doctor.start_up_warns]),
 ]
 
 AFTER_FAULTS = [

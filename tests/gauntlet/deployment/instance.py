@@ -34,6 +34,7 @@ class Instance:
     def __init__(self, rig: Rig, layout: Layout, folder: Path, history: History) -> None:
         self.name = folder.name
         self.config = folder / "troth.toml"
+        self.log = folder / "subject.log"
         self.disk = Disk(rig, folder / "stall")
         # A fault holds this while it changes the process.
         self.turn = threading.Lock()
@@ -41,7 +42,6 @@ class Instance:
         self.on_progress: Callable[[], None] = lambda: None
         sink = "config" if layout.relays_to_queue else "callback"
         self._command: processes.Command = [rig.subject, self.config, str(layout.loop_threads), sink]
-        self._log = folder / "subject.log"
         self._history = history
         self._lock = threading.RLock()
         self._life: _Life | None = None
@@ -70,7 +70,7 @@ class Instance:
         environment = {**self.disk.environment, "ASAN_OPTIONS": sanitizer}
         pipe = subprocess.PIPE
         self._life = _Life(
-            processes.start(self._command, self._log, environment=environment, stdin=pipe, stdout=pipe)
+            processes.start(self._command, self.log, environment=environment, stdin=pipe, stdout=pipe)
         )
         threading.Thread(target=self._listen, args=(self._life,), daemon=True).start()
 

@@ -25,13 +25,20 @@ class Level(StrEnum):
     PRIVILEGE = "privilege"
 
 
+class Risk(StrEnum):
+    """Whether a setting lets a crash undo a commit. No round cuts the power, so each is played regardless."""
+
+    NONE = "none"
+    OVERRIDDEN = "overridden"  # Troth overrides it for its own transactions. `troth doctor` may object.
+    UNSAFE = "unsafe"  # Troth cannot override it. `troth doctor` must object, and start-up must warn.
+
+
 @dataclass(frozen=True)
 class Setting:
     level: Level
     name: str
     value: str
-    # It lets a machine crash undo a commit, and Troth cannot override it. So `troth doctor` must object.
-    is_unsafe: bool = False
+    risk: Risk = Risk.NONE
 
 
 @dataclass(frozen=True)

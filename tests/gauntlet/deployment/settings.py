@@ -2,7 +2,7 @@
 
 from random import Random
 
-from gauntlet.deployment.layout import Level, Make, Setting
+from gauntlet.deployment.layout import Level, Make, Risk, Setting
 
 # The settings of one choice go together.
 Choice = tuple[Setting, ...]
@@ -28,11 +28,11 @@ def _binary_log(form: str, sync: str) -> Choice:
     return (
         Setting(Level.SERVER, "log_bin", "binary"),
         Setting(Level.SERVER, "binlog_format", form),
-        Setting(Level.SERVER, "sync_binlog", sync, is_unsafe=sync != "1"),
+        Setting(Level.SERVER, "sync_binlog", sync, Risk.NONE if sync == "1" else Risk.UNSAFE),
     )
 
 
-POSTGRES = {
+POSTGRES: dict[str, list[Choice]] = {
     "statement logging": [
         *_either("log_min_duration_statement", "0", "20", "200"),
         *_either("log_statement", "'all'"),
@@ -53,10 +53,14 @@ POSTGRES = {
         *_server("deadlock_timeout", "50"),
         *_server("client_connection_check_interval", "100"),
     ],
-    "commit mode": _either("synchronous_commit", "local", "remote_write", "remote_apply", "off"),
+    "commit mode": [
+        (Setting(level, "synchronous_commit", value, Risk.OVERRIDDEN if value == "off" else Risk.NONE),)
+        for level in (Level.SERVER, Level.ROLE)
+        for value in ("local", "remote_write", "remote_apply", "off")
+    ],
     "write-ahead log": [
         (Setting(Level.SERVER, "commit_delay", "2000"), Setting(Level.SERVER, "commit_siblings", "1")),
-        (Setting(Level.SERVER, "fsync", "off", is_unsafe=True),),
+        (Setting(Level.SERVER, "fsync", "off", Risk.UNSAFE),),
         *_server("track_commit_timestamp", "on"),
         *_server("wal_level", "logical"),
         *_server("wal_compression", "on"),
@@ -115,7 +119,7 @@ MARIADB = {
     "commit": [
         *_role("autocommit", "0"),
         *_role("completion_type", "CHAIN", "RELEASE"),
-        (Setting(Level.SERVER, "innodb_flush_log_at_trx_commit", "2", is_unsafe=True),),
+        (Setting(Level.SERVER, "innodb_flush_log_at_trx_commit", "2", Risk.UNSAFE),),
     ],
     "isolation": _server("transaction_isolation", "READ-UNCOMMITTED", "READ-COMMITTED", "SERIALIZABLE"),
     "sql_mode": _role(
