@@ -36,6 +36,16 @@ def give_to_servers(path: Path) -> None:
             shutil.chown(each, "nobody")
 
 
+def sanitizer_options() -> dict[str, str]:
+    """By default a sanitizer exits with 1, which from `troth` means only that something is unfinished."""
+    ours = {
+        # AddressSanitizer would refuse to come after the preloaded disk.
+        "ASAN_OPTIONS": "abort_on_error=1:handle_abort=1:verify_asan_link_order=0",
+        "UBSAN_OPTIONS": "abort_on_error=1:print_stacktrace=1",
+    }
+    return {name: f"{options}:{os.environ.get(name, '')}" for name, options in ours.items()}
+
+
 def start(
     command: Command,
     log: Path,

@@ -76,7 +76,3 @@ def instances_shut_down(deployment: Deployment) -> list[str]:
     for instance in deployment.instances:
         instance.begin_shutdown()
     return [f"{instance.name} does not shut down" for instance in deployment.instances if instance.is_running]
-
-
-def nothing_crashed(deployment: Deployment) -> list[str]:
-    return [event["text"] for event in deployment.history.events("crashed")]

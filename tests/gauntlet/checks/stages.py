@@ -55,21 +55,25 @@ AFTER_FAULTS = [
     Stage("tries", [_audit(tcc.every_try_ended)]),
     Stage("rest", [leftovers.none_reported, leftovers.none_on_servers]),
     Stage("shutdown", [progress.instances_shut_down, leftovers.sessions_are_gone], needs_instances=False),
-    Stage("audit", [progress.nothing_crashed, _audit(*AUDITS)], may_take_time=False, needs_instances=False),
+    Stage("audit", [_audit(*AUDITS)], may_take_time=False, needs_instances=False),
 ]
 
 
 def _look(deployment: Deployment, stage: Stage) -> list[str]:
+    if deployment.history.events("crashed"):
+        return []  # Waiting would not mend that.
     if stage.needs_instances:
         deployment.supervise()
     return [f"{stage.name}: {complaint}" for check in stage.checks for complaint in check(deployment)]
 
 
 def first_violation(deployment: Deployment, stages: Sequence[Stage]) -> list[str]:
-    """Gives the complaints of the first stage that fails."""
+    """Gives the complaints of the first stage that fails. Any stage fails once a program has crashed."""
     for stage in stages:
         deployment.history.note("check", stage.name)
         patience = deployment.patience if stage.may_take_time else -1
-        if complaints := complaints_after(patience, partial(_look, deployment, stage)):
-            return complaints
+        complaints = complaints_after(patience, partial(_look, deployment, stage))
+        crashes = [f"crash: {event['text']}" for event in deployment.history.events("crashed")]
+        if crashes or complaints:
+            return crashes + complaints
     return []

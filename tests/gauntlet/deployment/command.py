@@ -28,7 +28,10 @@ class Command:
     def run(self, instance: Instance, *arguments: str, kill_after: float | None = None) -> Answer:
         """Runs on that instance's machine, with its config."""
         command: processes.Command = [self._troth, *arguments, "--json", "--config", instance.config]
-        process = processes.start(command, instance.config.with_name("command.log"), stdout=subprocess.PIPE)
+        log = instance.config.with_name("command.log")
+        process = processes.start(
+            command, log, environment=processes.sanitizer_options(), stdout=subprocess.PIPE
+        )
         try:
             printed = process.communicate(timeout=self._patience if kill_after is None else kill_after)[0]
             output = json.loads(printed) if printed.startswith(b"{") and process.returncode >= 0 else {}

@@ -1,7 +1,6 @@
 """One instance of the application: a folder, and the subject process that runs in it."""
 
 import json
-import os
 import subprocess
 import threading
 from collections.abc import Callable
@@ -65,9 +64,7 @@ class Instance:
         """Does nothing if it runs already, and does not wait until it is ready."""
         if self.is_running:
             return
-        # AddressSanitizer would refuse to come after the preloaded disk.
-        sanitizer = os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"
-        environment = {**self.disk.environment, "ASAN_OPTIONS": sanitizer}
+        environment = {**self.disk.environment, **processes.sanitizer_options()}
         pipe = subprocess.PIPE
         self._life = _Life(
             processes.start(self._command, self.log, environment=environment, stdin=pipe, stdout=pipe)
