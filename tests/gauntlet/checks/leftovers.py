@@ -57,7 +57,7 @@ def sessions_are_gone(deployment: Deployment) -> list[str]:
     """After the shutdown. A pooler keeps its own, and none can hear that a dark connection closed."""
     complaints = []
     for name, database in deployment.databases.items():
-        sessions, dark = database.sessions(), sum(relay.dark_connections() for relay in database.relays)
+        sessions, dark = database.sessions(), database.dark_connections()
         if len(sessions) > dark and not database.layout.has_pooler:
             complaints.append(f"on {name}, the sessions {sessions} stay, with {dark} connections dark")
     return complaints

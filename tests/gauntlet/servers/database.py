@@ -45,6 +45,9 @@ class Database(ABC):
         """The one that leads to the server which takes writes."""
         return self.relays[0]
 
+    def dark_connections(self) -> int:
+        return sum(relay.dark_connections() for relay in self.relays)
+
     @abstractmethod
     def set_up(self) -> None:
         """Starts the servers, and creates an ordinary role, `marks`, `accounts` and `add_mark`."""

@@ -26,13 +26,15 @@ CREATE FUNCTION add_mark(text, int, int) RETURNS void LANGUAGE sql
 """
 
 # A session's lock on its own virtual transaction shows even with track_activities off.
+# The second column says whether that is all that it holds.
 LEFTOVERS = """
-SELECT 'branch ' || gid || ' is prepared' FROM pg_prepared_xacts
+SELECT 'branch ' || gid || ' is prepared', false FROM pg_prepared_xacts
 UNION ALL
 SELECT format('session %s (%s, from port %s) is %s, with locks on {%s}, after: %s', pid, application_name,
-              client_port, state, string_agg(DISTINCT relation::regclass::text, ', '), left(query, 120))
-FROM pg_stat_activity JOIN pg_locks USING (pid) WHERE usename = 'app' AND locktype <> 'advisory'
-GROUP BY pid, application_name, client_port, state, query
+              client_port, state, string_agg(DISTINCT relation::regclass::text, ', '), left(query, 120)),
+       bool_and(locktype = 'virtualxid')
+FROM pg_stat_activity JOIN pg_locks USING (pid) WHERE usename = 'app'
+GROUP BY pid, application_name, client_port, state, query HAVING bool_or(locktype <> 'advisory')
 """
 
 
@@ -94,7 +96,12 @@ class Postgres(Database):
         self.query(f"SELECT {function}(pid) FROM unnest(ARRAY{sessions}::int[]) AS pid")
 
     def leftovers(self) -> list[str]:
-        return [text for (text,) in self.query(LEFTOVERS)]
+        rows = self.query(LEFTOVERS)
+        # A pooler picks the session when a transaction's first bytes come. If the connection goes dark just
+        # then, the session has locked nothing, and no client can tell which it is.
+        empty = sum(holds_nothing for _, holds_nothing in rows)
+        are_excused = self.pooler is not None and empty <= self.dark_connections()
+        return [text for text, holds_nothing in rows if not (holds_nothing and are_excused)]
 
     def standby_cut_off(self) -> AbstractContextManager[None]:
         return self._replication.refusing()
