@@ -140,8 +140,7 @@ class Trial {
       }
     }
     // So that the transaction finds a connection in each pool, and recovery at rest.
-    for (const char database : shape_.writers)
-      require(eventually([&] { return commits_on({database}); }), "it did not start");
+    require(eventually([&] { return commits_on(shape_.writers); }), "it did not start");
     require(eventually([&] { return leftover().empty(); }), "it did not come to rest");
   }
 

@@ -48,7 +48,9 @@ TEST_CASE_METHOD(Sharing, "the decision rides in the commit of the journal's own
       " ASSERT current_setting('synchronous_commit') = 'on'; RETURN NULL; END $$");
   url_a += "?options=-csynchronous_commit%3Doff";
   open();
-  db_a.sql("CREATE TRIGGER sync AFTER INSERT ON troth_decisions EXECUTE FUNCTION check_sync()");
+  db_a.sql(
+      "CREATE CONSTRAINT TRIGGER sync AFTER INSERT ON troth_decisions INITIALLY DEFERRED FOR EACH ROW "
+      "EXECUTE FUNCTION check_sync()");
   const Isolation isolation = GENERATE(Isolation::server_default, Isolation::serializable);
   manager().run({.isolation = isolation}, [&](Scope& tx) {
     tx.on(a()).exec("SET LOCAL search_path = pg_catalog");

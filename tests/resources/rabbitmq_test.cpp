@@ -82,6 +82,7 @@ TEST_CASE_METHOD(WithBroker, "commits go on while the broker is down, and nothin
   Outbox& outbox = start(broker().url());
   send(topic, "1", "key");
   REQUIRE(outbox.drain(30s));
+  broker().tell("save_queues");
   broker().tell("crash");
   for (const char* body : {"2", "3", "4"}) {
     send(topic, body, "key");

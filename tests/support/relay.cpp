@@ -103,7 +103,7 @@ void Relay::accept_client() {
   const int on = 1;
   for (const int socket : {link.client, link.server})
     ::setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-  if (::connect(link.server, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
+  if (closed_ || ::connect(link.server, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
     cut(link.client);
     cut(link.server);
   }
@@ -120,7 +120,8 @@ void Relay::pass_request(Link& link) {
   if (!std::exchange(link.awaits_reply, true)) ++round_trips_;
   if (!trigger_.empty() && bytes.find(trigger_) != std::string::npos) {
     trigger_.clear();
-    if (fault_ == Fault::lose_request) return cut(link.client);
+    if (fault_ == Fault::cut) cut(link.server);
+    if (fault_ == Fault::cut || fault_ == Fault::lose_request) return cut(link.client);
     if (fault_ == Fault::go_silent) return set_silent(true);
     link.loses_reply = true;
   }

@@ -17,6 +17,7 @@ class Relay {
   [[nodiscard]] int port() const { return port_; }
 
   enum class Fault {
+    cut,           ///< Both sides are cut, and the server does not get the request.
     lose_reply,    ///< The server gets the request. When it answers, both sides are cut.
     lose_request,  ///< The client is cut. The server's side stays open, and hears nothing.
     go_silent,     ///< From that request on, no connection carries anything, and none is closed.
@@ -27,6 +28,8 @@ class Relay {
   void lose_next_replies();
   /// While silent, it still accepts.
   void set_silent(bool silent) { silent_ = silent; }
+  /// While closed, it cuts each new connection.
+  void set_closed(bool closed) { closed_ = closed; }
   /// For new connections. Those that are open are cut.
   void retarget(int port);
 
@@ -52,6 +55,7 @@ class Relay {
   int port_ = 0;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> silent_ = false;
+  std::atomic<bool> closed_ = false;
   std::atomic<int> round_trips_ = 0;
   std::mutex mutex_;
   int target_;

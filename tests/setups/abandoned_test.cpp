@@ -1,0 +1,81 @@
+// Sessions whose connection has gone dark, and tasks that are never resumed.
+
+#include "tests/support/catch.hpp"
+#include "tests/support/either_database.hpp"
+#include "tests/support/relay.hpp"
+
+#include <troth/asio.hpp>
+
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/detached.hpp>
+#include <boost/asio/io_context.hpp>
+
+#include <future>
+
+using namespace troth;
+using test::Relay;
+namespace asio = boost::asio;
+
+TEST_CASE_METHOD(test::EitherDatabase,
+                 "a transaction is unfinished until its session, whose connection was lost, has ended",
+                 "[abandoned]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  sql("CREATE TABLE locked (k int); INSERT INTO locked VALUES (0)");
+  Relay relay{db_m ? db_m->server.port() : db_a.server.port()};
+  options.background_recovery = false;  // Its connection would be at hand.
+  url_a = db_m ? url_a : db_a.url_through(relay.port());
+  Database& host =
+      db_m ? manager().add<MariaDb>("m", db_m->url_through(relay.port())) : static_cast<Database&>(a());
+  const auto is_free = [&] { return !sql("SELECT k FROM locked FOR UPDATE SKIP LOCKED").empty(); };
+
+  relay.at(db_m ? "XA PREPARE" : "PREPARE TRANSACTION", Relay::Fault::lose_request);
+  const std::string id = thrown<RolledBack>([&] {
+                           manager().run([&](Scope& tx) {
+                             insert(tx, b(), 1);
+                             tx.on(host).exec("UPDATE locked SET k = 1");
+                             relay.set_closed(true);
+                           });
+                         }).transaction();
+  REQUIRE(!is_free());
+  CHECK(!manager().status().clean());
+
+  relay.set_closed(false);
+  CHECK(eventually(is_free));
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(sql("SELECT k FROM locked") == Strings{"0"});
+  close();
+}
+
+TEST_CASE_METHOD(test::World,
+                 "a coroutine that is never resumed holds up no other commit, at whichever step it stops",
+                 "[abandoned]") {
+  if (GENERATE(true, false)) lease = 1min;
+  pool.pool = 64;
+  // "a" does not write, so the decision goes through the journal's own connections.
+  const auto write_async = [&](Scope& tx, int key) -> asio::awaitable<void> {
+    co_await tx.on(b()).async_exec("INSERT INTO keys VALUES ($1)", key);
+    co_await tx.on(events()).async_send("keys", std::to_string(key));
+  };
+  bool has_ended = false;
+  for (int steps = 1; !has_ended; ++steps) {
+    CAPTURE(steps);
+    open();  // So that the coroutine also records the run.
+    asio::io_context loop;
+    asio::co_spawn(loop, async_run(manager(), [&](Scope& tx) { return write_async(tx, steps); }),
+                   [&](const std::exception_ptr&) { has_ended = true; });
+    for (int step = 0; step < steps; ++step) loop.run_one();
+    const bool was_whole = has_ended;
+
+    auto other = std::async(std::launch::async, [&] {
+      manager().run([&](Scope& tx) {
+        insert(tx, b(), -steps);
+        tx.on(events()).send("keys", std::to_string(-steps));
+      });
+    });
+    CHECK(other.wait_for(30s) == std::future_status::ready);
+    loop.run();
+    other.get();
+    has_ended = was_whole;
+  }
+  CHECK(db_b.keys().size() == drain().size());
+}

@@ -1,0 +1,91 @@
+// Disks that were cloned or restored, which look like their originals.
+
+#include "tests/support/either_database.hpp"
+#include "tests/support/replication.hpp"
+
+#include <future>
+
+using namespace troth;
+using test::World;
+namespace fs = test::fs;
+
+namespace {
+
+/// A clone keeps the inode and the birth time of each file. A hard link does that for the one that is asked.
+void clone(const fs::path& folder, const fs::path& to) {
+  fs::create_directory(to);
+  for (const fs::directory_entry& file : fs::directory_iterator{folder}) {
+    if (file.path().filename() == "TROTH") {
+      fs::create_hard_link(file, to / "TROTH");
+    } else if (file.is_regular_file()) {
+      fs::copy(file, to);
+    }
+  }
+}
+
+}  // namespace
+
+TEST_CASE_METHOD(test::EitherDatabase,
+                 "a clone of a journal leaves the branches of its living original alone", "[clones]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  sql("CREATE TABLE cloned (k int)");
+  const auto transfer = [&](int key) {
+    manager().run([&](Scope& tx) {
+      tx.on(host()).exec("INSERT INTO cloned VALUES (" + std::to_string(key) + ")");
+      insert(tx, b(), key);
+    });
+  };
+  static_cast<void>(host());
+  transfer(1);
+  clone(folder / "journal", folder / "clone");
+
+  journal().after_decision = [&](const Decision&) {
+    Manager twin{{.name = options.name, .logger = log.logger(), .background_recovery = false},
+                 rocksdb_journal(folder / "clone")};
+    add_host(twin);
+    twin.add<Postgres>("b", url_b);
+    twin.recover();
+  };
+  transfer(2);
+  CHECK(count("cloned") == 2);
+  CHECK(db_b.keys() == Keys{1, 2});
+  CHECK_THAT(log.text(), Contains("alive elsewhere"));
+  close();
+}
+
+TEST_CASE_METHOD(World, "after a restore of the journal, resolve changes only the transaction that it names",
+                 "[clones]") {
+  options.background_recovery = false;
+  journal().before_decision = [](const Decision&) { throw Declined{}; };
+  Strings ids;
+  for (const int key : {1, 2, 3}) ids.push_back(thrown<InDoubt>([&] { commit(key); }).transaction());
+  close();
+  // As if the decisions had been made after the backup, and carried out on "a".
+  for (const std::string& xid : db_a.prepared()) db_a.sql("COMMIT PREPARED '" + xid + "'");
+
+  for (std::size_t left = ids.size(); const std::string& id : ids) {
+    CHECK(command({"resolve", id, "--commit", "--force", "--yes"}).status == (--left > 0 ? 1 : 0));
+    CHECK(db_b.prepared().size() == left);
+  }
+  CHECK(keys() == Keys{1, 2, 3});
+}
+
+TEST_CASE("two servers from one image do not pass for one, where their process ids are the same",
+          "[clones]") {
+  test::Replicated image;
+  World world{image.primary};
+  image.lose_standby();
+  image.standby.tell("start");
+  image.standby.tell("promote");
+  world.url_b = world.db_a.url_through(image.standby.port());
+
+  world.manager().run([&](Scope& tx) {
+    const auto name_without_process = [&](Postgres& database) {
+      const auto process = tx.on(database).exec("SELECT pg_backend_pid()")[0][0].as<std::string>();
+      std::string name = block_on(database.waits(1h)).sessions.at(0).first;
+      REQUIRE(name.ends_with(process));
+      return name.substr(0, name.size() - process.size());
+    };
+    CHECK(name_without_process(world.a()) != name_without_process(world.b()));
+  });
+}

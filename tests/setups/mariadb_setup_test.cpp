@@ -1,0 +1,189 @@
+// MariaDB under load, over TLS, with a binary log, and for a user with few privileges.
+
+#include "tests/support/catch.hpp"
+#include "tests/support/certificate.hpp"
+#include "tests/support/mariadb.hpp"
+#include "tests/support/relay.hpp"
+#include "tests/support/world.hpp"
+
+#include <troth/mariadb.hpp>
+#include <troth/outbox.hpp>
+
+#include <list>
+
+using namespace troth;
+using test::MariaDatabase;
+using test::MariaDbServer;
+using test::Relay;
+using test::World;
+
+namespace {
+
+void transfer(World& world, MariaDb& m, int key) {
+  world.manager().run([&](Scope& tx) {
+    World::insert(tx, world.a(), key);
+    tx.on(m).exec("INSERT INTO items VALUES (?)", key);
+  });
+}
+
+/// A session that ends must take the process list for writing before InnoDB lets go of its branch. These keep
+/// that list busy, as monitors of a loaded server do.
+class Monitors {
+ public:
+  explicit Monitors(MariaDatabase& database) : database_(database) {
+    const std::string padded = "SELECT SLEEP(600), '" + std::string(60'000, 'x') + "'";
+    for (int i = 0; i < sleepers; ++i)
+      threads_.emplace_back([padded, sql = connect()]() mutable { run(sql, padded); });
+    REQUIRE(eventually([&] { return database_.sql.count(sleeping) == sleepers; }));
+    for (int i = 0; i < 6; ++i) {
+      threads_.emplace_back([this, sql = connect()](const std::stop_token& stop) mutable {
+        while (!stop.stop_requested()) {
+          if (!works_) std::this_thread::sleep_for(5ms);
+          if (works_ && run(sql, "SELECT max(length(info)) FROM information_schema.processlist")) ++looks_;
+        }
+      });
+    }
+  }
+  Monitors(const Monitors&) = delete;
+  ~Monitors() {
+    rest();
+    for (const std::string& id : database_.sql(std::string{"SELECT id FROM "} + sleeping))
+      database_.sql("KILL " + id);
+  }
+
+  void work() {
+    looks_ = 0;
+    works_ = true;
+    eventually([&] { return looks_ > 12; });
+  }
+  void rest() { works_ = false; }
+
+ private:
+  static constexpr int sleepers = 30;
+  static constexpr const char* sleeping = "information_schema.processlist WHERE state = 'User sleep'";
+
+  [[nodiscard]] test::MariaSql connect() const {
+    test::MariaSql sql{database_.server.port(), database_.name};
+    sql("DO 0");
+    return sql;
+  }
+  static bool run(test::MariaSql& sql, const std::string& statement) try {
+    sql(statement);
+    return true;
+  } catch (const std::runtime_error&) {
+    return false;
+  }
+
+  MariaDatabase& database_;
+  std::atomic<bool> works_ = false;
+  std::atomic<int> looks_ = 0;
+  std::list<std::jthread> threads_;
+};
+
+}  // namespace
+
+TEST_CASE_METHOD(World, "a branch whose session ends under load is committed by another, and not lost",
+                 "[mariadb_setups]") {
+  MariaDbServer server;
+  MariaDatabase db_m{server};
+  Relay relay{server.port()};
+  std::string url = db_m.url_through(relay.port());
+  const bool has_process = GENERATE(true, false);
+  if (!has_process) {
+    db_m.sql("CREATE USER plain IDENTIFIED BY 'secret'; GRANT ALL ON " + db_m.name + ".* TO plain");
+    url.replace(url.find("troth"), 5, "plain");
+  }
+  auto& m = manager().add<MariaDb>("m", url);
+  transfer(*this, m, 0);
+  Monitors monitors{db_m};
+  // They also keep the server from taking new connections, so they work only around the commit.
+  journal().after_decision = [&](const Decision&) { monitors.work(); };
+  for (int key = 1; key <= 8; ++key) {
+    relay.at("XA COMMIT", Relay::Fault::cut);
+    transfer(*this, m, key);
+    monitors.rest();
+  }
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(db_m.keys() == db_a.keys());
+  close();
+}
+
+TEST_CASE_METHOD(World,
+                 "over TLS, a timeout still ends a MariaDB statement, and a prepare that gets no answer",
+                 "[mariadb_setups]") {
+  const test::Certificate certificate;
+  MariaDbServer server{{"--ssl-cert=" + certificate.file(), "--ssl-key=" + certificate.key()}};
+  MariaDatabase db_m{server};
+  Relay relay{server.port()};
+  auto& m = manager().add<MariaDb>(
+      "m", db_m.url_through(relay.port()) + "?connect_timeout=2&ssl_ca=" + certificate.file(),
+      PoolOptions{.reply_timeout = 1s});
+  transfer(*this, m, 1);
+  CHECK_THAT(relay.take_requests(), !Contains("XA PREPARE"));
+
+  CHECK_THROWS_AS(manager().run({.timeout = 300ms}, [&](Scope& tx) { tx.on(m).exec("SELECT SLEEP(3600)"); }),
+                  TimedOut);
+  CHECK_THROWS_AS(manager().run([&](Scope& tx) {
+    insert(tx, a(), 2);
+    tx.on(m).exec("INSERT INTO items VALUES (2)");
+    relay.set_silent(true);
+  }),
+                  RolledBack);
+  CHECK(db_a.prepared().empty());
+  relay.set_silent(false);
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(db_m.keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a binary log that is not synced fails the doctor, and start-up warns",
+                 "[mariadb_setups]") {
+  MariaDbServer server{{"--log-bin=binary"}};
+  MariaDatabase db_m{server};
+  manager().add<MariaDb>("m", db_m.url());
+  CHECK(eventually([&] { return Contains("set sync_binlog = 1").match(log.text()); }));
+  close();
+
+  const std::string file = config("[resources.m]\ntype = 'mariadb'\nurl = '" + db_m.url() + "'\n");
+  const auto doctor = [&] { return test::run({test::program("troth"), "--config", file, "doctor"}); };
+  CHECK(doctor().status == 1);
+  CHECK_THAT(doctor().out, Contains("set sync_binlog = 1"));
+  db_m.sql("SET GLOBAL sync_binlog = 1");
+  CHECK(doctor().status == 0);
+}
+
+TEST_CASE_METHOD(World, "an outbox on MariaDB works under the server's own modes and limits",
+                 "[mariadb_setups]") {
+  MariaDbServer server;
+  MariaDatabase db_m{server};
+  db_m.sql("SET GLOBAL sql_mode = 'ORACLE', GLOBAL sql_safe_updates = 1, GLOBAL sql_select_limit = 1");
+  auto& outbox = manager().add<Outbox>("out", manager().add<MariaDb>("m", db_m.url()));
+  for (const char* body : {"one", "two"})
+    manager().run([&](Scope& tx) { tx.on(outbox).send("topic", body); });
+  std::atomic<int> deliveries = 0;
+  outbox.relay_to(callback_sink([&](const OutboxMessage&) { ++deliveries; }));
+  CHECK(eventually([&] { return db_m.sql.count("troth_outbox") == 0; }));
+  close();
+  CHECK(deliveries == 2);
+}
+
+TEST_CASE_METHOD(World, "with a binary log, a crash undoes no commit and leaves no branch",
+                 "[mariadb_setups]") {
+  MariaDbServer server{{"--log-bin=binary", "--sync-binlog=1"}};
+  MariaDatabase db_m{server};
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  auto& outbox = manager().add<Outbox>("out", m);
+  outbox.relay_to(callback_sink([](const OutboxMessage&) {}));
+  const bool ends_with_the_relay = GENERATE(false, true);
+  manager().run([&](Scope& tx) {
+    tx.on(m).exec("INSERT INTO items VALUES (1)");
+    if (ends_with_the_relay) tx.on(outbox).send("topic", "body");
+  });
+  if (ends_with_the_relay) REQUIRE(eventually([&] { return db_m.sql.count("troth_outbox") == 0; }));
+  server.tell("crash");
+  server.tell("start");
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(db_m.prepared().empty());
+  CHECK(db_m.keys() == Keys{1});
+  close();
+}

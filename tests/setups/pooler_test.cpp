@@ -1,0 +1,109 @@
+// PostgreSQL behind PgBouncer, in transaction mode.
+
+#include "tests/support/certificate.hpp"
+#include "tests/support/relay.hpp"
+#include "tests/support/replication.hpp"
+#include "tests/support/world.hpp"
+
+#include <future>
+#include <random>
+
+using namespace troth;
+using test::World;
+
+namespace {
+
+struct Pooler : test::Server {
+  explicit Pooler(int server_port, Strings settings = {})
+      : Server("pgbouncer-server", after_port(server_port, std::move(settings))) {}
+
+  static Strings after_port(int port, Strings settings) {
+    settings.insert(settings.begin(), std::to_string(port));
+    return settings;
+  }
+};
+
+}  // namespace
+
+TEST_CASE("after a switchover that a pooler hides, recovery knows where the branches are", "[pooler]") {
+  test::Replicated cluster;
+  World world{test::PostgresServer::shared(0), cluster.primary};
+  test::Relay address{cluster.primary.port()};
+  const Pooler pooler{address.port()};
+  world.url_b = world.db_b.url_through(pooler.port());
+  world.options.background_recovery = false;
+  cluster.set_synchronous(true);
+  world.commit(1);
+
+  cluster.lose_standby();
+  cluster.fail_over();
+  address.retarget(cluster.standby.port());
+  test::Sql promoted{world.db_b.url_through(cluster.standby.port())};
+  world.commit(2);
+  world.journal().before_decision = [](const Decision&) { throw Declined{}; };
+  CHECK_THROWS_AS(world.commit(3), InDoubt);
+  REQUIRE(promoted.count("pg_prepared_xacts") == 1);
+
+  world.open();
+  CHECK(eventually([&] { return world.manager().recover().clean(); }));
+  CHECK(promoted("TABLE keys") == Strings{"1", "2"});
+  world.close();
+}
+
+TEST_CASE_METHOD(World, "those who wait for a prepared branch's locks cannot keep it from the pooler",
+                 "[pooler]") {
+  constexpr int clients = 12;
+  const Pooler pooler{db_a.server.port(), {"default_pool_size=4"}};
+  url_a = db_a.url_through(pooler.port());
+  if (GENERATE(false, true)) lease = 1min;
+  commit(0);
+  // Longer than a prepared branch keeps its session.
+  const bool is_slow = !lease && GENERATE(false, true);
+  std::atomic<bool> is_first = true;
+  if (is_slow)
+    journal().before_decision = [&](const Decision&) {
+      if (is_first.exchange(false)) std::this_thread::sleep_for(1500ms);
+    };
+
+  const auto transfer = [&] {
+    try {
+      manager().run({.timeout = 1min}, [&](Scope& tx) {
+        tx.on(a()).exec("UPDATE keys SET key = key + 1");
+        tx.on(b()).exec("UPDATE keys SET key = key + 1");
+      });
+      return true;
+    } catch (const Deadlock&) {
+      return false;
+    }
+  };
+  std::vector<std::future<void>> running;
+  running.reserve(clients);
+  for (int client = 0; client < clients; ++client)
+    running.push_back(std::async(std::launch::async, [&] {
+      while (!transfer()) {
+      }
+    }));
+  for (auto& client : running) client.get();
+  CHECK(eventually([&] { return prepared() == 0; }));
+  CHECK(db_a.keys() == Keys{clients});
+  CHECK(db_b.keys() == Keys{clients});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a result comes whole over TLS, wherever its records end", "[pooler]") {
+  const test::Certificate certificate;
+  const Pooler pooler{db_a.server.port(),
+                      {"client_tls_sslmode=require", "client_tls_key_file=" + certificate.key(),
+                       "client_tls_cert_file=" + certificate.file(), "pkt_buf=16384"}};
+  url_a = db_a.url_through(pooler.port()) + "?sslmode=require";
+  std::mt19937 random{1};
+  for (int query = 0; query < 2000; ++query) {
+    const int rows = std::uniform_int_distribution{10, 100}(random);
+    const int width = std::uniform_int_distribution{100, 2000}(random);
+    manager().run({.timeout = 30s}, [&](Scope& tx) {
+      REQUIRE(std::ssize(tx.on(a()).exec("SELECT repeat('x', $1) FROM generate_series(1, $2)", width,
+                                         rows)) == rows);
+    });
+  }
+  close();
+}
