@@ -1,5 +1,7 @@
 #include "resources/sql/pool.hpp"
 
+#include <poll.h>
+
 #include <algorithm>
 
 namespace troth::sql {
@@ -108,6 +110,13 @@ Pool::Use Pool::use(Deadline long_ago) {
   if (!use.waits.blocked.empty() && pool.holders.size() == size_)
     use.waits.blocked.push_back(std::move(pool));
   return use;
+}
+
+std::optional<bool> Pool::is_latest_closed() {
+  const std::lock_guard lock{mutex_};
+  if (idle_.empty()) return std::nullopt;
+  pollfd socket{idle_.back()->socket(), POLLRDHUP, 0};
+  return ::poll(&socket, 1, 0) > 0;
 }
 
 void Pool::trim(std::size_t keep) {

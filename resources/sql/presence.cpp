@@ -7,8 +7,10 @@
 namespace troth::sql {
 namespace {
 
-constexpr Duration first_pause{20};
-constexpr Duration longest_pause{500};
+/// By then, a server that went down has closed the other connections too.
+constexpr Duration pause_before_return{100};
+constexpr int most_attempts = 3;
+constexpr Duration pause_after_failure{5000};
 /// How long a living run may take to give a sign.
 constexpr Duration patience{1500};
 /// What a process sent just before it died has arrived after this long.
@@ -17,26 +19,46 @@ constexpr Duration between_signs{300};
 }  // namespace
 
 Task<> Presence::show() {
-  if (tried_.is_set()) co_return;
-  if (!is_kept_.exchange(true)) server_.errands().spawn(keep());
-  co_await wait({.event = &tried_, .deadline = after(session_patience)});
-  tried_.set();
+  is_needed_ = true;
+  const Event tried = start();
+  if (tried.is_set()) co_return;
+  co_await wait({.event = &tried, .deadline = after(session_patience)});
+  tried.set();
 }
 
-Task<> Presence::keep() {
-  for (Duration pause = first_pause;; pause = std::min(pause * 2, longest_pause)) {
+void Presence::resume() {
+  if (is_needed_) start();
+}
+
+Event Presence::start() {
+  const std::lock_guard lock{mutex_};
+  if (is_kept_ || Deadline::clock::now() < not_before_) return tried_;
+  tried_ = Event{};
+  server_.errands().spawn(keep(tried_));
+  is_kept_ = true;
+  return tried_;
+}
+
+Task<> Presence::keep(Event tried) {
+  int failures = 0;
+  do {
     try {
       const Limits limits{after(longest_own_connect)};
       const std::unique_ptr<Connection> connection = co_await server_.connect(Purpose::presence, limits);
-      tried_.set();
+      tried.set();
       if (connection->is_pooled()) co_return;  // It has no session of its own.
       co_await wait({.descriptor = connection->socket()});
-      pause = first_pause;
+      failures = 0;
     } catch (...) {
-      tried_.set();  // The transactions report that.
+      tried.set();  // The transactions report that.
+      ++failures;
     }
-    co_await sleep_for(pause);
-  }
+    co_await sleep_for(pause_before_return);
+  } while (failures < most_attempts && !server_.seems_down());
+
+  const std::lock_guard lock{mutex_};
+  is_kept_ = false;
+  if (failures > 0) not_before_ = after(pause_after_failure);
 }
 
 Task<std::optional<bool>> Presence::look_for(RunId run) {

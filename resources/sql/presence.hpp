@@ -5,6 +5,7 @@
 #include <troth/task.hpp>
 
 #include <atomic>
+#include <mutex>
 #include <optional>
 
 namespace troth::sql {
@@ -19,17 +20,24 @@ class Presence {
  public:
   explicit Presence(Server& server) : server_(server) {}
 
-  /// Comes before a prepare. The first calls wait a moment for the connection.
+  /// Comes before a prepare. It waits a moment for the connection, if there is none.
   Task<> show();
+  /// The server has answered. One that went down is not called until then, or until the next prepare.
+  void resume();
 
   /// Nothing if the server cannot tell.
   Task<std::optional<bool>> look_for(RunId run);
 
  private:
-  Task<> keep();
+  /// Gives what is set once the connection has been tried.
+  Event start();
+  Task<> keep(Event tried);
 
   Server& server_;
-  std::atomic<bool> is_kept_ = false;
+  std::atomic<bool> is_needed_ = false;
+  std::mutex mutex_;
+  bool is_kept_ = false;
+  Deadline not_before_{};
   Event tried_;
 };
 

@@ -24,6 +24,12 @@ void Server::close() {
   errands_.stop();
 }
 
+bool Server::seems_down() {
+  const std::optional<bool> first = pool_.is_latest_closed();
+  const std::optional<bool> second = own_pool_.is_latest_closed();
+  return (first || second) && first.value_or(true) && second.value_or(true);
+}
+
 Task<bool> Server::end_and_outwait(Session session) {
   for (const Deadline deadline = after(session_patience);;) {
     const Fate fate = co_await end_session(session);
@@ -57,6 +63,7 @@ Task<Scan> Server::scan(const ScanRequest& request) {
   co_await orphans_.report_in(unended);
 
   Scan scan = co_await list_prepared(request);
+  presence_.resume();
   scan.lingering_runs = std::move(lingering);
   scan.warnings.insert(scan.warnings.end(), unended.warnings.begin(), unended.warnings.end());
   for (PreparedBranch& branch : unended.prepared) {

@@ -48,6 +48,9 @@ class Server {
   Task<Ending> finish(const Xid& xid, Ending ending);
   Task<std::optional<bool>> shows_life(RunId run) { return presence_.look_for(run); }
 
+  /// Whether the connections that were last used have been closed by the server. It sends nothing.
+  [[nodiscard]] bool seems_down();
+
   /// Ends the session, and waits a moment. Says whether it is gone.
   Task<bool> end_and_outwait(Session session);
 
