@@ -41,6 +41,7 @@ def sanitizer_options() -> dict[str, str]:
     ours = {
         # AddressSanitizer would refuse to come after the preloaded disk.
         "ASAN_OPTIONS": "abort_on_error=1:handle_abort=1:verify_asan_link_order=0",
+        "LSAN_OPTIONS": f"suppressions='{Path(__file__).with_name('leaks.supp')}'",
         "UBSAN_OPTIONS": "abort_on_error=1:print_stacktrace=1",
     }
     return {name: f"{options}:{os.environ.get(name, '')}" for name, options in ours.items()}
