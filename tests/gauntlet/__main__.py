@@ -20,6 +20,7 @@ FINDINGS_SHOWN = 3
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="tools/gauntlet",
+        usage="%(prog)s [options]",  # The script supplies the required ones.
         description="Runs random deployments under random faults, on real servers.",
         epilog="--prefix FOLDER tests the Troth that is installed there, in place of this checkout's.",
     )
