@@ -46,8 +46,10 @@ Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& 
 Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vector<Run>& runs,
                       const Report& report, const TransactionReport& transaction) {
   std::map<std::string, std::string> servers;
+  const std::vector<Resource*> resources = runtime.resources();
   for (const ResourceReport& resource : report.resources) {
-    if (!resource.error.empty()) servers[resource.name] = "";
+    if (!resource.error.empty() && std::ranges::count(resources, resource.name, &Resource::name) > 0)
+      servers[resource.name] = "";
   }
   if (const auto run = std::ranges::find(runs, id.run, &Run::id); run != runs.end()) {
     for (const Site& site : run->sites) servers[site.resource] = site.server;
@@ -55,7 +57,6 @@ Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vect
   for (const BranchReport& branch : transaction.branches) servers[branch.resource] = branch.server;
 
   Decision decision{id, transaction.name, now()};
-  const std::vector<Resource*> resources = runtime.resources();
   for (const auto& [name, server] : servers) {
     const auto resource = std::ranges::find(resources, name, &Resource::name);
     decision.participants.push_back(

@@ -12,7 +12,7 @@ Task<> Journal::disown(const Run& run) {
 namespace detail {
 namespace {
 
-/// How long a resource that is silent may delay the recovery of one that cannot tell.
+/// How long a resource that is silent may delay the recovery of another, once for each run.
 constexpr Duration patience_with_others{3000};
 /// A run that was alive may have died since, and an operator may have vouched for it.
 constexpr Duration life_of_a_sign{5000};
@@ -33,6 +33,13 @@ std::vector<Resource*> LifeSigns::used_by(const Run& run) {
   return used;
 }
 
+bool LifeSigns::has_all_of(const Run& run) {
+  const std::lock_guard lock{mutex_};
+  return std::ranges::all_of(run.sites, [&](const Site& site) {
+    return std::ranges::count(resources_, site.resource, &Resource::name) > 0;
+  });
+}
+
 LifeSigns::Question LifeSigns::ask(RunId run, Resource& resource) {
   const std::lock_guard lock{mutex_};
   const std::pair key{run, &resource};
@@ -51,10 +58,15 @@ LifeSigns::Question LifeSigns::ask(RunId run, Resource& resource) {
 }
 
 Task<bool> LifeSigns::show_life(const Run& run, Resource& resource) {
+  if (const std::lock_guard lock{mutex_}; silent_.contains({run.id, &resource})) co_return false;
+  // One resource may have lost the run's connection just now, or the run may never have used it.
   const Question own = ask(run.id, resource);
   co_await wait({.event = &own.done()});
-  if (const std::optional<bool> answer = own.result()) co_return *answer;
+  if (own.result() == true) co_return true;
 
+  // The application adds its resources one by one, and recovery begins with the first.
+  while (!has_all_of(run) && Deadline::clock::now() < began_ + patience_with_others)
+    co_await sleep_for(Duration{10});
   std::vector<Question> others;
   for (Resource* other : used_by(run)) others.push_back(ask(run.id, *other));
   const Deadline deadline = after(patience_with_others);
@@ -66,6 +78,8 @@ Task<bool> LifeSigns::show_life(const Run& run, Resource& resource) {
       // Its own pass reports that.
     }
   }
+  const std::lock_guard lock{mutex_};
+  silent_.emplace(run.id, &resource);
   co_return false;
 }
 

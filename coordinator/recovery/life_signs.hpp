@@ -6,6 +6,7 @@
 
 #include <map>
 #include <mutex>
+#include <set>
 
 namespace troth::detail {
 
@@ -15,7 +16,7 @@ class LifeSigns {
  public:
   void add(Resource& resource);
 
-  /// If `resource` cannot tell, asks the others that the run has used. Throws if it does not answer.
+  /// Asks `resource`, and all that the run has used. Throws if the first does not answer.
   Task<bool> show_life(const Run& run, Resource& resource);
 
  private:
@@ -23,10 +24,13 @@ class LifeSigns {
 
   [[nodiscard]] Question ask(RunId run, Resource& resource);
   [[nodiscard]] std::vector<Resource*> used_by(const Run& run);
+  [[nodiscard]] bool has_all_of(const Run& run);
 
+  Deadline began_ = Deadline::clock::now();
   std::mutex mutex_;
   std::vector<Resource*> resources_;
   std::map<std::pair<RunId, Resource*>, std::pair<Question, Deadline>> questions_;  // And when each began.
+  std::set<std::pair<RunId, Resource*>> silent_;  // Where `show_life` has said no.
   Errands errands_;
 };
 

@@ -42,7 +42,8 @@ ResourceContext Manager::context_for(std::string name) const {
           runtime().options().listener,
           runtime().shared_journal() != nullptr,
           this->name(),
-          &runtime().notebook()};
+          &runtime().notebook(),
+          runtime().unended_sessions()};
 }
 
 Resource& Manager::adopt(std::unique_ptr<Resource> resource) { return runtime().add(std::move(resource)); }

@@ -47,9 +47,12 @@ Task<> RunKeeper::record_sites(RunId id, const std::vector<Site>& sites) {
 }
 
 Task<> RunKeeper::write_sites(RunId id, std::vector<Site> sites) {
+  const Deadline arrived = Deadline::clock::now();
   const Semaphore::Permit turn = co_await recording_.acquire();
   if (id != live_.run()) throw Fenced{"run " + to_string(id) + " was fenced\nhint: retry the transaction"};
   if (is_recorded(id, sites)) co_return;
+  // Otherwise the waits for a silent journal would add up, each with a transaction's locks held.
+  if (!sites.empty() && failed_at_ > arrived) throw ResourceError{failure_};
 
   Run run = recorded_ && recorded_->id == id ? *recorded_ : Run{id};
   for (Site& site : sites) {
@@ -60,7 +63,13 @@ Task<> RunKeeper::write_sites(RunId id, std::vector<Site> sites) {
     site.since = history_changed ? live_.next_sequence() : 0;
     run.sites.push_back(std::move(site));
   }
-  co_await journal_.record(run);
+  try {
+    co_await journal_.record(run);
+  } catch (...) {
+    failure_ = describe(std::current_exception());
+    failed_at_ = Deadline::clock::now();
+    throw;
+  }
   const std::lock_guard lock{mutex_};
   recorded_ = std::move(run);
 }

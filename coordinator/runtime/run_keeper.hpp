@@ -47,6 +47,8 @@ class RunKeeper {
   mutable std::shared_mutex mutex_;
   std::optional<Run> recorded_;
   Semaphore recording_{1};
+  std::string failure_;  // Of the latest write that failed. These two need the turn.
+  Deadline failed_at_{};
   Deadline answered_since_{};  // For the background thread. no_deadline while the journal does not answer.
   Errands errands_;
 };

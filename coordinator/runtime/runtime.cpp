@@ -51,8 +51,9 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
 Runtime::~Runtime() {
   background_.stop();
   keeper_.stop();
-  if (!journal_->read_only() && !recoverer_.has_adopted() && !notebook_.may_have_notes())
-    journal_->forget(live_.run());
+  if (journal_->read_only() || recoverer_.has_adopted() || notebook_.may_have_notes()) return;
+  if (*unended_sessions_ > 0) block_on(wait_for_none(*unended_sessions_, after(settling_time / 2)));
+  if (*unended_sessions_ == 0) journal_->forget(live_.run());
 }
 
 void Runtime::stop() {

@@ -44,6 +44,7 @@ class Runtime {
   /// Null for a local journal.
   [[nodiscard]] SharedJournal* shared_journal() { return keeper_.shared_journal(); }
   [[nodiscard]] Notebook& notebook() { return notebook_; }
+  [[nodiscard]] const auto& unended_sessions() const { return unended_sessions_; }
   [[nodiscard]] LiveSet& live() { return live_; }
   [[nodiscard]] Alarms& alarms() { return alarms_; }
   [[nodiscard]] Recoverer& recoverer() { return recoverer_; }
@@ -65,9 +66,11 @@ class Runtime {
   ManagerOptions options_;
   Log log_;
   LiveSet live_;
+  std::shared_ptr<std::atomic<std::size_t>> unended_sessions_ = std::make_shared<std::atomic<std::size_t>>();
+  // It closes after the resources, or the next process would find this run alive, and itself a clone.
+  std::unique_ptr<Journal> journal_;
   mutable std::shared_mutex mutex_;
   std::vector<std::unique_ptr<Resource>> resources_;
-  std::unique_ptr<Journal> journal_;
   Alarms alarms_;
   Recoverer recoverer_;
   RunKeeper keeper_{*journal_, live_, recoverer_, log_};

@@ -1,13 +1,16 @@
 #include <troth/semaphore.hpp>
 
+#include <algorithm>
+
 namespace troth {
 
 /// A place in the line. It is given up however the waiting task ends, also if it is abandoned.
 class Semaphore::Waiter {
  public:
   /// Needs the semaphore's mutex held.
-  explicit Waiter(Semaphore& semaphore)
-      : semaphore_(semaphore), place_(semaphore.waiters_.insert(semaphore.waiters_.end(), granted_)) {}
+  Waiter(Semaphore& semaphore, Deadline deadline, const Event* interrupt)
+      : semaphore_(semaphore),
+        place_(semaphore.waiters_.insert(semaphore.waiters_.end(), {granted_, deadline, interrupt})) {}
   Waiter(const Waiter&) = delete;
   Waiter& operator=(const Waiter&) = delete;
   ~Waiter() {
@@ -27,7 +30,7 @@ class Semaphore::Waiter {
  private:
   Semaphore& semaphore_;
   Event granted_;
-  std::list<Event>::iterator place_;
+  std::list<Place>::iterator place_;
   bool left_ = false;
 };
 
@@ -37,7 +40,7 @@ Task<Semaphore::Permit> Semaphore::acquire(Deadline deadline, const Event* inter
     --free_;
     co_return Permit{this};
   }
-  Waiter waiter{*this};
+  Waiter waiter{*this, deadline, interrupt};
   lock.unlock();
   co_await wait({.event = &waiter.granted(), .interrupt = interrupt, .deadline = deadline});
   co_return waiter.leave();
@@ -45,12 +48,17 @@ Task<Semaphore::Permit> Semaphore::acquire(Deadline deadline, const Event* inter
 
 void Semaphore::give_back() noexcept {
   const std::lock_guard lock{mutex_};
-  if (waiters_.empty()) {
+  // One that is past its limit would have left by now, unless it is no longer being resumed.
+  const auto next = std::ranges::find_if(waiters_, [](const Place& place) {
+    return (place.interrupt == nullptr || !place.interrupt->is_set()) &&
+           Deadline::clock::now() < place.deadline;
+  });
+  if (next == waiters_.end()) {
     ++free_;
     return;
   }
-  waiters_.front().set();
-  waiters_.pop_front();
+  next->granted.set();
+  waiters_.erase(next);
 }
 
 }  // namespace troth

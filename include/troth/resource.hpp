@@ -19,6 +19,7 @@
 #include <troth/options.hpp>
 #include <troth/task.hpp>
 
+#include <atomic>
 #include <chrono>
 #include <cstddef>
 #include <functional>
@@ -40,6 +41,9 @@ struct ResourceContext {
   bool has_peers = false;                ///< Other processes may use the same journal.
   std::string application{};             ///< The manager's name.
   Notebook* notebook = nullptr;          ///< In the journal. For use in the steps of this resource only.
+  /// Counts the sessions that this process has given up, and that a server may still have. If any is left
+  /// when the manager closes, the journal keeps the run, so that a later recovery ends them. May be null.
+  std::shared_ptr<std::atomic<std::size_t>> unended_sessions{};
 };
 
 /// What a transaction asks of a new branch.

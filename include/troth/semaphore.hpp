@@ -27,11 +27,16 @@ class Semaphore {
 
  private:
   class Waiter;
+  struct Place {
+    Event granted;
+    Deadline deadline;
+    const Event* interrupt;
+  };
   void give_back() noexcept;
 
   std::mutex mutex_;
   std::size_t free_;
-  std::list<Event> waiters_;
+  std::list<Place> waiters_;
 };
 
 }  // namespace troth

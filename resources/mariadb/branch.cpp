@@ -43,6 +43,10 @@ Task<> MariaDbBranch::catch_up() {
   if (sql.starts_with("SET SESSION")) note_changed_session();
   for (std::size_t depth = sent_savepoints_ + 1; depth <= savepoints_; ++depth)
     sql += "SAVEPOINT " + savepoint_name(depth) + ";";
+  // With checks off, InnoDB loads an empty table with no undo log, and at a later duplicate undoes the whole
+  // branch, with no error if that is ignored. A savepoint ends such a load.
+  if (has_begun() && !context().autocommit && (relaxed_checks_ || connection().has_relaxed_checks()))
+    sql += "SAVEPOINT troth_load;";
   if (sql.empty()) co_return;
   Reply reply = co_await connection().script(sql, reply_limits());
   if (!has_begun() && connection().is_broken() && lease().was_idle() && !context().aborted.is_set()) {
@@ -74,6 +78,8 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
     fail(sql::refusal_of(reading.transaction_control, server_.name()), Doom::for_good);
   co_await catch_up();
   if (reading.changes_session) note_changed_session();
+  relaxed_checks_ |= reading.relaxes_checks;
+  has_temporary_table_ |= reading.names_a_temporary_table;
   if (reading.outlasts_reset) connection().spoil();
   wrote_ |= reading.hides_writes && !context().read_only;
 
@@ -153,11 +159,17 @@ Task<> MariaDbBranch::check(const Reply& reply) {
   if (error) fail(error, Doom::until_a_savepoint);
 }
 
+/// The server also warns that it cannot undo the making of a temporary table.
+bool MariaDbBranch::shows_a_lasting_write(const Reply& rollback) const {
+  return rollback.ok() && rollback.warnings > 0 && (!has_temporary_table_ || opened_a_lasting_table_);
+}
+
 /// Told at once, because a later rollback may have no caller to tell.
 Task<> MariaDbBranch::check_for_lasting_writes() {
   const Reply reply =
       co_await connection().script("SAVEPOINT troth_check; ROLLBACK TO troth_check", reply_limits());
-  if (reply.ok() && reply.warnings > 0) fail(lasting_write(server_.name()), Doom::for_good);
+  note_flags(reply);
+  if (shows_a_lasting_write(reply)) fail(lasting_write(server_.name()), Doom::for_good);
 }
 
 Task<> MariaDbBranch::set_savepoint(std::size_t depth) {
@@ -237,7 +249,7 @@ Task<> MariaDbBranch::send_rollback() {
   Reply reply = co_await connection().script(std::move(sql), server_.reply_limits());
   if (reply.refused()) reply = co_await connection().script(statement, server_.reply_limits());
   if (!reply.ok()) connection().spoil();
-  kept_a_lasting_write_ = reply.ok() && reply.warnings > 0;
+  kept_a_lasting_write_ = shows_a_lasting_write(reply);
 }
 
 Task<> MariaDbBranch::rollback() {

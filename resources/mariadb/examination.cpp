@@ -9,8 +9,8 @@ const char* const facts = R"(
           WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
 
 Task<std::vector<Check>> examine_syncs(Server& server) {
-  const Reply reply =
-      co_await server.ask("SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog");
+  const Reply reply = co_await server.ask(
+      "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format");
   const auto check = [](bool holds, std::string finding, const char* fix) {
     return Check{holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : fix};
   };
@@ -22,6 +22,9 @@ Task<std::vector<Check>> examine_syncs(Server& server) {
   if (reply.text(1) == "1") {
     checks.push_back(check(reply.text(2) == "1", "the binary log is on, and sync_binlog is " + reply.text(2),
                            "set sync_binlog = 1, or a power loss can undo a commit"));
+    checks.push_back(check(reply.text(3) != "STATEMENT", "binlog_format is " + reply.text(3),
+                           "set it to MIXED or ROW. InnoDB refuses to write at read committed otherwise, so "
+                           "an outbox cannot relay"));
   }
   co_return checks;
 }

@@ -48,7 +48,7 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   if (purpose != sql::Purpose::presence) co_return connection;
 
   // The session before it may still be ending.
-  std::string sql = "SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
+  std::string sql = "SET wait_timeout = 31536000; SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
   limits.deadline = std::min(limits.deadline, after(sql::longest_own_reply));
   const Reply reply = co_await connection->script(std::move(sql), limits);
   if (!reply.ok()) std::rethrow_exception(error_of(reply));

@@ -59,6 +59,8 @@ Reading read_sql(std::string_view sql) {
   });
   reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
   reading.hides_writes = std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
+  reading.relaxes_checks = std::ranges::count(words, "UNIQUE_CHECKS") > 0;
+  reading.names_a_temporary_table = !is_plain && std::ranges::count(words, "TEMPORARY") > 0;
   reading.outlasts_reset = verb == "USE" || (verb == "SET" && words[1] == "ROLE");
   return reading;
 }

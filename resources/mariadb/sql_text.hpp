@@ -18,6 +18,9 @@ struct Reading {
   bool frees_locks = false;
   /// Whether it may make the server forget to report that the transaction has written.
   bool hides_writes = false;
+  /// Whether it may turn unique_checks off.
+  bool relaxes_checks = false;
+  bool names_a_temporary_table = false;
 };
 
 [[nodiscard]] Reading read_sql(std::string_view sql);

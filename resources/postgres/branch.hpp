@@ -23,7 +23,7 @@ class PostgresBranch final : public sql::Branch {
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;
 
-  Task<> before_one_phase() override { return send_deferred(); }
+  Task<> before_one_phase() override;
   /// The server that a statement of Troth's own would reach, with the connection's rights. Null if none.
   [[nodiscard]] const Identity* unrestricted_server() const;
   /// Commits in one phase. The statement travels with the COMMIT, and its failure prevents that.
@@ -67,13 +67,13 @@ class PostgresBranch final : public sql::Branch {
   Task<std::vector<Reply>> send_and_probe(std::vector<Request> requests, Limits limits);
   void add_beginning(std::vector<Request>& batch) const;
   Task<Conversation> begin_with(std::vector<Request>& rest, Limits limits);
-  Task<bool> follow_the_pooler();
   [[nodiscard]] std::exception_ptr flaw_in(const Pending& pending, const Request& request,
                                            const Reply& reply) const;
 
   // branch_work.cpp
   [[nodiscard]] Reading admit(const Statement& statement);
   Task<Reply> run_alone(Statement statement, Reading reading);
+  Task<bool> may_have_committed_abroad(StepResult refusal);
   [[nodiscard]] Request set_tripwire();
   Task<> flush_if_lent();
   void throw_if_failed();
@@ -90,7 +90,7 @@ class PostgresBranch final : public sql::Branch {
   Task<> send_rollback() override;
   Task<> settle_loan();
   Task<> send_deferred();
-  Task<bool> wrote_to_a_foreign_table();
+  Task<> look_for_foreign_writes();
   [[nodiscard]] bool has_label() const;
 
   Server& server_;
@@ -100,7 +100,8 @@ class PostgresBranch final : public sql::Branch {
   bool wrote_ = false;
   bool is_restricted_ = false;
   bool was_probed_ = false;  // Then it has a snapshot, and its marks.
-  bool sees_foreign_tables_ = false;
+  /// A foreign server commits before this one does, and so may have done that when the commit fails.
+  enum class Foreign { none, unchecked, written } foreign_ = Foreign::none;
   std::string transaction_id_;      // The server's own. Empty until it has assigned one.
   std::string start_time_;          // Of a lent transaction. It tells whether that is still the same one.
   std::size_t depth_ = 0;           // How many savepoints are set.

@@ -45,11 +45,16 @@ Task<> PostgresBranch::send_deferred() {
   co_await send_and_probe(std::move(none), statement_limits());
 }
 
-Task<bool> PostgresBranch::wrote_to_a_foreign_table() {
+Task<> PostgresBranch::look_for_foreign_writes() {
   std::vector<Request> requests;
   requests.emplace_back(foreign_writes);
   const std::vector<Reply> replies = co_await send(std::move(requests), reply_limits());
-  co_return replies.front().rows() > 0;
+  foreign_ = replies.front().rows() > 0 ? Foreign::written : Foreign::none;
+}
+
+Task<> PostgresBranch::before_one_phase() {
+  co_await send_deferred();
+  if (foreign_ == Foreign::unchecked) co_await look_for_foreign_writes();
 }
 
 Task<Work> PostgresBranch::assess_work() {
@@ -57,10 +62,14 @@ Task<Work> PostgresBranch::assess_work() {
   if (!has_begun() && lease().was_idle()) co_await lease().replace_if_closed();
   if (loan_) co_await settle_loan();
   // With the label in doubt, deferred statements go first, so that it can be put right before the PREPARE.
-  if (has_deferred() && (changed_session() || !has_label())) co_await send_deferred();
+  // A pooler could keep a first request in its queue until the run is dead and forgotten, and then prepare
+  // it.
+  if (has_deferred() && (changed_session() || !has_label() || connection().is_pooled()))
+    co_await send_deferred();
   work_has_ended_ = true;
   wrote_ |= !transaction_id_.empty();
-  if (!wrote_ && sees_foreign_tables_) wrote_ = co_await wrote_to_a_foreign_table();
+  if (!wrote_ && foreign_ == Foreign::unchecked) co_await look_for_foreign_writes();
+  wrote_ |= foreign_ == Foreign::written;
   co_return Work{wrote_, true, connection().identity().server, connection().identity().history};
 }
 
@@ -73,7 +82,6 @@ Task<StepResult> PostgresBranch::send_prepare() {
     const std::string label = server_.label_of(context().xid.transaction.run);
     batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
   }
-  if (connection().is_pooled() && !was_probed_) batch.push_back(connection().guard());
   batch.push_back(Seal::request());
   const std::size_t step = pending_.size() + batch.size();
   batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
@@ -107,6 +115,11 @@ const Identity* PostgresBranch::unrestricted_server() const {
 }
 
 Task<StepResult> PostgresBranch::send_commit_after(std::optional<Statement> last) {
+  if (last && foreign_ == Foreign::written) {
+    co_return StepResult::refused(std::make_exception_ptr(
+        ResourceError{"a write to a foreign table cannot be atomic with other resources\nhint: do that in a "
+                      "transaction that writes to this resource alone"}));
+  }
   std::vector<Request> batch;
   if (last) batch.emplace_back(std::move(*last));
   if (wrote_) batch.push_back(Seal::request());
@@ -118,6 +131,7 @@ Task<StepResult> PostgresBranch::send_commit_after(std::optional<Statement> last
   doubt_.has_taken_effect = has_taken_effect(conversation, step);
   if (doubt_.has_taken_effect && !wrote_) co_return StepResult::done();  // It has nothing to make durable.
   StepResult result = judge(connection(), batch, conversation, step);
+  if (result.is_refused() && foreign_ == Foreign::written) result = StepResult::unknown(result.error());
   if (result.is_unknown()) doubt_.server = connection().identity();
   co_return result;
 }
@@ -130,7 +144,8 @@ Task<StepResult> PostgresBranch::look_up_commit(StepResult unknown) {
       co_return StepResult::done();
     }
     const Ending fate = co_await server_.learn_fate(doubt_.server, transaction_id_);
-    co_return fate == Ending::committed ? StepResult::done() : StepResult::refused(unknown.error());
+    if (fate == Ending::committed) co_return StepResult::done();
+    if (foreign_ != Foreign::written) co_return StepResult::refused(unknown.error());
   } catch (...) {
     const std::string first = describe(unknown.error());
     unknown = StepResult::unknown(std::make_exception_ptr(ResourceError{

@@ -8,13 +8,12 @@
 namespace troth::postgres {
 namespace {
 
-/// Gives the server's id of the transaction, and whether a write might have got none. It also marks the
+/// Gives the server's id of the transaction, and whether it may write to a foreign table. It also marks the
 /// session.
 Request probe(RunId run) {
   Request request{
-      "SELECT pg_catalog.pg_current_xact_id_if_assigned(), CASE WHEN "
-      "pg_catalog.pg_current_xact_id_if_assigned()"
-      " IS NULL THEN EXISTS (SELECT FROM pg_catalog.pg_foreign_table) END, " +
+      "SELECT pg_catalog.pg_current_xact_id_if_assigned(), EXISTS (SELECT FROM "
+      "pg_catalog.pg_foreign_table), " +
       taking_mark(static_cast<std::uint64_t>(run))};
   request.caching = Caching::always;
   return request;
@@ -41,15 +40,6 @@ void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
   if (connection().is_pooled()) batch.push_back(connection().naming());
 }
 
-/// Says whether the branch may start over on the server that the pooler leads to now.
-Task<bool> PostgresBranch::follow_the_pooler() {
-  const Identity before = connection().identity();
-  co_await lease().replace();
-  // By the end of its work, the journal has been told where the branch prepares.
-  co_return !work_has_ended_ ||
-      (connection().identity().server == before.server && connection().identity().history == before.history);
-}
-
 /// Until its first exchange has succeeded, a branch has nothing to lose, and can start over.
 Task<Conversation> PostgresBranch::begin_with(std::vector<Request>& rest, Limits limits) {
   for (Request& request : rest) {
@@ -69,12 +59,9 @@ Task<Conversation> PostgresBranch::begin_with(std::vector<Request>& rest, Limits
     // Not even BEGIN was answered. A PREPARE in the same batch may have got through all the same.
     const bool died_in_the_pool = lease().was_idle() && replies.front().get() == nullptr;
     const bool may_go_on = !context().aborted.is_set() && Deadline::clock::now() < limits.deadline;
-    if (died_in_the_pool && may_go_on && !work_has_ended_) {
+    const bool pooler_has_moved = lease().was_idle() && connection().has_moved();
+    if ((died_in_the_pool || pooler_has_moved) && may_go_on && !work_has_ended_) {
       co_await lease().replace();
-    } else if (connection().has_moved() && lease().was_idle() && may_go_on) {
-      const std::exception_ptr moved = connection().loss();
-      const bool follows = co_await follow_the_pooler();
-      if (!follows) std::rethrow_exception(moved);
     } else if (!connection().suspects_cache() || !may_go_on) {
       const auto failed = std::ranges::find_if_not(replies, &Reply::ok);
       if (failed < replies.begin() + first) std::rethrow_exception(connection().error_of(*failed, "BEGIN"));
@@ -152,7 +139,7 @@ Task<std::vector<Reply>> PostgresBranch::send_and_probe(std::vector<Request> req
   std::vector<Reply> replies = co_await send(std::move(requests), limits);
   was_probed_ = true;
   transaction_id_ = replies.back().text(0);
-  sees_foreign_tables_ = replies.back().text(1) == "t";
+  foreign_ = replies.back().text(1) == "t" ? Foreign::unchecked : Foreign::none;
   co_return replies;
 }
 

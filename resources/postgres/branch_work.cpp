@@ -50,6 +50,19 @@ void PostgresBranch::throw_if_failed() {
   if (error && (has_failed_for_good() || !has_begun())) std::rethrow_exception(error);
 }
 
+/// For a statement whose commit has failed. Its locks are gone, so they no longer show what it wrote.
+Task<bool> PostgresBranch::may_have_committed_abroad(StepResult refusal) {
+  // Constraints are checked before any server commits.
+  if (diagnose_pqxx(refusal.error()).value_or(Cause{}).code.starts_with("23")) co_return false;
+  try {
+    Statement question{"SELECT FROM pg_catalog.pg_foreign_table LIMIT 1"};
+    const Reply tables = co_await server_.ask(std::move(question));
+    co_return tables.rows() > 0;
+  } catch (const std::exception&) {
+    co_return true;
+  }
+}
+
 /// With no transaction, each statement is a durable step.
 Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading) {
   if (!loan_) co_await take_connection();
@@ -81,8 +94,10 @@ Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading) {
   }
 
   if (result.is_unknown()) {
-    const bool only_read =
-        reading.is_query && sealed.ok() && seal.transaction_id.empty() && !is_write_tag(reply.tag());
+    // A write to a foreign table has no id either, and that is made at the commit.
+    const bool only_read = reading.is_query && sealed.ok() && seal.transaction_id.empty() &&
+                           !is_write_tag(reply.tag()) &&
+                           (context().read_only || has_taken_effect(conversation, step));
     if (only_read) co_return std::move(reply);
     // A lost connection claims nothing. The reason of an abort would claim that the statement had no effect.
     if (!reply.ok() && (context().read_only || !context().aborted.is_set()))
@@ -91,6 +106,10 @@ Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading) {
     transaction_id_ = seal.transaction_id;
     if (!loan_ && connection().is_broken()) co_await release();
     result = co_await look_up_commit(result);
+  }
+  if (result.is_refused() && reply.ok()) {
+    const bool may_have = co_await may_have_committed_abroad(result);
+    if (may_have) result = StepResult::unknown(result.error());
   }
   if (result.is_unknown()) std::rethrow_exception(statement_in_doubt(result.error()));
   if (result.is_refused()) std::rethrow_exception(result.error());

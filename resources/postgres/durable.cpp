@@ -93,16 +93,18 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
                           Limits limits) {
   std::vector<Request> batch;
   if (connection.is_in_transaction()) batch.emplace_back("END");
+  // A pooler may give the session away at each Sync, so none comes while the role is changed.
   if (role == As::its_owner) {
+    batch.emplace_back("BEGIN");
     batch.emplace_back(Statement{
         "SELECT pg_catalog.set_config('role', owner, false) FROM pg_catalog.pg_prepared_xacts WHERE gid = $1",
         to_string(xid)});
+    batch.emplace_back("END");
   }
   const std::size_t step = batch.size();
   // These take no parameter. An Xid's text has no character that needs quoting.
-  batch.emplace_back(
-      (ending == Ending::committed ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") + to_string(xid) + "'",
-      role == As::its_owner);
+  batch.emplace_back((ending == Ending::committed ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") +
+                     to_string(xid) + "'");
   batch.back().is_a_command = true;
 
   // The server always syncs these, so the settings matter only for a standby. The session's own apply.
@@ -111,7 +113,10 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
   const bool asks = may_have_standby && !confirms;
   if (confirms) batch.push_back(confirmation());
   if (asks) batch.emplace_back("SELECT WHERE " + names_a_standby + " AND " + settings_are_weak);
-  if (role == As::its_owner) batch.emplace_back("RESET ROLE", true);
+  if (role == As::its_owner) {
+    batch.emplace_back("RESET ROLE");
+    batch.emplace_back("RESET ROLE", true);  // After an error.
+  }
 
   const Conversation conversation = co_await connection.converse(batch, limits);
   if (role == As::its_owner && !conversation.replies.back().ok()) connection.spoil();

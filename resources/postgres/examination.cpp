@@ -8,7 +8,10 @@ const char* const vital_facts = R"(
          (SELECT string_agg(name, ', ')
           FROM unnest('{pg_xact_status,pg_terminate_backend,pg_blocking_pids,pg_lock_status,pg_prepared_xact,
                         pg_logical_emit_message,pg_advisory_xact_lock_shared,set_config}'::name[]) AS name
-          WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE'))))";
+          WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE')))),
+         (SELECT string_agg(tgname, ', ') FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc ON pg_proc.oid = tgfoid
+          WHERE tgdeferrable AND NOT tgisinternal
+            AND prosrc ~* '(set\s+(local\s+|session\s+)?|set_config\s*\(\s*'')(synchronous_commit|client_min_messages)'))";
 
 const char* const facts = R"(
   SELECT current_setting('server_version'), current_user, current_setting('max_connections'),
@@ -34,6 +37,7 @@ struct Vitals {
   Check slots;
   Check syncs;
   Check functions;
+  Check triggers;
 };
 
 Task<Vitals> vitals_of(Server& server) {
@@ -47,7 +51,11 @@ Task<Vitals> vitals_of(Server& server) {
       check(reply.text(2) == "on", "fsync is " + reply.text(2),
             "set fsync = on, or a power loss can undo a prepare or a commit"),
       check(reply.text(3).empty(), "role " + quote(reply.text(0)) + " may not call " + reply.text(3),
-            "grant it EXECUTE on those functions")};
+            "grant it EXECUTE on those functions"),
+      // They run inside the commit, after the last statement that Troth can send.
+      check(reply.text(4).empty(),
+            "these deferred triggers change synchronous_commit or client_min_messages: " + reply.text(4),
+            "remove that from their functions, or a crash or a failover can undo a commit")};
 }
 
 Task<> examine_rights(Server& server, const std::string& role, std::vector<Check>& checks) {
@@ -74,7 +82,7 @@ Task<std::vector<std::string>> warnings_of(Server& server) {
   if (vitals.slots.finding.starts_with("max_prepared_transactions is 0,"))
     vitals.slots.finding = "prepared transactions are disabled on " + server.address();
   std::vector<std::string> warnings;
-  for (const Check* each : {&vitals.slots, &vitals.syncs, &vitals.functions}) {
+  for (const Check* each : {&vitals.slots, &vitals.syncs, &vitals.functions, &vitals.triggers}) {
     if (each->level == Check::Level::problem) warnings.push_back(each->finding + "\nhint: " + each->fix);
   }
   co_return warnings;
@@ -96,6 +104,7 @@ Task<std::vector<Check>> examine(Server& server) {
                              std::to_string(sql::own_connections) + " for recovery",
                          "raise max_connections, or lower pool"));
   checks.push_back(vitals.syncs);
+  if (vitals.triggers.level == Check::Level::problem) checks.push_back(vitals.triggers);
   checks.push_back(
       check(reply.text(3) != "off", "synchronous_commit is " + reply.text(3),
             "set synchronous_commit = on. Troth does for its own commits, but a crash can undo those "

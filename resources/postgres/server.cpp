@@ -93,7 +93,16 @@ Task<std::unique_ptr<Connection>> Server::open(std::string label, Limits limits)
 Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Limits limits) {
   std::string label =
       purpose == sql::Purpose::presence ? sessions::presence_label(name(), run()) : label_of(run());
-  co_return co_await open(std::move(label), limits);
+  std::unique_ptr<Connection> connection = co_await open(std::move(label), limits);
+  if (purpose == sql::Purpose::presence && !connection->is_pooled()) {
+    std::string stay =
+        "SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings WHERE name = "
+        "'idle_session_timeout'";
+    limits.deadline = std::min(limits.deadline, after(sql::longest_own_reply));
+    const Reply reply = co_await connection->command(std::move(stay), limits);
+    if (!reply.ok()) std::rethrow_exception(connection->error_of(reply, ""));
+  }
+  co_return connection;
 }
 
 Task<sql::Fate> Server::end_session(sql::Session session) { return sessions::end(*this, std::move(session)); }

@@ -30,6 +30,7 @@ Orphans::Handle Orphans::adopt(Session session) {
   {
     const std::lock_guard lock{mutex_};
     orphans_.push_back(orphan);
+    if (count_) ++*count_;
   }
   try {
     server_.errands().spawn(pursue(orphan));
@@ -62,7 +63,7 @@ Task<> Orphans::try_to_end(Handle orphan) {
   }
   const std::lock_guard lock{mutex_};
   orphan->trouble = std::move(trouble);
-  if (orphan->ended.is_set()) orphans_.remove(orphan);
+  if (orphan->ended.is_set() && orphans_.remove(orphan) > 0 && count_) --*count_;
   orphan->tried.set();
 }
 

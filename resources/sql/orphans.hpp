@@ -22,7 +22,8 @@ class Orphans {
   struct Orphan;
   using Handle = std::shared_ptr<Orphan>;
 
-  explicit Orphans(Server& server) : server_(server) {}
+  Orphans(Server& server, const ResourceContext& context)
+      : server_(server), count_(context.unended_sessions) {}
 
   /// Has the connection's session ended in the background, if it may hold anything. Otherwise gives null.
   Handle adopt(const Connection& connection);
@@ -49,6 +50,7 @@ class Orphans {
   Task<> try_to_end(Handle orphan);
 
   Server& server_;
+  std::shared_ptr<std::atomic<std::size_t>> count_;
   std::mutex mutex_;
   std::list<Handle> orphans_;
 };

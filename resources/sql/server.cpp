@@ -11,6 +11,7 @@ Server::Server(const ResourceContext& context, std::string address, const PoolOp
       log_(context.log),
       has_peers_(context.has_peers),
       options_(checked(name_, options)),
+      orphans_(*this, context),
       pool_(
           context, options.pool, options.pool_wait,
           [this](Limits limits) { return connect(pool_purpose_, limits); }, orphans_),

@@ -107,7 +107,7 @@ class Server {
   bool has_peers_;
   PoolOptions options_;
   Purpose pool_purpose_ = Purpose::transactions;
-  Orphans orphans_{*this};
+  Orphans orphans_;
   Presence presence_{*this};
   Pool pool_;
   Pool own_pool_;

@@ -39,6 +39,13 @@ Task<> abort_if_late(const Branch& branch, const Event& done, const Event& inter
   if (woken != Woken::ready) branch.context().aborted.set();
 }
 
+Task<> commit_alone(std::unique_ptr<Branch> given) {
+  const std::unique_ptr<Branch> branch = std::move(given);  // It ends before the task is seen to.
+  co_await branch->end_work();
+  co_await branch->before_one_phase();
+  co_await branch->commit_one_phase();
+}
+
 }  // namespace
 
 std::string creation_script(const Schema& schema, Dialect dialect) {
@@ -113,8 +120,21 @@ Task<> Tables::create_if_missing() {
   if (!seen_) co_await errands_.run(create_in_turn());
 }
 
+/// Those who waited for an attempt share its failure, so that the waits for a silent server do not add up.
 Task<> Tables::create_in_turn() {
+  const Deadline arrived = Deadline::clock::now();
   const Semaphore::Permit turn = co_await creating_.acquire();
+  if (failed_at_ > arrived) std::rethrow_exception(failure_);
+  try {
+    co_await look_and_create();
+  } catch (...) {
+    failure_ = std::current_exception();
+    failed_at_ = Deadline::clock::now();
+    throw;
+  }
+}
+
+Task<> Tables::look_and_create() {
   const bool were_there = co_await exist();
   if (were_there) co_return;
   try {
@@ -168,9 +188,11 @@ Task<SqlResult> Tables::Local::run(Statement statement) {
 
 Task<> Tables::Local::commit() {
   if (branch_->context().autocommit) co_return co_await branch_->rollback();
-  co_await branch_->end_work();
-  co_await branch_->before_one_phase();
-  co_await branch_->commit_one_phase();
+  // Nothing can interrupt a commit, so it is left behind instead.
+  const Errand<> errand = tables_.errands_.start(commit_alone(std::move(branch_)));
+  co_await wait({.event = &errand.done(), .interrupt = &tables_.interrupted_});
+  if (!errand.done().is_set()) throw ResourceError{"the manager is closing"};
+  errand.result();
 }
 
 }  // namespace troth::tables

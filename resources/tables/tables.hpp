@@ -53,6 +53,7 @@ class Tables {
   class Local {
    public:
     Task<SqlResult> run(Statement statement);
+    /// Its last call.
     Task<> commit();
 
    private:
@@ -72,6 +73,7 @@ class Tables {
 
  private:
   Task<> create_in_turn();
+  Task<> look_and_create();
   Task<> create();
   Task<SqlResult> run_alone(Statement statement);
 
@@ -81,6 +83,8 @@ class Tables {
   std::atomic<std::uint64_t> sequence_ = 0;
   std::atomic<bool> seen_ = false;
   Semaphore creating_{1};
+  std::exception_ptr failure_;  // Of the latest attempt to create them. These two need the turn.
+  Deadline failed_at_{};
   Event interrupted_;
   Errands errands_;
 };

@@ -46,6 +46,27 @@ TEST_CASE_METHOD(test::EitherDatabase,
   close();
 }
 
+TEST_CASE_METHOD(test::World, "a session that a closing manager could not end is ended by the next",
+                 "[abandoned]") {
+  Relay relay{db_a.server.port()};
+  url_a = db_a.url_through(relay.port());
+  options.background_recovery = false;
+  const auto locks = [&] { return db_a.sql.count("pg_locks WHERE locktype = 'advisory' AND objid = 17"); };
+  CHECK_THROWS(manager().run({.propagation = Propagation::not_supported}, [&](Scope& tx) {
+    tx.on(a()).exec("SELECT pg_advisory_lock(17)");
+    relay.set_closed(true);
+    relay.at("unlock", Relay::Fault::lose_request);
+    tx.on(a()).exec("SELECT pg_advisory_unlock(17)");
+  }));
+  close();
+  REQUIRE(locks() == 1);
+
+  relay.set_closed(false);
+  CHECK(manager().recover().clean());
+  CHECK(locks() == 0);
+  close();
+}
+
 TEST_CASE_METHOD(test::World,
                  "a coroutine that is never resumed holds up no other commit, at whichever step it stops",
                  "[abandoned]") {
@@ -78,4 +99,25 @@ TEST_CASE_METHOD(test::World,
     has_ended = was_whole;
   }
   CHECK(db_b.keys().size() == drain().size());
+}
+
+TEST_CASE_METHOD(test::World, "a coroutine that waited for the pool and is never resumed is passed over",
+                 "[abandoned]") {
+  pool = {.pool = 1, .pool_wait = 200ms};
+  asio::io_context loop;
+  const auto wait_in_line = [&](Scope& tx) -> asio::awaitable<void> {
+    co_await tx.on(a()).async_exec("SELECT");
+  };
+  manager().run([&](Scope& tx) {
+    insert(tx, a(), 1);
+    std::jthread{[&] {
+      asio::co_spawn(loop, async_run(manager(), wait_in_line), asio::detached);
+      loop.poll();
+      CHECK_THROWS_AS(commit(2),
+                      ResourceError);  // It began to wait later, so the coroutine's time is up too.
+    }}.join();
+  });
+  commit(3);
+  loop.run();
+  CHECK(db_a.keys() == Keys{1, 3});
 }

@@ -1,6 +1,7 @@
 // Disks that were cloned or restored, which look like their originals.
 
 #include "tests/support/either_database.hpp"
+#include "tests/support/relay.hpp"
 #include "tests/support/replication.hpp"
 
 #include <future>
@@ -42,6 +43,8 @@ TEST_CASE_METHOD(test::EitherDatabase,
   journal().after_decision = [&](const Decision&) {
     Manager twin{{.name = options.name, .logger = log.logger(), .background_recovery = false},
                  rocksdb_journal(folder / "clone")};
+    // The original has never prepared through this one, so it shows no life there.
+    twin.add<Postgres>("reports", url_b);
     add_host(twin);
     twin.add<Postgres>("b", url_b);
     twin.recover();
@@ -51,6 +54,32 @@ TEST_CASE_METHOD(test::EitherDatabase,
   CHECK(db_b.keys() == Keys{1, 2});
   CHECK_THAT(log.text(), Contains("alive elsewhere"));
   close();
+}
+
+TEST_CASE_METHOD(World, "a restart is not taken for a clone, however slowly the old process closes",
+                 "[clones]") {
+  test::Relay relay{db_a.server.port()};
+  url_a = db_a.url_through(relay.port());
+  pool.reply_timeout = 300ms;
+  relay.at("PREPARE TRANSACTION", test::Relay::Fault::go_silent);
+  CHECK_THROWS_AS(commit(1), RolledBack);
+
+  const std::jthread closing{[&] { close(); }};
+  std::unique_ptr<Journal> free;
+  REQUIRE(eventually([&] {
+    try {
+      free = rocksdb_journal(folder / "journal");
+    } catch (const Error&) {
+      // It is still locked.
+    }
+    return free != nullptr;
+  }));
+  Manager next{options, std::move(free)};
+  next.add<Postgres>("a", db_a.url());
+  next.add<Postgres>("b", url_b);
+  next.add<Queue>("events", folder / "events");
+  CHECK(eventually([&] { return next.recover().clean(); }));
+  CHECK_THAT(log.text(), !Contains("alive elsewhere"));
 }
 
 TEST_CASE_METHOD(World, "after a restore of the journal, resolve changes only the transaction that it names",

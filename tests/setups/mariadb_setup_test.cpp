@@ -150,6 +150,8 @@ TEST_CASE_METHOD(World, "a binary log that is not synced fails the doctor, and s
   CHECK_THAT(doctor().out, Contains("set sync_binlog = 1"));
   db_m.sql("SET GLOBAL sync_binlog = 1");
   CHECK(doctor().status == 0);
+  db_m.sql("SET GLOBAL binlog_format = STATEMENT");
+  CHECK(doctor().status == 1);
 }
 
 TEST_CASE_METHOD(World, "an outbox on MariaDB works under the server's own modes and limits",
@@ -184,6 +186,35 @@ TEST_CASE_METHOD(World, "with a binary log, a crash undoes no commit and leaves 
   server.tell("start");
   CHECK(eventually([&] { return manager().recover().clean(); }));
   CHECK(db_m.prepared().empty());
+  CHECK(db_m.keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a duplicate that is ignored in a bulk load undoes nothing else",
+                 "[mariadb_setups]") {
+  MariaDatabase db_m;
+  db_m.sql("CREATE TABLE staging (k int PRIMARY KEY)");
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  manager().run([&](Scope& tx) {
+    insert(tx, a(), 1);
+    for (const char* sql : {"INSERT INTO items VALUES (1)", "SET unique_checks = 0, foreign_key_checks = 0",
+                            "INSERT INTO staging VALUES (1)", "INSERT IGNORE INTO staging VALUES (1)"})
+      tx.on(m).exec(sql);
+  });
+  CHECK(db_m.keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a temporary table does not pass for a write that cannot be undone",
+                 "[mariadb_setups]") {
+  MariaDatabase db_m;
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  manager().run([&](Scope& tx) {
+    tx.on(m).exec("CREATE TEMPORARY TABLE scratch (k int) ENGINE = InnoDB");
+    const auto put = [&](Scope& scope) { scope.on(m).exec("INSERT INTO items VALUES (1)"); };
+    put(tx);
+    CHECK_THROWS_AS(manager().run({.propagation = Propagation::nested}, put), MariaDbError);
+  });
   CHECK(db_m.keys() == Keys{1});
   close();
 }

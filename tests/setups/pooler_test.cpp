@@ -90,6 +90,48 @@ TEST_CASE_METHOD(World, "those who wait for a prepared branch's locks cannot kee
   close();
 }
 
+TEST_CASE_METHOD(World, "no prepare can wait in a pooler's queue, where recovery would not find it",
+                 "[pooler]") {
+  const Pooler pooler{db_a.server.port()};
+  test::Relay relay{pooler.port()};
+  url_a = db_a.url_through(relay.port());
+  options.background_recovery = false;
+  commit(1);
+  relay.take_requests();
+  relay.at("INSERT", test::Relay::Fault::cut);
+  manager().run([&](Scope& tx) {
+    tx.on(a()).defer("INSERT INTO keys VALUES (2)");
+    insert(tx, b(), 2);
+  });
+  // The first request was lost, and held nothing that could not be sent again.
+  const std::string requests = relay.take_requests();
+  CHECK(requests.find("PREPARE TRANSACTION") > requests.rfind("INSERT"));
+  CHECK(db_a.keys() == Keys{1, 2});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a pooler gets no chance to hand on the role that finishes a branch", "[pooler]") {
+  db_a.sql(
+      "DO $$ BEGIN CREATE ROLE tenant; CREATE ROLE host LOGIN IN ROLE tenant; EXCEPTION WHEN "
+      "duplicate_object THEN END $$;"
+      "GRANT USAGE ON SCHEMA public TO tenant; GRANT ALL ON keys TO tenant");
+  test::Relay relay{db_a.server.port()};
+  url_a = db_a.url_through(relay.port()) + "?user=host";
+  options.background_recovery = false;
+  manager().run([&](Scope& tx) {
+    tx.on(a()).exec("SET LOCAL ROLE tenant");
+    write(tx, 1);
+  });
+  CHECK(keys() == Keys{1});
+
+  const std::string requests = relay.take_requests();
+  const std::size_t set = requests.find("set_config('role', owner");
+  REQUIRE(set != std::string::npos);
+  const std::string sync{"S\0\0\0\4", 5};
+  CHECK(requests.find("RESET ROLE", set) < requests.find(sync, set));
+  close();
+}
+
 TEST_CASE_METHOD(World, "a result comes whole over TLS, wherever its records end", "[pooler]") {
   const test::Certificate certificate;
   const Pooler pooler{db_a.server.port(),

@@ -50,13 +50,21 @@ TEST_CASE_METHOD(World, "a write to a foreign table makes a branch a writer, how
       "CREATE FUNCTION put() RETURNS void LANGUAGE sql AS 'INSERT INTO far VALUES (1)'");
   const std::string hidden =
       GENERATE("WITH new AS (INSERT INTO far VALUES (1) RETURNING key) TABLE new", "SELECT put()");
+  // Then "b" holds the journal, and would carry the decision with no prepare.
+  const bool is_shared = GENERATE(false, true);
+  if (is_shared) {
+    lease = 1min;
+    std::swap(url_a, url_b);
+  }
+  const auto a = [&]() -> Postgres& { return is_shared ? World::b() : World::a(); };
+  const auto b = [&]() -> Postgres& { return is_shared ? World::a() : World::b(); };
   CHECK_THAT(message_of<RolledBack>([&] {
                manager().run([&](Scope& tx) {
                  insert(tx, a(), 1);
                  tx.on(b()).exec(hidden);
                });
              }),
-             Contains("could not prepare"));
+             Contains("writes to this resource alone"));
   CHECK(db_a.keys().size() + far.keys().size() == 0);
 
   manager().run([&](Scope& tx) {
@@ -66,6 +74,21 @@ TEST_CASE_METHOD(World, "a write to a foreign table makes a branch a writer, how
   manager().run([&](Scope& tx) { tx.on(b()).exec(hidden); });
   CHECK(db_a.keys() == Keys{2});
   CHECK(far.keys() == Keys{1});
+
+  // The far commit fails, with an error that could also follow one that succeeded.
+  far.sql(
+      "TRUNCATE keys; CREATE FUNCTION balk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE "
+      "lock_not_available; END';"
+      "CREATE CONSTRAINT TRIGGER balk AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION "
+      "balk()");
+  CHECK_THROWS_AS(
+      manager().run({.propagation = Propagation::not_supported}, [&](Scope& tx) { tx.on(b()).exec(hidden); }),
+      InDoubt);
+  CHECK_THROWS_AS(manager().run([&](Scope& tx) {
+    insert(tx, b(), 3);
+    tx.on(b()).exec(hidden);
+  }),
+                  InDoubt);
 }
 
 TEST_CASE_METHOD(World, "a frozen instance's locks are freed, whatever its session's name or role",
@@ -108,4 +131,16 @@ TEST_CASE("a PostgreSQL server that does not sync fails the doctor, and start-up
   const test::Finished doctor = world.command({"doctor"});
   CHECK(doctor.status == 1);
   CHECK_THAT(doctor.out, Contains("set fsync = on"));
+}
+
+TEST_CASE_METHOD(World, "a deferred trigger that weakens the commit fails the doctor", "[settings]") {
+  db_a.sql(
+      "CREATE FUNCTION hurry() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN SET LOCAL synchronous_commit = "
+      "off; RETURN NULL; END';"
+      "CREATE CONSTRAINT TRIGGER hasty AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION "
+      "hurry()");
+  commit(1);
+  const test::Finished doctor = command({"doctor"});
+  CHECK(doctor.status == 1);
+  CHECK_THAT(doctor.out, Contains("hasty"));
 }
