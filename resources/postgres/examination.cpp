@@ -8,7 +8,7 @@ const char* const vital_facts = R"(
          (SELECT string_agg(name, ', ')
           FROM unnest('{pg_xact_status,pg_terminate_backend,pg_blocking_pids,pg_lock_status,pg_prepared_xact,
                         pg_logical_emit_message,pg_advisory_xact_lock_shared,set_config}'::name[]) AS name
-          WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE')))),
+          WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE'))),
          (SELECT string_agg(tgname, ', ') FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc ON pg_proc.oid = tgfoid
           WHERE tgdeferrable AND NOT tgisinternal
             AND prosrc ~* '(set\s+(local\s+|session\s+)?|set_config\s*\(\s*'')(synchronous_commit|client_min_messages)'))";
