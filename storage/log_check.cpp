@@ -75,14 +75,12 @@ class Fragment {
     return false;
   }
 
+  /// Sectors are written in order, so zeros before the last one are the user's.
   [[nodiscard]] bool has_an_unwritten_sector() const {
-    if (bytes_.substr(0, sector_size - offset_ % sector_size).find_first_not_of('\0') ==
-        std::string_view::npos)
-      return true;
-    for (std::size_t at = sector_size - offset_ % sector_size; at < size(); at += sector_size) {
-      if (bytes_.substr(at, sector_size).find_first_not_of('\0') == std::string_view::npos) return true;
-    }
-    return false;
+    const std::size_t last_sector = (offset_ + size() - 1) / sector_size * sector_size;
+    const std::size_t from = std::max(last_sector, offset_);
+    return bytes_.substr(from - offset_, last_sector + sector_size - from).find_first_not_of('\0') ==
+           std::string_view::npos;
   }
 
   std::string_view bytes_;

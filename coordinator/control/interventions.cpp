@@ -41,6 +41,33 @@ Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& 
   co_return std::nullopt;
 }
 
+Task<> refuse_if_alive_elsewhere(Runtime& runtime, const Run& run) {
+  for (Resource* resource : runtime.resources()) {
+    bool is_alive = false;
+    try {
+      is_alive = co_await runtime.recoverer().life_signs().show_life(run, *resource);
+    } catch (const std::exception&) {
+      continue;  // Another may answer.
+    }
+    if (!is_alive) co_return;
+    throw IllegalState{"run " + to_string(run.id) + " is alive elsewhere, so this journal is a copy" +
+                       "\nhint: use the original's journal, or stop its process first"};
+  }
+}
+
+/// Each command writes its own entry first, so of two that race on a shared journal at least one sees the
+/// other.
+Task<> refuse_if_resolved_otherwise(Journal& journal, const std::string& id, Ending intent) {
+  const char* opposite = intent == Ending::committed ? "resolve --rollback" : "resolve --commit";
+  const std::vector<Intervention> history = co_await journal.interventions();
+  for (const Intervention& entry : history) {
+    if (entry.transaction != id || !entry.action.starts_with(opposite)) continue;
+    throw IllegalState{printable(entry.who) + " has run `troth " + opposite + "` for transaction " + id +
+                       ", and some of its branches may have followed\nhint: look at the data again. To go "
+                       "against it, add --force"};
+  }
+}
+
 /// The decision is kept until every server that may hold a branch has answered: those that show one, those
 /// that the run is known to have used, and whatever is behind a resource that is down now.
 Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vector<Run>& runs,
@@ -113,12 +140,16 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
   if (protocol::is_left_to_its_run(runs, runtime.live().run(), *parsed, recorded ? &*recorded : nullptr)) {
     throw IllegalState{"the run of transaction " + id + " is not fenced yet\nhint: try again"};
   }
+  const auto run = std::ranges::find(runs, parsed->run, &Run::id);
+  if (runtime.shared_journal() == nullptr && run != runs.end() && run->id != runtime.live().run())
+    co_await refuse_if_alive_elsewhere(runtime, *run);
   Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, runs, report, transaction);
   decision.intent = intent;
   decision.stalled = true;
   std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +
                        (expected != intent ? " --force" : "");
   co_await write_history(runtime.journal(), std::move(action), id, warrant);
+  if (!recorded && !force) co_await refuse_if_resolved_otherwise(runtime.journal(), id, intent);
   // Crash here: the history shows an attempt that had no effect. After the next line, recovery finishes it.
   co_await runtime.journal().amend(decision);
 }

@@ -55,6 +55,8 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
     co_await sleep_for(progress_interval / 10);
   }
 
+  // A command changes only what it showed. The others may be waiting for their own `resolve`.
+  const std::optional<TransactionId> only = parse_transaction_id(request.value("id", ""));
   Report report;
   const std::string action = request.at("action");
   if (action == "status") {
@@ -62,10 +64,7 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
   } else if (action != "history") {
     co_await intervene(runtime, request);
     if (!request.contains("rehearse") && action != "retry" && action != "drop") {
-      // A command changes only what it showed. The others may be waiting for their own `resolve`.
-      Task<Report> recovery =
-          runtime.recoverer().recover(&progress, parse_transaction_id(request.value("id", "")));
-      report = co_await std::move(recovery);
+      report = co_await runtime.recoverer().recover(&progress, only);
     }
   }
   for (const std::string& name : missing_resources(runtime, request)) {

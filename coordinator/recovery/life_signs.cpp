@@ -24,13 +24,9 @@ void LifeSigns::add(Resource& resource) {
   resources_.push_back(&resource);
 }
 
-std::vector<Resource*> LifeSigns::used_by(const Run& run) {
+std::vector<Resource*> LifeSigns::resources() {
   const std::lock_guard lock{mutex_};
-  std::vector<Resource*> used = resources_;
-  std::erase_if(used, [&](const Resource* resource) {
-    return std::ranges::count(run.sites, resource->name(), &Site::resource) == 0;
-  });
-  return used;
+  return resources_;
 }
 
 bool LifeSigns::has_all_of(const Run& run) {
@@ -68,7 +64,8 @@ Task<bool> LifeSigns::show_life(const Run& run, Resource& resource) {
   while (!has_all_of(run) && Deadline::clock::now() < began_ + patience_with_others)
     co_await sleep_for(Duration{10});
   std::vector<Question> others;
-  for (Resource* other : used_by(run)) others.push_back(ask(run.id, *other));
+  // A clone's record of the run is as old as the clone, so it may lack some that the run has used since.
+  for (Resource* other : resources()) others.push_back(ask(run.id, *other));
   const Deadline deadline = after(patience_with_others);
   for (const Question& question : others) {
     const Woken woken = co_await wait({.event = &question.done(), .deadline = deadline});

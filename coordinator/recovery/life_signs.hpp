@@ -16,14 +16,17 @@ class LifeSigns {
  public:
   void add(Resource& resource);
 
-  /// Asks `resource`, and all that the run has used. Throws if the first does not answer.
+  /// Asks `resource`, and then the others. Throws if the first does not answer.
   Task<bool> show_life(const Run& run, Resource& resource);
+
+  /// Comes before any resource is destroyed.
+  void stop() { errands_.stop(); }
 
  private:
   using Question = Errand<std::optional<bool>>;
 
   [[nodiscard]] Question ask(RunId run, Resource& resource);
-  [[nodiscard]] std::vector<Resource*> used_by(const Run& run);
+  [[nodiscard]] std::vector<Resource*> resources();
   [[nodiscard]] bool has_all_of(const Run& run);
 
   Deadline began_ = Deadline::clock::now();

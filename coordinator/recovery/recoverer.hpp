@@ -58,6 +58,8 @@ class Recoverer {
   Task<Report> recover(Progress* tally = nullptr, std::optional<TransactionId> only = std::nullopt);
   Task<Pause> pause();
 
+  [[nodiscard]] LifeSigns& life_signs() { return knowledge_.life_signs; }
+
  private:
   Task<> keep_watch(Lane& lane, Duration interval);
   Task<> take_turn(Lane& lane, Pass& pass, Progress* tally);

@@ -51,9 +51,12 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
 Runtime::~Runtime() {
   background_.stop();
   keeper_.stop();
-  if (journal_->read_only() || recoverer_.has_adopted() || notebook_.may_have_notes()) return;
-  if (*unended_sessions_ > 0) block_on(wait_for_none(*unended_sessions_, after(settling_time / 2)));
-  if (*unended_sessions_ == 0) journal_->forget(live_.run());
+  recoverer_.life_signs().stop();
+  // They give up their last sessions as they close.
+  resources_.clear();
+  const bool has_left_nothing =
+      !recoverer_.has_adopted() && !notebook_.may_have_notes() && *unended_sessions_ == 0;
+  if (!journal_->read_only() && has_left_nothing) journal_->forget(live_.run());
 }
 
 void Runtime::stop() {

@@ -8,6 +8,11 @@ namespace {
 
 using sql::savepoint_name;
 
+const char* const lasting_tables = R"(
+  SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
+  WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES'
+    AND table_schema NOT IN ('mysql', 'sys', 'performance_schema') LIMIT 1)";
+
 std::exception_ptr lasting_write(const std::string& resource) {
   return std::make_exception_ptr(IllegalState{
       "a statement changed a table on resource " + quote(resource) +
@@ -43,10 +48,6 @@ Task<> MariaDbBranch::catch_up() {
   if (sql.starts_with("SET SESSION")) note_changed_session();
   for (std::size_t depth = sent_savepoints_ + 1; depth <= savepoints_; ++depth)
     sql += "SAVEPOINT " + savepoint_name(depth) + ";";
-  // With checks off, InnoDB loads an empty table with no undo log, and at a later duplicate undoes the whole
-  // branch, with no error if that is ignored. A savepoint ends such a load.
-  if (has_begun() && !context().autocommit && (relaxed_checks_ || connection().has_relaxed_checks()))
-    sql += "SAVEPOINT troth_load;";
   if (sql.empty()) co_return;
   Reply reply = co_await connection().script(sql, reply_limits());
   if (!has_begun() && connection().is_broken() && lease().was_idle() && !context().aborted.is_set()) {
@@ -78,7 +79,6 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
     fail(sql::refusal_of(reading.transaction_control, server_.name()), Doom::for_good);
   co_await catch_up();
   if (reading.changes_session) note_changed_session();
-  relaxed_checks_ |= reading.relaxes_checks;
   has_temporary_table_ |= reading.names_a_temporary_table;
   if (reading.outlasts_reset) connection().spoil();
   wrote_ |= reading.hides_writes && !context().read_only;
@@ -93,9 +93,19 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
   }
   if (reading.frees_locks) co_await connection().mark_again(reply_limits());
   co_await check(reply);
+  if (reading.relaxes_checks && !context().autocommit) co_await restore_checks();
   // The user's own savepoint.
   if (reading.returns_to_savepoint) forgive();
   co_return std::move(reply.result);
+}
+
+/// With unique_checks off, InnoDB loads an empty table with no undo log. At a later duplicate it undoes the
+/// whole branch, with no error if that is ignored. The setting is only a hint, and a savepoint ends such a
+/// load.
+Task<> MariaDbBranch::restore_checks() {
+  const Reply reply =
+      co_await connection().script("SET unique_checks = 1; SAVEPOINT troth_load", reply_limits());
+  if (!reply.ok()) fail(error_of(reply), Doom::for_good);
 }
 
 /// With no transaction, each statement is a durable step. To cut its connection would leave it unknown.
@@ -159,9 +169,13 @@ Task<> MariaDbBranch::check(const Reply& reply) {
   if (error) fail(error, Doom::until_a_savepoint);
 }
 
-/// The server also warns that it cannot undo the making of a temporary table.
-bool MariaDbBranch::shows_a_lasting_write(const Reply& rollback) const {
-  return rollback.ok() && rollback.warnings > 0 && (!has_temporary_table_ || opened_a_lasting_table_);
+/// The server also warns that it cannot undo the making of a temporary table, and after an error it does not
+/// say which engines were opened. Then any table that has no transactions may have been changed.
+Task<bool> MariaDbBranch::shows_a_lasting_write(Reply rollback) {
+  if (!rollback.ok() || rollback.warnings == 0) co_return false;
+  if (!has_temporary_table_ || opened_a_lasting_table_) co_return true;
+  const Reply tables = co_await connection().script(lasting_tables, server_.reply_limits());
+  co_return !tables.ok() || !tables.result.empty();
 }
 
 /// Told at once, because a later rollback may have no caller to tell.
@@ -169,7 +183,8 @@ Task<> MariaDbBranch::check_for_lasting_writes() {
   const Reply reply =
       co_await connection().script("SAVEPOINT troth_check; ROLLBACK TO troth_check", reply_limits());
   note_flags(reply);
-  if (shows_a_lasting_write(reply)) fail(lasting_write(server_.name()), Doom::for_good);
+  const bool has_lasted = co_await shows_a_lasting_write(reply);
+  if (has_lasted) fail(lasting_write(server_.name()), Doom::for_good);
 }
 
 Task<> MariaDbBranch::set_savepoint(std::size_t depth) {
@@ -221,7 +236,21 @@ Task<StepResult> MariaDbBranch::send_prepare() {
   const Reply reply = co_await connection().script(std::move(sql), reply_limits());
   // In some versions, a session that has detached its branch has lost its own id until it is reset.
   if (!reply.ok() || (detaches && reply.text() != connection().id())) note_changed_session();
-  co_return judge(reply, Step::prepare_or_commit, 2);
+  const StepResult result = judge(reply, Step::prepare_or_commit, 2);
+  if (!result.is_done() || !reply.has_warned) co_return result;
+
+  // For an engine that has transactions and no prepare, such as FederatedX, the server only warns.
+  const Reply warnings = co_await connection().script("SHOW WARNINGS", reply_limits());
+  if (!warnings.ok()) co_return StepResult::unknown(error_of(warnings));
+  for (std::size_t row = 0; row < warnings.result.size(); ++row) {
+    const auto number = warnings.result[row][1].as<unsigned>();
+    if (number != code::engine_error && number != code::engine_cannot) continue;
+    co_await finish(Ending::rolled_back);
+    co_return StepResult::refused(
+        std::make_exception_ptr(ResourceError{"an engine cannot prepare: " + warnings.text(2, row) +
+                                              "\nhint: write only to InnoDB tables in this transaction"}));
+  }
+  co_return result;
 }
 
 /// The server keeps no record of how a transaction ended, so one that is unknown cannot be looked up.
@@ -249,7 +278,7 @@ Task<> MariaDbBranch::send_rollback() {
   Reply reply = co_await connection().script(std::move(sql), server_.reply_limits());
   if (reply.refused()) reply = co_await connection().script(statement, server_.reply_limits());
   if (!reply.ok()) connection().spoil();
-  kept_a_lasting_write_ = shows_a_lasting_write(reply);
+  kept_a_lasting_write_ = co_await shows_a_lasting_write(reply);
 }
 
 Task<> MariaDbBranch::rollback() {

@@ -34,14 +34,14 @@ class MariaDbBranch final : public sql::Branch {
   Task<> kill_query_when_aborted(const Event& done, const Event& cut);
   Task<> check(const Reply& reply);
   Task<> check_for_lasting_writes();
-  [[nodiscard]] bool shows_a_lasting_write(const Reply& rollback) const;
+  Task<bool> shows_a_lasting_write(Reply rollback);
+  Task<> restore_checks();
   void note_flags(const Reply& reply);
 
   Server& server_;
   std::size_t savepoints_ = 0;
   std::size_t sent_savepoints_ = 0;  // The rest wait for a statement.
   bool wrote_ = false;
-  bool relaxed_checks_ = false;
   bool has_temporary_table_ = false;
   bool opened_a_lasting_table_ = false;  // To write, and its engine cannot roll back.
   bool kept_a_lasting_write_ = false;    // The rollback said so.

@@ -18,7 +18,7 @@ constexpr unsigned long first_version_that_keeps_prepared_work = 100502;
 
 /// For Troth's own statements, whatever the server's defaults are.
 const char* const own_settings =
-    "; SET sql_mode = 'STRICT_ALL_TABLES', unique_checks = 1, sql_safe_updates = 0, sql_select_limit = "
+    "; SET sql_mode = 'STRICT_ALL_TABLES', wait_timeout = 31536000, sql_safe_updates = 0, sql_select_limit = "
     "18446744073709551615,"
     " max_join_size = 18446744073709551615 /*M! , max_statement_time = 0 */; SET SESSION TRANSACTION READ "
     "WRITE";
@@ -117,7 +117,6 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
     fail("a proxy moves the connection between sessions\nhint: point the url at the server itself");
   connection->identity_ = {reply.text(0), reply.text(0) + "/" + reply.text(2)};
   connection->has_binary_log_ = reply.text(3) == "1";
-  connection->has_relaxed_checks_ = reply.text(4) == "0";
   connection->set_names({connection->ticket_, "session " + connection->id_},
                         connection->identity_.party_of(connection->id_));
   if (mariadb_connection(connection->handle_.get()) == 0) co_return connection;
@@ -146,14 +145,12 @@ Task<Reply> Connection::set_up(Limits limits) {
   const char* identity =
       mariadb_connection(handle_.get()) != 0 ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
   // The end of a UUID is the server's network address, and a number that it draws when it starts.
-  return script(
-      std::string{
-          "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, session_track_transaction_info = STATE;"
-          "SELECT "} +
-          identity +
-          ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, @@unique_checks, " +
-          marking() + " LIMIT 1" + (has_own_settings_ ? own_settings : ""),
-      limits);
+  return script(std::string{"SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1, "
+                            "session_track_transaction_info = STATE;"
+                            "SELECT "} +
+                    identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " +
+                    marking() + " LIMIT 1" + (has_own_settings_ ? own_settings : ""),
+                limits);
 }
 
 std::string Connection::marking() const {
@@ -244,6 +241,7 @@ Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
 void Connection::note_success(Reply& reply, bool had_rows) const {
   ++reply.succeeded;
   reply.warnings = mysql_warning_count(handle_.get());
+  reply.has_warned |= reply.warnings > 0;
   if ((status_of(handle_.get()) & SERVER_SESSION_STATE_CHANGED) == 0) return;
   const char* flags = nullptr;
   std::size_t length = 0;

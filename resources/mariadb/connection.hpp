@@ -49,8 +49,6 @@ class Connection final : public sql::Connection {
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] bool has_binary_log() const { return has_binary_log_; }
-  /// Whether unique_checks is off by default.
-  [[nodiscard]] bool has_relaxed_checks() const { return has_relaxed_checks_; }
   [[nodiscard]] const std::string& id() const { return id_; }
   /// Whether this is MariaDB, and the user lacks PROCESS.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
@@ -88,7 +86,6 @@ class Connection final : public sql::Connection {
   std::size_t cache_size_;
   bool is_encrypted_;
   bool has_binary_log_ = false;
-  bool has_relaxed_checks_ = false;
   bool has_own_settings_ = false;
   std::unordered_map<std::string, Prepared> cache_;
   Handle handle_;

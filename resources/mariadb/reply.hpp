@@ -7,6 +7,8 @@ namespace troth::mariadb {
 /// The server's error numbers, and the client library's.
 namespace code {
 inline constexpr unsigned record_changed = 1020;
+inline constexpr unsigned engine_error = 1030;
+inline constexpr unsigned engine_cannot = 1031;
 inline constexpr unsigned shutting_down = 1053;
 inline constexpr unsigned no_such_session = 1094;
 inline constexpr unsigned may_not_kill = 1095;
@@ -41,6 +43,7 @@ struct Reply {
   std::string message{};
   std::size_t succeeded = 0;  ///< How many of the statements.
   unsigned warnings = 0;      ///< Of the last of those.
+  bool has_warned = false;    ///< Any of them.
   SqlResult result{};         ///< The first that has rows.
   /// The server's flags for what the transaction has done, such as "T_R_W___", if it has reported a change.
   std::optional<std::string> flags{};

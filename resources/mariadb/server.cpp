@@ -48,7 +48,7 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   if (purpose != sql::Purpose::presence) co_return connection;
 
   // The session before it may still be ending.
-  std::string sql = "SET wait_timeout = 31536000; SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
+  std::string sql = "SELECT GET_LOCK(" + presence_lock(own) + ", 1)";
   limits.deadline = std::min(limits.deadline, after(sql::longest_own_reply));
   const Reply reply = co_await connection->script(std::move(sql), limits);
   if (!reply.ok()) std::rethrow_exception(error_of(reply));
@@ -104,9 +104,10 @@ Task<Scan> Server::recover() {
   co_return scan;
 }
 
+Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }
+
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
   Scan scan = co_await recover();
-  scan.warnings = co_await warnings_of(*this);
 
   std::set<RunId> others{request.other_runs.begin(), request.other_runs.end()};
   std::vector<Xid> orphans;

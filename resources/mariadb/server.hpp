@@ -29,6 +29,7 @@ class Server final : public sql::Server {
  private:
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
+  Task<std::vector<std::string>> warnings() override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
   Task<Scan> recover();
   Task<> note_detached(const std::vector<Xid>& orphans);

@@ -39,6 +39,14 @@ std::vector<std::string> words_of(std::string_view sql) {
   return words;
 }
 
+/// Also in a quoted name or a string. The word is in lower case.
+bool mentions(std::string_view sql, std::string_view word) {
+  const auto is_same = [](char given, char wanted) {
+    return given == wanted || (is_letter(given) && given - 'A' + 'a' == wanted);
+  };
+  return !std::ranges::search(sql, word, is_same).empty();
+}
+
 }  // namespace
 
 Reading read_sql(std::string_view sql) {
@@ -59,7 +67,7 @@ Reading read_sql(std::string_view sql) {
   });
   reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
   reading.hides_writes = std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
-  reading.relaxes_checks = std::ranges::count(words, "UNIQUE_CHECKS") > 0;
+  reading.relaxes_checks = reading.changes_session && mentions(sql, "unique_checks");
   reading.names_a_temporary_table = !is_plain && std::ranges::count(words, "TEMPORARY") > 0;
   reading.outlasts_reset = verb == "USE" || (verb == "SET" && words[1] == "ROLE");
   return reading;

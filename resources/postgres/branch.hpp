@@ -73,7 +73,7 @@ class PostgresBranch final : public sql::Branch {
   // branch_work.cpp
   [[nodiscard]] Reading admit(const Statement& statement);
   Task<Reply> run_alone(Statement statement, Reading reading);
-  Task<bool> may_have_committed_abroad(StepResult refusal);
+  Task<bool> may_have_committed_abroad(const Reply& error);
   [[nodiscard]] Request set_tripwire();
   Task<> flush_if_lent();
   void throw_if_failed();

@@ -6,9 +6,12 @@ namespace troth::postgres {
 namespace {
 
 /// Such a write gets no transaction id. Its lock shows it, also from a WITH, a rule or a function.
-const char* const foreign_writes =
-    "SELECT FROM pg_catalog.pg_locks JOIN pg_catalog.pg_foreign_table ON ftrelid = relation"
-    " WHERE pid = pg_catalog.pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock')";
+/// The second column says whether a deferred trigger may yet make one.
+const char* const foreign_writes = R"(
+  WITH written AS (SELECT relation FROM pg_catalog.pg_locks
+                   WHERE pid = pg_catalog.pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock'))
+  SELECT EXISTS (SELECT FROM written JOIN pg_catalog.pg_foreign_table ON ftrelid = relation),
+         EXISTS (SELECT FROM written JOIN pg_catalog.pg_trigger ON tgrelid = relation WHERE tgdeferrable AND NOT tgisinternal))";
 
 /// A pooler gives the session of a prepared branch to the next client, and those who wait for the branch's
 /// locks could take them all. An empty transaction keeps it, but only briefly: the journal or another branch
@@ -46,10 +49,14 @@ Task<> PostgresBranch::send_deferred() {
 }
 
 Task<> PostgresBranch::look_for_foreign_writes() {
-  std::vector<Request> requests;
-  requests.emplace_back(foreign_writes);
-  const std::vector<Reply> replies = co_await send(std::move(requests), reply_limits());
-  foreign_ = replies.front().rows() > 0 ? Foreign::written : Foreign::none;
+  for (const bool fires_triggers : {false, true}) {
+    std::vector<Request> requests;
+    if (fires_triggers) requests.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
+    requests.emplace_back(foreign_writes);
+    const std::vector<Reply> replies = co_await send(std::move(requests), reply_limits());
+    foreign_ = replies.back().text(0) == "t" ? Foreign::written : Foreign::none;
+    if (foreign_ == Foreign::written || replies.back().text(1) != "t") break;
+  }
 }
 
 Task<> PostgresBranch::before_one_phase() {
@@ -151,7 +158,12 @@ Task<StepResult> PostgresBranch::look_up_commit(StepResult unknown) {
     unknown = StepResult::unknown(std::make_exception_ptr(ResourceError{
         std::string{detail::split_hint(first).cause} + "; " + describe(std::current_exception())}));
   }
-  co_return unknown;
+  if (foreign_ != Foreign::written) co_return unknown;
+  const std::string id = to_string(context().xid.transaction);
+  co_return StepResult::unknown(std::make_exception_ptr(Heuristic{
+      "transaction " + id + " may have committed on a foreign server of resource " + quote(server_.name()) +
+          " alone: " + describe(unknown.error()) + "\nhint: check the data on each server",
+      id, Cause{unknown.error(), server_.name()}}));
 }
 
 Task<StepResult> PostgresBranch::send_finish(Ending ending, Limits limits) {

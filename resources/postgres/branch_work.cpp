@@ -51,9 +51,10 @@ void PostgresBranch::throw_if_failed() {
 }
 
 /// For a statement whose commit has failed. Its locks are gone, so they no longer show what it wrote.
-Task<bool> PostgresBranch::may_have_committed_abroad(StepResult refusal) {
-  // Constraints are checked before any server commits.
-  if (diagnose_pqxx(refusal.error()).value_or(Cause{}).code.starts_with("23")) co_return false;
+Task<bool> PostgresBranch::may_have_committed_abroad(const Reply& error) {
+  // This server checks its own constraints before any commits. The error of another has a context.
+  if (error.sqlstate().starts_with("23") && PQresultErrorField(error.get(), PG_DIAG_CONTEXT) == nullptr)
+    co_return false;
   try {
     Statement question{"SELECT FROM pg_catalog.pg_foreign_table LIMIT 1"};
     const Reply tables = co_await server_.ask(std::move(question));
@@ -108,7 +109,8 @@ Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading) {
     result = co_await look_up_commit(result);
   }
   if (result.is_refused() && reply.ok()) {
-    const bool may_have = co_await may_have_committed_abroad(result);
+    const Reply& error = in_block ? conversation.replies[step] : conversation.afterword;
+    const bool may_have = co_await may_have_committed_abroad(error);
     if (may_have) result = StepResult::unknown(result.error());
   }
   if (result.is_unknown()) std::rethrow_exception(statement_in_doubt(result.error()));

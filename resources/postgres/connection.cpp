@@ -4,7 +4,10 @@
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/marks.hpp"
 
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/socket.h>
 
 #include <algorithm>
 #include <array>
@@ -215,17 +218,23 @@ bool Connection::send(const std::vector<Request>& requests, Progress& progress) 
     return is_sent;
   }
 
+  // A pooler may give the session away at a Sync, unless what follows has arrived with it.
+  const auto cork = [&](int on) {
+    if (is_pooled()) ::setsockopt(socket(), IPPROTO_TCP, TCP_CORK, &on, sizeof on);
+  };
   const auto sync = [&] {
     ++progress.syncs_due;
     progress.sent.back().ends_group = true;
     return PQpipelineSync(handle()) == 1;
   };
+  cork(1);
   bool sent = PQsetnonblocking(handle(), 1) == 0 && PQenterPipelineMode(handle()) == 1;
   for (const Request& request : requests) {
     if (request.stands_alone && &request != requests.data()) sent = sent && sync();
     sent = sent && send_one(request, progress);
   }
   sent = sent && sync();
+  cork(0);
   if (!sent) note_break();
   return sent;
 }

@@ -11,7 +11,7 @@ const char* const vital_facts = R"(
           WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE'))),
          (SELECT string_agg(tgname, ', ') FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc ON pg_proc.oid = tgfoid
           WHERE tgdeferrable AND NOT tgisinternal
-            AND prosrc ~* '(set\s+(local\s+|session\s+)?|set_config\s*\(\s*'')(synchronous_commit|client_min_messages)'))";
+            AND prosrc ~* '(set[[:space:]]+((local|session)[[:space:]]+)?|set_config[[:space:](]+'')(synchronous_commit|client_min_messages)'))";
 
 const char* const facts = R"(
   SELECT current_setting('server_version'), current_user, current_setting('max_connections'),

@@ -94,7 +94,8 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   std::string label =
       purpose == sql::Purpose::presence ? sessions::presence_label(name(), run()) : label_of(run());
   std::unique_ptr<Connection> connection = co_await open(std::move(label), limits);
-  if (purpose == sql::Purpose::presence && !connection->is_pooled()) {
+  // Presence takes the end of an idle one for a sign.
+  if (purpose != sql::Purpose::transactions && !connection->is_pooled()) {
     std::string stay =
         "SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings WHERE name = "
         "'idle_session_timeout'";
@@ -132,10 +133,11 @@ Task<Reply> Server::ask(Statement statement, std::string_view expected, Role rol
       });
 }
 
+Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }
+
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
   Scan scan;
   scan.connected_runs = co_await sessions::connected_runs(*this);
-  scan.warnings = co_await warnings_of(*this);
 
   // One statement, so that the identity is that of the server which gave the list.
   Statement list{"SELECT server.*, gid, (extract(epoch FROM prepared) * 1000)::bigint FROM (SELECT " +

@@ -112,9 +112,9 @@ Pool::Use Pool::use(Deadline long_ago) {
   return use;
 }
 
-std::optional<bool> Pool::is_latest_closed() {
+bool Pool::is_latest_closed() {
   const std::lock_guard lock{mutex_};
-  if (idle_.empty()) return std::nullopt;
+  if (idle_.empty()) return false;
   pollfd socket{idle_.back()->socket(), POLLRDHUP, 0};
   return ::poll(&socket, 1, 0) > 0;
 }

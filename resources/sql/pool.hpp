@@ -76,8 +76,8 @@ class Pool {
   /// Counts the waits that began before `long_ago`.
   [[nodiscard]] Use use(Deadline long_ago);
 
-  /// Whether the server has closed the idle connection that was used last. Nothing if none is idle.
-  [[nodiscard]] std::optional<bool> is_latest_closed();
+  /// Whether the server has closed the idle connection that was used last.
+  [[nodiscard]] bool is_latest_closed();
 
   /// Closes all but that many of the idle connections.
   void trim(std::size_t keep);

@@ -25,11 +25,7 @@ void Server::close() {
   errands_.stop();
 }
 
-bool Server::seems_down() {
-  const std::optional<bool> first = pool_.is_latest_closed();
-  const std::optional<bool> second = own_pool_.is_latest_closed();
-  return (first || second) && first.value_or(true) && second.value_or(true);
-}
+bool Server::seems_down() { return own_pool_.is_latest_closed(); }
 
 Task<bool> Server::end_and_outwait(Session session) {
   for (const Deadline deadline = after(session_patience);;) {
@@ -65,6 +61,12 @@ Task<Scan> Server::scan(const ScanRequest& request) {
 
   Scan scan = co_await list_prepared(request);
   presence_.resume();
+  try {
+    scan.warnings = co_await warnings();
+  } catch (const std::exception&) {
+    // Advice must not stop recovery.
+    scan.warnings.push_back("its settings could not be checked: " + describe(std::current_exception()));
+  }
   scan.lingering_runs = std::move(lingering);
   scan.warnings.insert(scan.warnings.end(), unended.warnings.begin(), unended.warnings.end());
   for (PreparedBranch& branch : unended.prepared) {

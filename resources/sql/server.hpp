@@ -48,7 +48,7 @@ class Server {
   Task<Ending> finish(const Xid& xid, Ending ending);
   Task<std::optional<bool>> shows_life(RunId run) { return presence_.look_for(run); }
 
-  /// Whether the connections that were last used have been closed by the server. It sends nothing.
+  /// Whether the server has closed the idle connection that Troth last used for itself. It sends nothing.
   [[nodiscard]] bool seems_down();
 
   /// Ends the session, and waits a moment. Says whether it is gone.
@@ -69,7 +69,9 @@ class Server {
   using RunSessions = std::vector<std::pair<RunId, Session>>;
   /// There is at least one run.
   virtual Task<RunSessions> sessions_of(std::vector<RunId> runs) = 0;
-  /// All of a Scan but its lingering runs.
+  /// The settings that break a promise.
+  virtual Task<std::vector<std::string>> warnings() = 0;
+  /// All of a Scan but its lingering runs and its warnings.
   virtual Task<Scan> list_prepared(const ScanRequest& request) = 0;
   virtual Task<Ending> finish_prepared(const Xid& xid, Ending ending) = 0;
 

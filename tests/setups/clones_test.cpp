@@ -118,3 +118,23 @@ TEST_CASE("two servers from one image do not pass for one, where their process i
     CHECK(name_without_process(world.a()) != name_without_process(world.b()));
   });
 }
+
+TEST_CASE_METHOD(World,
+                 "resolve takes no whole XID for the start of another, and goes against no earlier resolve",
+                 "[clones]") {
+  const std::string run = "test-0123456789abcdef-";
+  const auto prepare = [&](const std::string& number) {
+    db_a.sql("BEGIN; INSERT INTO keys VALUES (" + number + "); PREPARE TRANSACTION 'troth1:" + run + number +
+             ":a'");
+  };
+  commit(0);
+  close();
+  prepare("10");
+  CHECK(command({"resolve", "troth1:" + run + "1:a", "--commit", "--yes"}).status == 2);
+  CHECK(db_a.prepared().size() == 1);
+
+  CHECK(command({"resolve", run + "10", "--rollback", "--yes"}).status == 0);
+  prepare("10");  // As a branch would be that the first command could not see.
+  CHECK_THAT(command({"resolve", run + "10", "--commit", "--yes"}).err, Contains("add --force"));
+  CHECK(db_a.keys() == Keys{0});
+}

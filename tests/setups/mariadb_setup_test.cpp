@@ -207,7 +207,8 @@ TEST_CASE_METHOD(World, "a duplicate that is ignored in a bulk load undoes nothi
 
 TEST_CASE_METHOD(World, "a temporary table does not pass for a write that cannot be undone",
                  "[mariadb_setups]") {
-  MariaDatabase db_m;
+  MariaDbServer server;  // With no MyISAM table.
+  MariaDatabase db_m{server};
   auto& m = manager().add<MariaDb>("m", db_m.url());
   manager().run([&](Scope& tx) {
     tx.on(m).exec("CREATE TEMPORARY TABLE scratch (k int) ENGINE = InnoDB");
@@ -216,5 +217,25 @@ TEST_CASE_METHOD(World, "a temporary table does not pass for a write that cannot
     CHECK_THROWS_AS(manager().run({.propagation = Propagation::nested}, put), MariaDbError);
   });
   CHECK(db_m.keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(World, "a write to an engine that cannot prepare rolls back everywhere",
+                 "[mariadb_setups]") {
+  MariaDbServer server{{"--plugin-load-add=ha_federatedx"}};
+  MariaDatabase db_m{server};
+  db_m.sql(
+      "CREATE TABLE far (k int PRIMARY KEY) ENGINE = FEDERATED CONNECTION = "
+      "'mysql://troth:secret@127.0.0.1:" +
+      std::to_string(server.port()) + "/" + db_m.name + "/items'");
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  CHECK_THAT(message_of<RolledBack>([&] {
+               manager().run([&](Scope& tx) {
+                 insert(tx, a(), 1);
+                 tx.on(m).exec("INSERT INTO far VALUES (1)");
+               });
+             }),
+             Contains("cannot prepare"));
+  CHECK(db_a.keys().size() + db_m.keys().size() + db_m.prepared().size() == 0);
   close();
 }

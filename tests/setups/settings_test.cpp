@@ -88,7 +88,7 @@ TEST_CASE_METHOD(World, "a write to a foreign table makes a branch a writer, how
     insert(tx, b(), 3);
     tx.on(b()).exec(hidden);
   }),
-                  InDoubt);
+                  Heuristic);
 }
 
 TEST_CASE_METHOD(World, "a frozen instance's locks are freed, whatever its session's name or role",

@@ -64,7 +64,7 @@ Json ask(const config::Plan& plan, Json request, const control::OnProgress& on_p
   // The first try may have done it all.
   if (request.contains("repeat") && !request.contains("rehearse") &&
       message.ends_with("is not unfinished any more")) {
-    return ask(plan, {{"action", "recover"}}, on_progress);
+    return ask(plan, {{"action", "recover"}, {"id", request.value("id", "")}}, on_progress);
   }
   if (answer->at("kind") == "refused") throw IllegalState{message};
   throw ResourceError{message};

@@ -80,7 +80,8 @@ Json find(const Json& answer, const std::string& wanted) {
 Json find_to_change(const Json& answer, const std::string& wanted) {
   Json transaction = find(answer, wanted);
   const std::optional<Xid> xid = parse_xid(wanted);
-  if (!xid && parse_transaction_id(wanted) && transaction["id"] != wanted) {
+  const std::string id = xid ? to_string(xid->transaction) : wanted;
+  if (parse_transaction_id(id) && transaction["id"] != id) {
     throw IllegalState{"no transaction is known as " + quote(wanted) + "\nhint: for " +
                        transaction["id"].get<std::string>() + ", give that whole id"};
   }
