@@ -66,4 +66,6 @@ foreach(group boundaries standby pooler mariadb_setups settings clones abandoned
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()
+# It runs many managers at once, and would starve the other group.
+set_tests_properties(boundaries PROPERTIES RUN_SERIAL TRUE)
 add_test(NAME others COMMAND tests_program "${rest}~[.]")

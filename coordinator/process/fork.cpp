@@ -95,6 +95,7 @@ void HomeProcess::refuse_if_inherited(std::string_view kind, std::string_view na
 }
 
 void leave_alone(std::shared_ptr<const void> inherited) noexcept {
+  // NOLINTNEXTLINE(bugprone-unhandled-exception-at-new): to destroy it instead would harm the parent.
   auto* const entry = new LeftAlone{std::move(inherited), nullptr};
   entry->next = left_alone.exchange(entry);
 }

@@ -44,7 +44,7 @@ bool mentions(std::string_view sql, std::string_view word) {
   const auto is_same = [](char given, char wanted) {
     return given == wanted || (is_letter(given) && given - 'A' + 'a' == wanted);
   };
-  return !std::ranges::search(sql, word, is_same).empty();
+  return std::search(sql.begin(), sql.end(), word.begin(), word.end(), is_same) != sql.end();
 }
 
 }  // namespace

@@ -103,7 +103,8 @@ Task<Answer> ResourceManager::insist(Step step, Xid xid) {
   const Deadline deadline = after(reply_timeout_);
   for (Duration pause = first_backoff;; pause *= 2) {
     Answer answer = co_await ask(step, xid, deadline);
-    const bool may_help = answer.code == XA_RETRY || answer.code == XAER_RMFAIL;
+    const int code = answer.code.value_or(XA_OK);
+    const bool may_help = code == XA_RETRY || code == XAER_RMFAIL;
     if (!may_help || pause > longest_pause || after(pause) >= deadline) co_return answer;
     co_await sleep_for(pause);
   }
