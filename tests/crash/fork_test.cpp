@@ -100,7 +100,7 @@ TEST_CASE_METHOD(Parent, "a child is refused the manager and the resources that 
         {"shutdown", [&] { manager().shutdown(0s); }},
         {"scan", [&] { block_on(database.scan({})); }},
         {"topics", [&] { (void)messages.topics(); }},
-        {"deliver", [&] { sink->deliver({}); }},
+        {"deliver", [&] { (void)sink->deliver({}); }},
         {"relay_to", [&] { outbox.relay_to(messages.sink()); }},
         {"drain", [&] { outbox.drain(1s); }},
         {"backlog", [&] { (void)outbox.backlog(); }},
@@ -258,7 +258,7 @@ TEST_CASE("a child neither holds, uses nor closes the connection to a broker", "
   const std::set<std::string> connected = sockets_and_locks(::getpid());
 
   Child child{[&] {
-    const std::string lines = not_refused({{"deliver", [&] { sink->deliver(messages); }}});
+    const std::string lines = not_refused({{"deliver", [&] { (void)sink->deliver(messages); }}});
     const bool holds_one = sockets_and_locks(::getpid()) != the_tests_own;
     sink.reset();
     return lines + (holds_one ? "it holds a socket" : "");

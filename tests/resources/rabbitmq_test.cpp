@@ -165,9 +165,10 @@ TEST_CASE_METHOD(WithBroker,
   REQUIRE(bodies().size() == 1);
 
   std::vector<std::exception_ptr> errors(bytes);
-  CHECK(test::failures_of(bytes, 50, [&](std::size_t byte, std::size_t /*lane*/) {
-          converse(byte, 700ms, errors[byte]);
-        }) == "");
+  const std::string failures = test::failures_of(
+      bytes, 50, [&](std::size_t byte, std::size_t /*lane*/) { converse(byte, 700ms, errors[byte]); });
+  INFO(failures);
+  CHECK(failures.empty());
   const Strings arrived = bodies();
   for (std::size_t byte = 0; byte < bytes; ++byte) {
     CAPTURE(byte);
