@@ -31,6 +31,8 @@ troth_program(subject crash/subject.cpp)
 target_link_libraries(subject_program PRIVATE troth::config)
 troth_program(fork_subject crash/fork_subject.cpp)
 target_link_libraries(fork_subject_program PRIVATE troth::config test_switch)
+troth_program(exit_subject crash/exit_subject.cpp)
+target_link_libraries(exit_subject_program PRIVATE troth::troth)
 troth_program(xa_subject crash/xa_subject.cpp)
 target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BERKELEY_DB})
 

@@ -14,6 +14,8 @@ namespace {
 
 /// How long a resource that is silent may delay the recovery of another, once for each run.
 constexpr Duration patience_with_others{3000};
+/// An application that has added no resource for this long probably has them all.
+constexpr Duration pause_between_additions{500};
 /// A run that was alive may have died since, and an operator may have vouched for it.
 constexpr Duration life_of_a_sign{5000};
 
@@ -22,6 +24,7 @@ constexpr Duration life_of_a_sign{5000};
 void LifeSigns::add(Resource& resource) {
   const std::lock_guard lock{mutex_};
   resources_.push_back(&resource);
+  last_added_ = Deadline::clock::now();
 }
 
 std::vector<Resource*> LifeSigns::resources() {
@@ -29,11 +32,13 @@ std::vector<Resource*> LifeSigns::resources() {
   return resources_;
 }
 
-bool LifeSigns::has_all_of(const Run& run) {
+bool LifeSigns::expects_more(const Run& run, bool may_lack_a_witness) {
   const std::lock_guard lock{mutex_};
-  return std::ranges::all_of(run.sites, [&](const Site& site) {
-    return std::ranges::count(resources_, site.resource, &Resource::name) > 0;
-  });
+  const Deadline now = Deadline::clock::now();
+  if (may_lack_a_witness && now < last_added_ + pause_between_additions) return true;
+  return now < began_ + patience_with_others && std::ranges::any_of(run.sites, [&](const Site& site) {
+           return std::ranges::count(resources_, site.resource, &Resource::name) == 0;
+         });
 }
 
 LifeSigns::Question LifeSigns::ask(RunId run, Resource& resource) {
@@ -53,7 +58,7 @@ LifeSigns::Question LifeSigns::ask(RunId run, Resource& resource) {
   return question;
 }
 
-Task<bool> LifeSigns::show_life(const Run& run, Resource& resource) {
+Task<bool> LifeSigns::show_life(const Run& run, Resource& resource, bool is_starting) {
   if (const std::lock_guard lock{mutex_}; silent_.contains({run.id, &resource})) co_return false;
   // One resource may have lost the run's connection just now, or the run may never have used it.
   const Question own = ask(run.id, resource);
@@ -61,8 +66,7 @@ Task<bool> LifeSigns::show_life(const Run& run, Resource& resource) {
   if (own.result() == true) co_return true;
 
   // The application adds its resources one by one, and recovery begins with the first.
-  while (!has_all_of(run) && Deadline::clock::now() < began_ + patience_with_others)
-    co_await sleep_for(Duration{10});
+  while (expects_more(run, is_starting && !own.result())) co_await sleep_for(Duration{10});
   std::vector<Question> others;
   // A clone's record of the run is as old as the clone, so it may lack some that the run has used since.
   for (Resource* other : resources()) others.push_back(ask(run.id, *other));

@@ -16,8 +16,9 @@ class LifeSigns {
  public:
   void add(Resource& resource);
 
-  /// Asks `resource`, and then the others. Throws if the first does not answer.
-  Task<bool> show_life(const Run& run, Resource& resource);
+  /// Asks `resource`, and then the others. Throws if the first does not answer. While the application
+  /// `is_starting`, a resource that cannot tell waits a moment for more to be added.
+  Task<bool> show_life(const Run& run, Resource& resource, bool is_starting = false);
 
   /// Comes before any resource is destroyed.
   void stop() { errands_.stop(); }
@@ -27,11 +28,12 @@ class LifeSigns {
 
   [[nodiscard]] Question ask(RunId run, Resource& resource);
   [[nodiscard]] std::vector<Resource*> resources();
-  [[nodiscard]] bool has_all_of(const Run& run);
+  [[nodiscard]] bool expects_more(const Run& run, bool may_lack_a_witness);
 
   Deadline began_ = Deadline::clock::now();
   std::mutex mutex_;
   std::vector<Resource*> resources_;
+  Deadline last_added_{};
   std::map<std::pair<RunId, Resource*>, std::pair<Question, Deadline>> questions_;  // And when each began.
   std::set<std::pair<RunId, Resource*>> silent_;  // Where `show_life` has said no.
   Errands errands_;

@@ -120,7 +120,8 @@ Task<> Pass::gather() {
 Task<> Pass::disown_living_runs() {
   for (Run& run : evidence_.runs) {
     if (run.id == evidence_.live.run || run.state != RunState::dead) continue;
-    const bool is_alive = co_await knowledge_.life_signs.show_life(run, resource_);
+    const bool is_alive =
+        co_await knowledge_.life_signs.show_life(run, resource_, mode_ == Mode::act_at_start);
     if (!is_alive) continue;
     co_await journal_.disown(run);
     run.state = RunState::inherited;

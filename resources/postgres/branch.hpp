@@ -82,11 +82,12 @@ class PostgresBranch final : public sql::Branch {
   [[nodiscard]] bool has_work() const override { return has_begun() || has_deferred(); }
   Task<Work> assess_work() override;
   Task<StepResult> send_prepare() override;
-  [[nodiscard]] std::string receipt() const override { return receipt_; }
+  [[nodiscard]] std::string receipt() const override { return prepared_.receipt; }
   Task<StepResult> send_commit() override { return send_commit_after(std::nullopt); }
   Task<StepResult> send_commit_after(std::optional<Statement> last);
   Task<StepResult> look_up_commit(StepResult unknown) override;
   Task<StepResult> send_finish(Ending ending, Limits limits) override;
+  Task<Ending> look_up_ending(Ending intent) override;
   Task<> send_rollback() override;
   Task<> settle_loan();
   Task<> send_deferred();
@@ -108,7 +109,7 @@ class PostgresBranch final : public sql::Branch {
   std::size_t tripwire_depth_ = 0;  // A return to this savepoint, or an outer one, closes the tripwire.
   std::size_t tripwires_ = 0;
   Seal seal_;
-  std::string receipt_;
+  Participant prepared_;
   Semaphore::Permit pin_;
   Doubt doubt_;
 };

@@ -5,12 +5,14 @@
 namespace troth::postgres {
 namespace {
 
-/// Such a write gets no transaction id. Its lock shows it, also from a WITH, a rule or a function.
+/// Such a write gets no transaction id. Its lock shows it, also from a WITH, a rule or a function. The table
+/// may be newer than the snapshot, which hides it from a query of the catalog and not from these functions.
 /// The second column says whether a deferred trigger may yet make one.
 const char* const foreign_writes = R"(
   WITH written AS (SELECT relation FROM pg_catalog.pg_locks
                    WHERE pid = pg_catalog.pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock'))
-  SELECT EXISTS (SELECT FROM written JOIN pg_catalog.pg_foreign_table ON ftrelid = relation),
+  SELECT EXISTS (SELECT FROM written WHERE CASE WHEN pg_catalog.pg_table_is_visible(relation) IS NOT NULL
+                 THEN (pg_catalog.pg_identify_object('pg_catalog.pg_class'::regclass, relation, 0)).type = 'foreign table' END),
          EXISTS (SELECT FROM written JOIN pg_catalog.pg_trigger ON tgrelid = relation WHERE tgdeferrable AND NOT tgisinternal))";
 
 /// A pooler gives the session of a prepared branch to the next client, and those who wait for the branch's
@@ -106,14 +108,15 @@ Task<StepResult> PostgresBranch::send_prepare() {
   }
 
   seal_ = Seal::from(trip.conversation.replies[step - 1]);
+  // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
+  prepared_ = {server_.name(), connection().identity().server, seal_.transaction_id};
+  if (!prepared_.receipt.empty() && !seal_.has_standby)
+    prepared_.receipt += "@" + connection().identity().history;
   if (trip.flaw) {  // A count of rows was wrong.
     co_await finish(Ending::rolled_back);
     co_return StepResult::refused(trip.flaw);
   }
   if (result.is_unknown()) co_await server_.make_durable(connection().identity());
-  // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
-  receipt_ = seal_.transaction_id;
-  if (!receipt_.empty() && !seal_.has_standby) receipt_ += "@" + connection().identity().history;
   co_return StepResult::done();
 }
 
@@ -144,15 +147,16 @@ Task<StepResult> PostgresBranch::send_commit_after(std::optional<Statement> last
 }
 
 Task<StepResult> PostgresBranch::look_up_commit(StepResult unknown) {
-  if (!doubt_.has_taken_effect && transaction_id_.empty()) co_return unknown;
   try {
     if (doubt_.has_taken_effect) {
       co_await server_.make_durable(doubt_.server);
       co_return StepResult::done();
     }
-    const Ending fate = co_await server_.learn_fate(doubt_.server, transaction_id_);
-    if (fate == Ending::committed) co_return StepResult::done();
-    if (foreign_ != Foreign::written) co_return StepResult::refused(unknown.error());
+    if (!transaction_id_.empty()) {
+      const Ending fate = co_await server_.learn_fate(doubt_.server, transaction_id_);
+      if (fate == Ending::committed) co_return StepResult::done();
+      if (foreign_ != Foreign::written) co_return StepResult::refused(unknown.error());
+    }
   } catch (...) {
     const std::string first = describe(unknown.error());
     unknown = StepResult::unknown(std::make_exception_ptr(ResourceError{
@@ -171,6 +175,11 @@ Task<StepResult> PostgresBranch::send_finish(Ending ending, Limits limits) {
       co_await Finish::send(connection(), context().xid, ending, &seal_, Finish::As::this_role, limits);
   pin_.reset();
   co_return sent.result;
+}
+
+Task<Ending> PostgresBranch::look_up_ending(Ending intent) {
+  const Ending ending = co_await server_.inquire_and_confirm(prepared_);
+  co_return ending == Ending::unknown ? intent : ending;
 }
 
 Task<> PostgresBranch::send_rollback() {

@@ -13,7 +13,7 @@ namespace {
 Request probe(RunId run) {
   Request request{
       "SELECT pg_catalog.pg_current_xact_id_if_assigned(), EXISTS (SELECT FROM "
-      "pg_catalog.pg_foreign_table), " +
+      "pg_catalog.pg_foreign_data_wrapper), " +
       taking_mark(static_cast<std::uint64_t>(run))};
   request.caching = Caching::always;
   return request;

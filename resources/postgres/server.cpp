@@ -197,7 +197,7 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
   }
 }
 
-Task<Ending> Server::inquire(const Participant& participant) {
+Task<Server::Sighting> Server::look_up(const Participant& participant) {
   const std::string& receipt = participant.receipt;
   const std::size_t at = receipt.find('@');
   const std::optional<std::string> id = receipt.empty() ? std::nullopt : std::optional{receipt.substr(0, at)};
@@ -219,11 +219,25 @@ Task<Ending> Server::inquire(const Participant& participant) {
     throw ResourceError{address() + " was restored or failed over since, and may have lost the branch" +
                         "\nhint: check the data, and then use `troth forget`"};
   }
-  if (const std::lock_guard lock{mutex_}; reply.ok()) inquired_.emplace(server, reply.text(1));
   if (status == "in progress") throw ResourceError{"the branch has not ended yet on " + address()};
-  co_return status == "aborted" ? Ending::rolled_back
-  : status == "committed"       ? Ending::committed
-                                : Ending::unknown;
+  Sighting sighting{status == "aborted"     ? Ending::rolled_back
+                    : status == "committed" ? Ending::committed
+                                            : Ending::unknown};
+  if (reply.ok()) sighting.where = Identity{server, reply.text(1)};
+  co_return sighting;
+}
+
+Task<Ending> Server::inquire(const Participant& participant) {
+  const Sighting sighting = co_await look_up(participant);
+  if (const std::lock_guard lock{mutex_}; sighting.where)
+    inquired_.emplace(sighting.where->server, sighting.where->history);
+  co_return sighting.ending;
+}
+
+Task<Ending> Server::inquire_and_confirm(const Participant& participant) {
+  const Sighting sighting = co_await look_up(participant);
+  if (sighting.where) co_await make_durable(*sighting.where);
+  co_return sighting.ending;
 }
 
 Task<> Server::make_durable() {

@@ -25,7 +25,10 @@ class Server final : public sql::Server {
   /// The right of a prepared branch to keep its session behind a pooler. Null if too many do.
   Task<Semaphore::Permit> pin() { return pins_.acquire(Deadline{}); }
 
+  /// For recovery, which has one pass at a time. A failover fails only the next `make_durable()`.
   Task<Ending> inquire(const Participant& participant);
+  /// For a branch, which must not take that failure away from a pass.
+  Task<Ending> inquire_and_confirm(const Participant& participant);
   /// Ends when all that the server has shown is durable. Throws if it is no longer the one that was `seen`.
   Task<> make_durable(Identity seen);
   /// For what `inquire` has seen.
@@ -45,6 +48,12 @@ class Server final : public sql::Server {
   Task<sql::Signs> signs_of(RunId run) override;
 
  private:
+  struct Sighting {
+    Ending ending;
+    std::optional<Identity> where{};  ///< Nothing if the server has never heard of the branch.
+  };
+
+  Task<Sighting> look_up(const Participant& participant);
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<std::vector<std::string>> warnings() override;

@@ -96,7 +96,9 @@ Task<Ending> Branch::finish(Ending ending) {
   if (result.is_done()) co_return ending;
   // A server that let the time run out is left to recovery. After any other error, try once more now.
   if (Deadline::clock::now() > limits.deadline) std::rethrow_exception(result.error());
-  co_return co_await server_.finish(context().xid, ending);
+  const Ending second = co_await server_.finish(context().xid, ending);
+  if (second != Ending::unknown) co_return second;
+  co_return co_await look_up_ending(ending);
 }
 
 Task<> Branch::rollback() {

@@ -40,6 +40,8 @@ class Branch : public troth::Branch {
   /// Asks another session about a commit that is unknown. The connection is gone by then.
   virtual Task<StepResult> look_up_commit(StepResult unknown) { co_return unknown; }
   virtual Task<StepResult> send_finish(Ending ending, Limits limits) = 0;
+  /// How the branch has ended, which the server no longer has prepared. The connection is gone by then.
+  virtual Task<Ending> look_up_ending(Ending /*intent*/) { co_return Ending::unknown; }
   /// If it fails, the connection is broken or still in its transaction, and the session is ended.
   virtual Task<> send_rollback() = 0;
 

@@ -121,3 +121,39 @@ TEST_CASE_METHOD(test::World, "a coroutine that waited for the pool and is never
   loop.run();
   CHECK(db_a.keys() == Keys{1, 3});
 }
+
+TEST_CASE_METHOD(test::World, "the waits for a silent journal do not add up", "[abandoned]") {
+  constexpr int clients = 4;
+  std::atomic<int> attempts = 0;
+  const Event gives_up;
+  journal().before_run = [&]() -> Task<> {
+    ++attempts;
+    co_await wait({.event = &gives_up});
+    throw ResourceError{"silence"};
+  };
+  const auto commit_async = [&](Scope& tx, int key) -> asio::awaitable<void> {
+    co_await tx.on(a()).async_exec("INSERT INTO keys VALUES ($1)", key);
+    co_await tx.on(b()).async_exec("INSERT INTO keys VALUES ($1)", key);
+  };
+  asio::io_context loop;
+  int failures = 0;
+  for (int key = 0; key < clients; ++key) {
+    asio::co_spawn(loop, async_run(manager(), [&, key](Scope& tx) { return commit_async(tx, key); }),
+                   [&](const std::exception_ptr& error) { failures += error ? 1 : 0; });
+  }
+  // Each has written, and none has anything left to do but to wait for the journal.
+  REQUIRE(eventually([&] {
+    return loop.run_for(200ms) == 0 &&
+           db_b.sql.count("pg_locks WHERE relation = 'keys'::regclass AND mode = 'RowExclusiveLock'") ==
+               clients;
+  }));
+  gives_up.set();
+  loop.run();
+  CHECK(failures == clients);
+  CHECK(attempts == 1);
+  close();
+}
+
+TEST_CASE("a call that nobody waits for any more ends before the process does", "[abandoned]") {
+  CHECK(test::run({test::program("exit_subject")}).out == "the call has ended\nthe libraries are gone\n");
+}

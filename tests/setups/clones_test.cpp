@@ -4,6 +4,8 @@
 #include "tests/support/relay.hpp"
 #include "tests/support/replication.hpp"
 
+#include <troth/tcc.hpp>
+
 #include <future>
 
 using namespace troth;
@@ -54,6 +56,42 @@ TEST_CASE_METHOD(test::EitherDatabase,
   CHECK(db_b.keys() == Keys{1, 2});
   CHECK_THAT(log.text(), Contains("alive elsewhere"));
   close();
+}
+
+TEST_CASE_METHOD(World, "a clone looks for its original on a database that its record of the run lacks",
+                 "[clones]") {
+  std::atomic<int> cancels = 0;
+  const std::vector<TccAction> actions{
+      {"pay", [](const TccCall&) { return ""; }, nullptr, [&](const TccCall&) { ++cancels; }}};
+  auto& services = manager().add<Tcc>("services", actions);
+  journal().after_decision = [&](const Decision&) {
+    Manager twin{options, rocksdb_journal(folder / "clone")};
+    twin.add<Tcc>("services", actions);
+    std::this_thread::sleep_for(100ms);  // An application takes a moment between two resources.
+    twin.add<Postgres>("a", url_a);
+    CHECK(eventually([&] { return cancels > 0 || Contains("alive elsewhere").match(log.text()); }));
+  };
+  manager().run([&](Scope& tx) {
+    tx.on(services).call("pay", "10");
+    clone(folder / "journal", folder / "clone");
+    insert(tx, a(), 1);
+  });
+  CHECK(cancels == 0);
+  close();
+}
+
+TEST_CASE_METHOD(World, "resolve on a clone is refused while the original lives", "[clones]") {
+  commit(1);
+  const std::string twin = config_of("twin", false);
+  clone(folder / "journal", folder / "twin/journal");
+
+  journal().after_decision = [&](const Decision& decision) {
+    const test::Finished resolve = test::run({test::program("troth"), "--config", twin, "resolve",
+                                              to_string(decision.transaction), "--rollback", "--yes"});
+    CHECK_THAT(resolve.err, Contains("alive elsewhere"));
+  };
+  commit(2);
+  CHECK(keys() == Keys{1, 2});
 }
 
 TEST_CASE_METHOD(World, "a restart is not taken for a clone, however slowly the old process closes",

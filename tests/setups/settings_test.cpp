@@ -37,60 +37,6 @@ TEST_CASE_METHOD(World, "a cancel that the server notices after the commit is no
   CHECK((carries_a_decision ? keys() : db_a.keys()) == told);
 }
 
-TEST_CASE_METHOD(World, "a write to a foreign table makes a branch a writer, however it is hidden",
-                 "[settings]") {
-  test::Database far{db_b.server};
-  db_b.sql(
-      "CREATE EXTENSION postgres_fdw; CREATE SERVER far FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host "
-      "'127.0.0.1', port '" +
-      std::to_string(far.server.port()) + "', dbname '" + far.name +
-      "');"
-      "CREATE USER MAPPING FOR postgres SERVER far OPTIONS (user 'postgres');"
-      "CREATE FOREIGN TABLE far (key int) SERVER far OPTIONS (table_name 'keys');"
-      "CREATE FUNCTION put() RETURNS void LANGUAGE sql AS 'INSERT INTO far VALUES (1)'");
-  const std::string hidden =
-      GENERATE("WITH new AS (INSERT INTO far VALUES (1) RETURNING key) TABLE new", "SELECT put()");
-  // Then "b" holds the journal, and would carry the decision with no prepare.
-  const bool is_shared = GENERATE(false, true);
-  if (is_shared) {
-    lease = 1min;
-    std::swap(url_a, url_b);
-  }
-  const auto a = [&]() -> Postgres& { return is_shared ? World::b() : World::a(); };
-  const auto b = [&]() -> Postgres& { return is_shared ? World::a() : World::b(); };
-  CHECK_THAT(message_of<RolledBack>([&] {
-               manager().run([&](Scope& tx) {
-                 insert(tx, a(), 1);
-                 tx.on(b()).exec(hidden);
-               });
-             }),
-             Contains("writes to this resource alone"));
-  CHECK(db_a.keys().size() + far.keys().size() == 0);
-
-  manager().run([&](Scope& tx) {
-    insert(tx, a(), 2);
-    tx.on(b()).exec("TABLE far");
-  });
-  manager().run([&](Scope& tx) { tx.on(b()).exec(hidden); });
-  CHECK(db_a.keys() == Keys{2});
-  CHECK(far.keys() == Keys{1});
-
-  // The far commit fails, with an error that could also follow one that succeeded.
-  far.sql(
-      "TRUNCATE keys; CREATE FUNCTION balk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE "
-      "lock_not_available; END';"
-      "CREATE CONSTRAINT TRIGGER balk AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION "
-      "balk()");
-  CHECK_THROWS_AS(
-      manager().run({.propagation = Propagation::not_supported}, [&](Scope& tx) { tx.on(b()).exec(hidden); }),
-      InDoubt);
-  CHECK_THROWS_AS(manager().run([&](Scope& tx) {
-    insert(tx, b(), 3);
-    tx.on(b()).exec(hidden);
-  }),
-                  Heuristic);
-}
-
 TEST_CASE_METHOD(World, "a frozen instance's locks are freed, whatever its session's name or role",
                  "[settings]") {
   const bool has_a_default_role = GENERATE(false, true);

@@ -124,6 +124,50 @@ TEST_CASE_METHOD(WithStandby, "a check of the standby that a crash cuts short pr
   CHECK(db_b.keys().empty());
 }
 
+TEST_CASE_METHOD(WithStandby,
+                 "a commit that recovery saw before a failover is not confirmed by another's check",
+                 "[standby]") {
+  options.background_recovery = false;
+  lose_standby();
+  strand(1, true);
+  open();
+  const Decision decision = block_on(journal().decisions()).at(0);
+  db_a.sql("COMMIT PREPARED '" + db_a.prepared().at(0) + "'");
+  const auto branch = std::ranges::find(decision.participants, "a", &Participant::resource);
+  REQUIRE(block_on(a().inquire(*branch)) == Ending::committed);
+
+  fail_over();
+  relay.retarget(standby.port());
+  journal().after_decision = [&](const Decision&) {
+    test::Sql promoted{url_a};
+    promoted("COMMIT PREPARED '" + promoted("SELECT gid FROM pg_prepared_xacts").at(0) + "'");
+  };
+  commit(2);
+  CHECK_THAT(message_of<ResourceError>([&] { block_on(a().make_durable()); }), Contains("failed over"));
+}
+
+TEST_CASE_METHOD(WithStandby, "a relay whose commit waits for the standby does not hold up the shutdown",
+                 "[standby]") {
+  pool.reply_timeout = 1h;
+  auto& outbox = manager().add<Outbox>("out", a());
+  manager().run([&](Scope& tx) { tx.on(outbox).send("topic", "body"); });
+  lose_standby();
+  std::promise<void> is_offered;
+  std::promise<void> may_return;
+  outbox.relay_to(callback_sink([&](const OutboxMessage&) {
+    is_offered.set_value();
+    may_return.get_future().wait();
+  }));
+  is_offered.get_future().wait();
+  set_synchronous(true);
+  may_return.set_value();
+  await_a_wait("COMMIT");
+
+  auto closing = std::async(std::launch::async, [&] { close(); });
+  CHECK(closing.wait_for(25s) == std::future_status::ready);
+  set_synchronous(false);
+}
+
 TEST_CASE_METHOD(WithStandby, "an outbox holds a message back until the standby has its commit",
                  "[standby]") {
   auto& outbox = manager().add<Outbox>("out", a(), OutboxOptions{.poll_interval = 20ms});

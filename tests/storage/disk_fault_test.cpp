@@ -160,6 +160,15 @@ TEST_CASE("a journal or queue opens with a torn tail, and not with other damage"
   }
 }
 
+TEST_CASE_METHOD(test::World, "zeros in a queue's last message do not make damage pass for a torn write",
+                 "[disk][C7]") {
+  manager().run([&](Scope& tx) { tx.on(events()).send("keys", "first" + std::string(2000, '\0') + "last"); });
+  std::string bytes = test::read_file(test::write_ahead_log(folder / "events"));
+  close();
+  bytes[bytes.find("first")] ^= 1;
+  CHECK(storage::find_damage(bytes));
+}
+
 TEST_CASE_METHOD(test::World, "damage in the middle of a queue is refused", "[disk][C7]") {
   commit(1);
   commit(2);

@@ -14,12 +14,16 @@ class HookedJournal final : public troth::Journal {
 
   std::function<void(const troth::Decision&)> before_decision;
   std::function<void(const troth::Decision&)> after_decision;
+  std::function<troth::Task<>()> before_run;
   std::function<void()> before_reading;
   std::function<void()> after_note;
   std::atomic<int> decisions_recorded = 0;
 
   void check_writable() const override { real_->check_writable(); }
-  troth::Task<> record(const troth::Run& run) override { return real_->record(run); }
+  troth::Task<> record(const troth::Run& run) override {
+    if (before_run) co_await before_run();
+    co_await real_->record(run);
+  }
   troth::Task<> record(const troth::Decision& decision) override {
     if (before_decision) before_decision(decision);
     co_await real_->record(decision);
