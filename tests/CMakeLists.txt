@@ -20,7 +20,8 @@ if(TROTH_RACES)
   list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|outbox|queue|recovery|shutdown|shared_journal)_test")
 endif()
 troth_program(tests ${test_sources})
-target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::storage troth::testing)
+target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::storage troth::testing
+  nlohmann_json::nlohmann_json)
 # The tests use calls that libpqxx 6.4 and 7 share, and that 7.10 deprecates.
 if(TROTH_PQXX_libpqxx_VERSION VERSION_GREATER_EQUAL 7.10)
   target_compile_options(tests_program PRIVATE -Wno-deprecated-declarations)

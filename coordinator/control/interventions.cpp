@@ -33,6 +33,13 @@ const TransactionReport& find_unfinished(Runtime& runtime, const Report& report,
   throw IllegalState{"transaction " + printable(id) + " is not unfinished any more"};
 }
 
+std::string name_of(const Note& note) { return note.resource + ", call " + std::to_string(note.number); }
+
+Task<Recoverer::Pause> pause_for(Runtime& runtime, const Warrant& warrant) {
+  if (warrant.rehearsal) co_return Recoverer::Pause{};
+  co_return co_await runtime.recoverer().pause();
+}
+
 Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& id) {
   std::vector<Decision> decisions = co_await journal.decisions();
   for (Decision& decision : decisions) {
@@ -86,8 +93,9 @@ Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vect
   Decision decision{id, transaction.name, now()};
   for (const auto& [name, server] : servers) {
     const auto resource = std::ranges::find(resources, name, &Resource::name);
+    const Stage otherwise = server == Notebook::server_of(name) ? Stage::queue : Stage::database;
     decision.participants.push_back(
-        {name, server, "", resource == resources.end() ? Stage::database : (*resource)->stage()});
+        {name, server, "", resource == resources.end() ? otherwise : (*resource)->stage()});
   }
   return decision;
 }
@@ -113,7 +121,7 @@ Task<> write_history(Journal& journal, std::string action, std::string subject, 
 }
 
 Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool force, const Warrant& warrant) {
-  const Recoverer::Pause pause = co_await runtime.recoverer().pause();
+  const Recoverer::Pause pause = co_await pause_for(runtime, warrant);
   const Report report = co_await runtime.recoverer().inspect();
   const TransactionReport& transaction = find_unfinished(runtime, report, id);
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
@@ -141,7 +149,8 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
     throw IllegalState{"the run of transaction " + id + " is not fenced yet\nhint: try again"};
   }
   const auto run = std::ranges::find(runs, parsed->run, &Run::id);
-  if (runtime.shared_journal() == nullptr && run != runs.end() && run->id != runtime.live().run())
+  if (run != runs.end() && run->id != runtime.live().run() &&
+      (runtime.shared_journal() == nullptr || run->may_be_elsewhere))
     co_await refuse_if_alive_elsewhere(runtime, *run);
   Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, runs, report, transaction);
   decision.intent = intent;
@@ -154,18 +163,26 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
   co_await runtime.journal().amend(decision);
 }
 
-Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
-  const Recoverer::Pause pause = co_await runtime.recoverer().pause();
+Task<FailedSteps> forget(Runtime& runtime, const std::string& id, const std::optional<FailedSteps>& shown,
+                         const Warrant& warrant) {
+  const Recoverer::Pause pause = co_await pause_for(runtime, warrant);
   const Report report = co_await runtime.recoverer().inspect();
   const TransactionReport& transaction = find_unfinished(runtime, report, id);
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
   std::vector<Note> failed;
   if (parsed) failed = co_await runtime.journal().notes(parsed);
-  std::erase_if(failed, [](const Note& note) { return note.obstacle.empty(); });
+  std::erase_if(failed, [&](const Note& note) {
+    return note.obstacle.empty() || (shown && !shown->contains(name_of(note)));
+  });
+  FailedSteps steps;
+  for (const Note& note : failed) steps[name_of(note)] = note.obstacle;
+  if (shown && !shown->empty() && failed.empty())
+    throw IllegalState{"the steps that had failed have now ended\nhint: `troth status` shows what is left"};
   if (!failed.empty()) {
-    if (warrant.rehearsal) co_return;
+    if (warrant.rehearsal) co_return steps;
     co_await write_history(runtime.journal(), "forget", id, warrant);
-    co_return co_await runtime.journal().remove_notes(failed);
+    co_await runtime.journal().remove_notes(failed);
+    co_return steps;
   }
 
   std::optional<Decision> decision = co_await decision_for(runtime.journal(), id);
@@ -183,11 +200,12 @@ Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant) {
                          " can still be finished\nhint: run `troth recover` first"};
     }
   }
-  if (warrant.rehearsal) co_return;
+  if (warrant.rehearsal) co_return steps;
 
   decision->hidden = true;
   co_await write_history(runtime.journal(), "forget", id, warrant);
   co_await runtime.journal().amend(*decision);
+  co_return steps;
 }
 
 std::vector<std::string> copied_resources(const Runtime& runtime) {

@@ -16,8 +16,14 @@ struct Warrant {
 /// Records a decision for an unfinished transaction. Recovery carries it out.
 Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool force, const Warrant& warrant);
 
-/// Hides a heuristic outcome, or a decision that waits for a server that is gone.
-Task<> forget(Runtime& runtime, const std::string& id, const Warrant& warrant);
+/// The confirms and cancels of a transaction that have failed: a name for each, and its error.
+using FailedSteps = std::map<std::string, std::string>;
+
+/// Gives up the failed steps that were `shown`, and returns those. If it is empty, it hides a heuristic
+/// outcome, or a decision that waits for a server that is gone. With nothing, it goes by all that have
+/// failed.
+Task<FailedSteps> forget(Runtime& runtime, const std::string& id, const std::optional<FailedSteps>& shown,
+                         const Warrant& warrant);
 
 /// The resources whose folders are copies that nobody has confirmed.
 [[nodiscard]] std::vector<std::string> copied_resources(const Runtime& runtime);

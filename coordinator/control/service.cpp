@@ -17,7 +17,7 @@ std::vector<std::string> missing_resources(Runtime& runtime, const Json& request
   return names;
 }
 
-Task<> intervene(Runtime& runtime, const Json& request) {
+Task<> intervene(Runtime& runtime, const Json& request, Json& answer) {
   const std::string action = request.at("action");
   const std::string id = request.value("id", "");
   const detail::Warrant warrant{request.value("who", ""), request.value("why", ""),
@@ -30,7 +30,10 @@ Task<> intervene(Runtime& runtime, const Json& request) {
     const bool force = request.value("force", false);
     co_await detail::resolve(runtime, id, intent, force, warrant);
   } else if (action == "forget") {
-    co_await detail::forget(runtime, id, warrant);
+    std::optional<detail::FailedSteps> shown;
+    if (request.contains("steps")) shown = request["steps"].get<detail::FailedSteps>();
+    const detail::FailedSteps steps = co_await detail::forget(runtime, id, shown, warrant);
+    answer["steps"] = steps;
   } else if (action == "confirm-move") {
     const auto copies = request.value("copies", std::vector<std::string>{});
     co_await detail::confirm_move(runtime, copies, warrant);
@@ -58,11 +61,12 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
   // A command changes only what it showed. The others may be waiting for their own `resolve`.
   const std::optional<TransactionId> only = parse_transaction_id(request.value("id", ""));
   Report report;
+  Json answer;
   const std::string action = request.at("action");
   if (action == "status") {
     report = co_await runtime.recoverer().inspect();
   } else if (action != "history") {
-    co_await intervene(runtime, request);
+    co_await intervene(runtime, request, answer);
     if (!request.contains("rehearse") && action != "retry" && action != "drop") {
       report = co_await runtime.recoverer().recover(&progress, only);
     }
@@ -74,7 +78,6 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
 
   const std::vector<Intervention> history = co_await runtime.journal().interventions();
   const std::vector<Run> runs = co_await runtime.journal().runs();
-  Json answer;
   answer["report"] = to_json(report);
   answer["history"] = to_json(history);
   answer["inherited_runs"] = std::ranges::count(runs, RunState::inherited, &Run::state);

@@ -119,6 +119,7 @@ std::vector<Command> Commit::next_phase() {
 
     case Phase::committing_databases:
       // Crash here: the rows are visible and the messages are not. Recovery commits the queues.
+      needs_recovery_ |= databases_rolled_back() && !commit_stage(Stage::queue).empty();
       return needs_recovery_ ? conclude() : enter(Phase::committing_queues, commit_stage(Stage::queue));
 
     // Crash here: all is committed, and the decision is left over. Recovery asks each server, and forgets it.
@@ -166,6 +167,13 @@ std::vector<Command> Commit::commit_stage(Stage stage) const {
   std::vector<Command> commands = for_each(State::prepared, Verb::commit_prepared);
   std::erase_if(commands, [&](const Command& command) { return branches_[command.branch].stage != stage; });
   return commands;
+}
+
+/// Against the decision. Messages would then speak of work that is nowhere.
+bool Commit::databases_rolled_back() const {
+  return outcome_ == Outcome::heuristic && std::ranges::none_of(branches_, [](const Branch& branch) {
+           return branch.ending == Ending::committed;
+         });
 }
 
 std::vector<Command> Commit::undo() {

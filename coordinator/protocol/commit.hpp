@@ -105,6 +105,7 @@ class Commit {
   std::vector<Command> next_phase();
   std::vector<Command> choose_protocol();
   std::vector<Command> commit_alone(std::size_t branch);
+  [[nodiscard]] bool databases_rolled_back() const;
   [[nodiscard]] std::vector<Command> commit_stage(Stage stage) const;
   std::vector<Command> undo();
   std::vector<Command> conclude();

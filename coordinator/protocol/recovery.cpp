@@ -28,13 +28,15 @@ bool speaks_for(const Evidence& evidence, const Participant& participant) {
   return participant.server.empty() || is_scanned(evidence, participant.server);
 }
 
-/// Whether the server has had one history since the transaction began, and so has lost no commit of it.
-bool has_same_history(const Run& run, const Evidence& evidence, const TransactionId& transaction) {
+/// Whether the server has had one history since the transaction began, and so has lost no commit of it. Only
+/// the branch's own resource counts: a shard that was split off another keeps its identity.
+bool has_same_history(const Run& run, const Evidence& evidence, const Xid& xid) {
   return std::ranges::any_of(run.sites, [&](const Site& site) {
+    if (Xid::branch_for(site.resource) != xid.branch) return false;
     // A copy may be a backup, from before a commit that its original went on to make.
     if (site.server != evidence.scan.server && evidence.ancestry.is_unconfirmed) return false;
     return is_scanned(evidence, site.server) && site.history == evidence.scan.history &&
-           transaction.sequence >= site.since;
+           xid.transaction.sequence >= site.since;
   });
 }
 
@@ -84,7 +86,7 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
     } else if (decision != nullptr) {
       steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decision}));
     } else {
-      steps.push_back({without_decision(evidence, xid->transaction), branch, xid});
+      steps.push_back({without_decision(evidence, *xid), branch, xid});
     }
   }
 
@@ -106,12 +108,12 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
 }
 
 /// No decision means rollback only if this journal would have held it, and would hold it still.
-Action Recovery::without_decision(const Evidence& evidence, const TransactionId& transaction) const {
-  if (undecided_.contains(transaction)) return Action::roll_back;
-  const Run* run = find_run(evidence.runs, transaction.run);
+Action Recovery::without_decision(const Evidence& evidence, const Xid& xid) const {
+  if (undecided_.contains(xid.transaction)) return Action::roll_back;
+  const Run* run = find_run(evidence.runs, xid.transaction.run);
   if (run == nullptr) return Action::leave_unknown_run;
   if (run->state == RunState::inherited) return Action::leave_inherited;
-  return has_same_history(*run, evidence, transaction) ? Action::roll_back : Action::leave_other_history;
+  return has_same_history(*run, evidence, xid) ? Action::roll_back : Action::leave_other_history;
 }
 
 Step Recovery::decided_step(const Evidence& evidence, Step step) const {
@@ -119,9 +121,11 @@ Step Recovery::decided_step(const Evidence& evidence, Step step) const {
   for (const Participant& participant : step.decision->participants) {
     if (xid_of(*step.decision, participant) != step.xid) continue;
     if (speaks_for(evidence, participant)) step.participant = &participant;
-    if (step.action == Action::commit && participant.stage == Stage::queue &&
-        !databases_ended(*step.decision)) {
+    if (step.action != Action::commit || participant.stage != Stage::queue) continue;
+    if (!databases_ended(*step.decision)) {
       step.action = Action::wait_for_databases;
+    } else if (databases_rolled_back(*step.decision)) {
+      step.action = Action::wait_for_operator;
     }
   }
   return step;
@@ -167,6 +171,16 @@ bool Recovery::databases_ended(const Decision& decision) const {
   return decision.hidden || std::ranges::all_of(decision.participants, [&](const Participant& participant) {
            return participant.stage != Stage::database || ending_of(decision, participant) != Ending::unknown;
          });
+}
+
+bool Recovery::databases_rolled_back(const Decision& decision) const {
+  bool has_one = false;
+  for (const Participant& participant : decision.participants) {
+    if (participant.stage != Stage::database) continue;
+    if (ending_of(decision, participant) != Ending::rolled_back) return false;
+    has_one = true;
+  }
+  return has_one && !decision.hidden;
 }
 
 Sequel Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remaining) {

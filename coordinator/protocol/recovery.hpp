@@ -46,7 +46,8 @@ enum class Action {
   inquire,  ///< Decided, and no longer prepared. Ask how it ended.
   // The rest leave the branch as it is.
   wait_for_databases,
-  wrong_server,  ///< Decided, and missing here, but this is not the server that prepared it.
+  wait_for_operator,  ///< Its messages would speak of work that no database has.
+  wrong_server,       ///< Decided, and missing here, but this is not the server that prepared it.
   leave_running,
   leave_inherited,      ///< Undecided, but the journal is a copy.
   leave_other_history,  ///< Undecided, but the server may have gone back to before its commit.
@@ -124,8 +125,9 @@ class Recovery {
 
   [[nodiscard]] Ending ending_of(const Decision& decision, const Participant& participant) const;
   [[nodiscard]] bool databases_ended(const Decision& decision) const;
+  [[nodiscard]] bool databases_rolled_back(const Decision& decision) const;
   [[nodiscard]] Step decided_step(const Evidence& evidence, Step step) const;
-  [[nodiscard]] Action without_decision(const Evidence& evidence, const TransactionId& transaction) const;
+  [[nodiscard]] Action without_decision(const Evidence& evidence, const Xid& xid) const;
   [[nodiscard]] std::vector<RunId> spent_runs(const Evidence& evidence, const std::set<RunId>& remaining);
   void note(const Decision& decision, const Participant& participant, Ending ending);
 

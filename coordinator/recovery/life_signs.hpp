@@ -10,7 +10,7 @@
 
 namespace troth::detail {
 
-/// Asks the resources whether a run that a local journal takes for dead is alive. Each is asked once about a
+/// Asks the resources whether a run that the journal takes for dead is alive. Each is asked once about a
 /// run, for all passes: the question may end the very session that a second one would look for. Thread-safe.
 class LifeSigns {
  public:

@@ -88,7 +88,7 @@ Task<> Pass::gather() {
   }
   evidence_.runs = co_await journal_.runs();
   if (!acts()) take_lapsed_for_dead(evidence_.runs);
-  if (acts_on_runs() && !evidence_.is_shared) co_await disown_living_runs();
+  if (acts_on_runs()) co_await disown_living_runs();
   evidence_.decisions = co_await journal_.decisions();
   ScanRequest request{protocol::dead_runs(evidence_), acts_on_runs()};
   for (const Run& run : evidence_.runs) {
@@ -98,13 +98,21 @@ Task<> Pass::gather() {
   if (store != nullptr) evidence_.ancestry = store->ancestry();
   evidence_.scan = co_await resource_.scan(request);
   if (store != nullptr) warn_of_clones(evidence_);
+  for (const RunId run : living_runs_) {
+    evidence_.scan.warnings.push_back(
+        "run " + to_string(run) +
+        " is alive elsewhere, and does not reach this journal, which may be a copy. Its undecided branches "
+        "are "
+        "left alone\nhint: point every url at the same set of servers, or stop that process");
+  }
   scanned_ = true;
   failure_point("after", "scan");
 
   const std::lock_guard lock{knowledge_.mutex};
   knowledge_.backlog =
       static_cast<std::size_t>(std::ranges::count_if(evidence_.decisions, [&](const Decision& decision) {
-        return !decision.hidden && !evidence_.live.contains(decision.transaction) &&
+        return !decision.hidden && decision.intent == Ending::committed &&
+               !evidence_.live.contains(decision.transaction) &&
                !protocol::is_left_to_its_run(evidence_.runs, evidence_.live.run, decision.transaction,
                                              &decision);
       }));
@@ -116,18 +124,24 @@ Task<> Pass::gather() {
   }
 }
 
-/// A folder's lock shows that its other runs are dead, unless the whole disk was cloned.
+/// A folder's lock shows that its other runs are dead, and so does a fence, unless the whole disk was cloned.
 Task<> Pass::disown_living_runs() {
   for (Run& run : evidence_.runs) {
     if (run.id == evidence_.live.run || run.state != RunState::dead) continue;
+    if (evidence_.is_shared && !run.may_be_elsewhere) continue;
     const bool is_alive =
         co_await knowledge_.life_signs.show_life(run, resource_, mode_ == Mode::act_at_start);
     if (!is_alive) continue;
-    co_await journal_.disown(run);
+    // A run that is only slow to reach a journal that has restarted will learn of its fence, and end.
+    if (evidence_.is_shared) {
+      living_runs_.push_back(run.id);
+    } else {
+      co_await journal_.disown(run);
+      log_.error("run " + to_string(run.id) +
+                 " is alive elsewhere, so this journal is a copy. Its undecided branches are left alone"
+                 "\nhint: give each process a journal of its own, in a new folder");
+    }
     run.state = RunState::inherited;
-    log_.error("run " + to_string(run.id) +
-               " is alive elsewhere, so this journal is a copy. Its undecided branches are left alone"
-               "\nhint: give each process a journal of its own, in a new folder");
   }
 }
 

@@ -95,6 +95,7 @@ class Pass {
   protocol::Evidence evidence_;
   std::vector<Decision> progress_;
   std::vector<Finding> findings_;
+  std::vector<RunId> living_runs_;  // That a shared journal has fenced.
   std::size_t next_step_ = 0;
   std::string stalled_;  // The error of a step that was slow to fail. The rest would be too.
   std::string error_;

@@ -11,6 +11,7 @@ namespace {
 
 constexpr Duration first_backoff{25};
 constexpr Duration longest_backoff{1000};
+constexpr Duration patience_with_a_pass{30'000};
 
 }  // namespace
 
@@ -73,8 +74,18 @@ Task<> Recoverer::take_turn(Lane& lane, Pass& pass, Progress* tally) {
 }
 
 Task<Recoverer::Pause> Recoverer::pause() {
+  // A pass over TCC lasts as long as a handler does, and the databases must go on meanwhile.
+  std::vector<Lane*> in_order = lanes();
+  std::stable_partition(in_order.begin(), in_order.end(),
+                        [](const Lane* lane) { return lane->resource.stage() == Stage::queue; });
   Pause turns;
-  for (Lane* lane : lanes()) turns.push_back(co_await lane->turn.acquire());
+  for (Lane* lane : in_order) {
+    turns.push_back(co_await lane->turn.acquire(after(patience_with_a_pass)));
+    if (turns.back()) continue;
+    throw ResourceError{
+        "the recovery of resource " + quote(lane->resource.name()) +
+        " is still busy\nhint: try again. If a handler never returns, stop the application first"};
+  }
   co_return turns;
 }
 

@@ -56,12 +56,16 @@ void sort_oldest_first(std::vector<TransactionReport>& reports) {
 std::string detail_of(const Finding& finding) {
   const std::string& obstacle = finding.step.branch.obstacle;
   if (!finding.error.empty()) {
+    if (obstacle.find(finding.error) != std::string::npos) return obstacle;
     const bool says_more = finding.error.find(obstacle) == std::string::npos;
     return says_more ? obstacle + "; " + finding.error : finding.error;
   }
   if (!obstacle.empty() && finding.state == BranchState::prepared) return obstacle;
   switch (finding.step.action) {
     case Action::wait_for_databases: return "it commits after the databases";
+    case Action::wait_for_operator:
+      return "every database has rolled back. To undo this too, use `troth resolve --rollback --force`. "
+             "`troth forget` commits it";
     case Action::wrong_server:
       return is_on_a_queue(finding.step)
                  ? "it is in another queue of this name, and waits for the instance that has that"

@@ -227,6 +227,13 @@ void Committer::note_error(Command command, const std::exception_ptr& error) {
   if (command.verb == Verb::rollback_prepared) warn(" will be rolled back in the background: ");
   if (command.verb == Verb::rollback) warn(" failed during the rollback: ");
   if (command.verb == Verb::release) warn(" only read, and then failed to end: ");
+
+  // After a decision that was refused, its place in the journal must stay as it is.
+  if ((command.verb == Verb::rollback || command.verb == Verb::rollback_prepared) &&
+      protocol_.outcome() == Outcome::rolled_back && decided_at_ == decltype(decided_at_){}) {
+    runtime_.keeper().announce_rollback(transaction_.id(), transaction_.name(),
+                                        members_[command.branch].enlisted->resource);
+  }
 }
 
 void Committer::hand_over() {

@@ -10,6 +10,8 @@ namespace {
 constexpr Duration beat_interval{250};
 /// How long an instance has to connect again, before it is taken for dead.
 constexpr Duration grace{1000};
+/// The rest stay this run's own business.
+constexpr std::size_t most_unannounced = 1000;
 
 bool has_site(const Run& run, const Site& site) {
   return std::ranges::any_of(run.sites, [&](const Site& known) {
@@ -32,6 +34,7 @@ void RunKeeper::start(const ManagerOptions& options, Errands& background) {
   }
   background.spawn(keep_alive(options.background_recovery));
   background.spawn(look_out(options.background_recovery));
+  background.spawn(write_rollbacks());
 }
 
 bool RunKeeper::is_recorded(RunId id, const std::vector<Site>& sites) const {
@@ -58,7 +61,7 @@ Task<> RunKeeper::write_sites(RunId id, std::vector<Site> sites) {
   for (Site& site : sites) {
     if (has_site(run, site)) continue;
     const bool history_changed = std::ranges::any_of(run.sites, [&](const Site& known) {
-      return known.server == site.server && known.history != site.history;
+      return known.resource == site.resource && known.server == site.server && known.history != site.history;
     });
     site.since = history_changed ? live_.next_sequence() : 0;
     run.sites.push_back(std::move(site));
@@ -96,6 +99,33 @@ Task<> RunKeeper::keep_alive(bool is_an_instance) {
       }
     }
     if (!at_once) co_await sleep_for(beat_interval);
+  }
+}
+
+void RunKeeper::announce_rollback(const TransactionId& transaction, const std::string& name,
+                                  const Resource& resource) {
+  const std::lock_guard lock{mutex_};
+  if (shared_ == nullptr || unannounced_.size() >= most_unannounced) return;
+  const auto now = std::chrono::floor<Duration>(std::chrono::system_clock::now());
+  const Decision fresh{transaction, name, now, {}, Ending::rolled_back, false, true};
+  Decision& decision = unannounced_.try_emplace(transaction, fresh).first->second;
+  decision.participants.push_back({.resource = resource.name(), .stage = resource.stage()});
+}
+
+Task<> RunKeeper::write_rollbacks() {
+  for (;;) {
+    co_await sleep_for(beat_interval);
+    std::unique_lock lock{mutex_};
+    std::map<TransactionId, Decision> batch = std::exchange(unannounced_, {});
+    lock.unlock();
+    if (batch.empty()) continue;
+    try {
+      for (; !batch.empty(); batch.erase(batch.begin())) co_await journal_.amend(batch.begin()->second);
+      recoverer_.wake();
+    } catch (...) {
+      lock.lock();
+      unannounced_.merge(batch);
+    }
   }
 }
 

@@ -7,6 +7,7 @@
 #include <troth/manager.hpp>
 #include <troth/shared_journal.hpp>
 
+#include <map>
 #include <shared_mutex>
 
 namespace troth::detail {
@@ -31,11 +32,16 @@ class RunKeeper {
   /// Ends when the journal durably knows that the run prepares there.
   Task<> record_sites(RunId id, const std::vector<Site>& sites);
 
+  /// A branch of a transaction that never tried to decide has failed to roll back. Other instances leave a
+  /// living run's undecided work alone, so a shared journal soon gets a decision that they can carry out.
+  void announce_rollback(const TransactionId& transaction, const std::string& name, const Resource& resource);
+
  private:
   [[nodiscard]] bool is_recorded(RunId id, const std::vector<Site>& sites) const;
   Task<> write_sites(RunId id, std::vector<Site> sites);
   Task<> keep_alive(bool is_an_instance);
   Task<> look_out(bool takes_over);
+  Task<> write_rollbacks();
   void begin_new_run(const std::string& why);
 
   Journal& journal_;
@@ -46,6 +52,7 @@ class RunKeeper {
 
   mutable std::shared_mutex mutex_;
   std::optional<Run> recorded_;
+  std::map<TransactionId, Decision> unannounced_;
   Semaphore recording_{1};
   std::string failure_;  // Of the latest write that failed. These two need the turn.
   Deadline failed_at_{};

@@ -43,6 +43,7 @@ class Runtime {
   [[nodiscard]] Journal& journal() { return *journal_; }
   /// Null for a local journal.
   [[nodiscard]] SharedJournal* shared_journal() { return keeper_.shared_journal(); }
+  [[nodiscard]] RunKeeper& keeper() { return keeper_; }
   [[nodiscard]] Notebook& notebook() { return notebook_; }
   [[nodiscard]] const auto& unended_sessions() const { return unended_sessions_; }
   [[nodiscard]] LiveSet& live() { return live_; }

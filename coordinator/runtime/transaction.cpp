@@ -333,6 +333,7 @@ Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {
   } catch (...) {
     needs_recovery = true;
     runtime_->recoverer().adopt_undecided(id());
+    runtime_->keeper().announce_rollback(id(), name_, enlisted.resource);
     runtime_->log().warn(title() + ": resource " + quote(enlisted.resource.name()) +
                          " failed during the rollback: " + describe(std::current_exception()));
   }

@@ -102,6 +102,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
   [[nodiscard]] std::exception_ptr timed_out() const;
 
   Task<> commit_transaction();
+  [[nodiscard]] std::exception_ptr as_own_failure(const std::exception_ptr& error);
   Task<> commit_savepoint();
   Task<> undo(std::exception_ptr error);
   Task<> undo_transaction(std::exception_ptr error, bool before_completion_is_due);

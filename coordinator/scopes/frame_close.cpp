@@ -48,8 +48,22 @@ Task<> Frame::body_threw(const Options& options, std::exception_ptr error) {
   // To abort a branch may break its connection. The caller wants the reason, not that symptom.
   const std::exception_ptr reason = transaction_->abort_reason();
   const bool is_symptom = reason && reason != error && transaction_->is_from_a_resource(error);
-  co_await rollback(is_symptom ? reason : error);
-  if (is_symptom) std::rethrow_exception(reason);
+  const std::exception_ptr told = is_symptom ? reason : as_own_failure(error);
+  co_await rollback(told);
+  if (told != error) std::rethrow_exception(told);
+}
+
+/// An inner transaction's AfterCommitError would tell this scope's caller that its work has committed.
+std::exception_ptr Frame::as_own_failure(const std::exception_ptr& error) {
+  if (!error || (role_ != Role::began && role_ != Role::savepoint)) return error;
+  try {
+    std::rethrow_exception(error);
+  } catch (const AfterCommitError& inner) {
+    return std::make_exception_ptr(RolledBack{title() + " rolled back, because its inner " + inner.what(),
+                                              to_string(transaction_->id()), Cause{error}});
+  } catch (...) {
+    return error;
+  }
 }
 
 Task<> Frame::commit() {
@@ -91,7 +105,7 @@ Task<> Frame::commit_transaction() {
       before_completion_is_due = false;
       transaction.callbacks().call(&Callbacks::before_completion, callback_errors_);
     } catch (...) {
-      error = std::current_exception();
+      error = as_own_failure(std::current_exception());
     }
   }
 

@@ -33,7 +33,8 @@ struct Participant {
   friend bool operator==(const Participant&, const Participant&) = default;
 };
 
-/// The decision to commit. A rollback is recorded only if an operator chose it, or a branch went against it.
+/// The decision to commit. A rollback is recorded only if an operator chose it, a branch went against it, or
+/// it has failed on a shared journal.
 struct Decision {
   TransactionId transaction{};
   std::string name{};  ///< The transaction's name, if it was given one.
@@ -81,6 +82,8 @@ struct Run {
   RunState state = RunState::dead;
   bool may_prepare = false;  ///< It was fenced so lately that its process may not know yet.
   std::string process{};     ///< On a shared journal: its host and process id.
+  /// On a shared journal: it has never renewed its lease on this running server, which may thus be a clone.
+  bool may_be_elsewhere = false;
 
   friend bool operator==(const Run&, const Run&) = default;
 };

@@ -40,8 +40,7 @@ std::string sqlstate_of(const Refusal& refusal) {
 Link::Link(JournalContext context, postgres::Url url, Access access)
     : context_(std::move(context)),
       access_(access),
-      server_({.name = "journal", .run = context_.run, .log = context_.log, .has_peers = true},
-              std::move(url), pool_options) {}
+      server_({.name = "journal", .run = context_.run, .log = context_.log}, std::move(url), pool_options) {}
 
 Task<std::unique_ptr<Connection>> Link::connect(std::string label) {
   try {

@@ -174,7 +174,9 @@ Task<std::vector<Run>> Runs::list(Commit commit) {
   const Place* place = co_await link_.place();
   Statement question{"SELECT encode(record, 'hex'), process, server, timeline, fenced_at IS NOT NULL, " +
                          has_lapsed +
-                         ", abs(extract(epoch FROM clock_timestamp() - fenced_at)) * 1000 < lease_ms"
+                         ", abs(extract(epoch FROM clock_timestamp() - fenced_at)) * 1000 < lease_ms,"
+                         " beat_at <= greatest(pg_catalog.pg_postmaster_start_time(), "
+                         "pg_catalog.pg_last_xact_replay_timestamp())"
                          " FROM troth_runs WHERE journal = $1 ORDER BY process, run",
                      place->journal, 0};
   const Link::Result result = co_await link_.transact(std::move(question), commit);
@@ -192,6 +194,7 @@ Task<std::vector<Run>> Runs::list(Commit commit) {
       run.state = !is_whole ? RunState::inherited : is_fenced ? RunState::dead : RunState::lapsed;
     }
     run.may_prepare = rows.text(6, row) == "t";
+    run.may_be_elsewhere = rows.text(7, row) == "t";
   }
   co_return runs;
 }

@@ -8,6 +8,9 @@ namespace {
 
 using sql::savepoint_name;
 
+/// It sets a flag that few transactions have, and so has all of them reported.
+const char* const reporting_flags = "DO UUID()";
+
 const char* const lasting_tables = R"(
   SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
   WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES'
@@ -180,10 +183,14 @@ Task<bool> MariaDbBranch::shows_a_lasting_write(Reply rollback) {
 
 /// Told at once, because a later rollback may have no caller to tell.
 Task<> MariaDbBranch::check_for_lasting_writes() {
-  const Reply reply =
+  Reply reply =
       co_await connection().script("SAVEPOINT troth_check; ROLLBACK TO troth_check", reply_limits());
+  // After a mere read of an Aria table there can be no savepoint. Then to open a table for writing counts.
+  goes_by_flags_ = reply.error == code::engine_lacks_it;
+  if (goes_by_flags_) reply = co_await connection().script(reporting_flags, reply_limits());
   note_flags(reply);
-  const bool has_lasted = co_await shows_a_lasting_write(reply);
+  bool has_lasted = opened_a_lasting_table_;
+  if (!goes_by_flags_) has_lasted = co_await shows_a_lasting_write(reply);
   if (has_lasted) fail(lasting_write(server_.name()), Doom::for_good);
 }
 
@@ -207,17 +214,17 @@ Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
     const Reply reply = co_await connection().script("ROLLBACK TO " + savepoint_name(depth), reply_limits());
     // Some errors roll back the whole branch, and its savepoints with it.
     if (!reply.ok()) fail(failure() ? failure() : error_of(reply), Doom::for_good);
+    if (goes_by_flags_ && reply.warnings > 0) fail(lasting_write(server_.name()), Doom::for_good);
   }
   forgive();
 }
 
 Task<Work> MariaDbBranch::assess_work() {
   if (!wrote_ && !context().read_only) {
-    // This sets a flag that few transactions have, and so has all of them reported. With no report, it wrote.
-    const Reply reply = co_await connection().script("DO UUID()", reply_limits());
+    const Reply reply = co_await connection().script(reporting_flags, reply_limits());
     if (!reply.ok()) fail(error_of(reply), Doom::for_good);
     note_flags(reply);
-    wrote_ |= !reply.flags;
+    wrote_ |= !reply.flags;  // With no report, it may have.
   }
   // With a binary log, XA COMMIT ONE PHASE syncs only a prepare under the branch's own XID. After a crash in
   // the next second, the branch is prepared again, and needs a decision in the journal like any other.
@@ -230,7 +237,8 @@ Task<StepResult> MariaDbBranch::send_prepare() {
   // Recovery must be able to find this session for as long as its prepare may be running.
   std::string sql = "DO GET_LOCK(" + lock_of(context().xid) + ", 0)" +
                     (changed_session() ? ", " + connection().marking() : "") + "; XA END " + xid + "; ";
-  const bool detaches = connection().is_blind_to_innodb();
+  bool detaches = connection().is_blind_to_innodb();
+  if (detaches) detaches = !co_await server_.has_partitions();
   sql += detaches ? detaching_at_once + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID() LIMIT 1"
                   : "XA PREPARE " + xid;
   const Reply reply = co_await connection().script(std::move(sql), reply_limits());
@@ -248,7 +256,7 @@ Task<StepResult> MariaDbBranch::send_prepare() {
     co_await finish(Ending::rolled_back);
     co_return StepResult::refused(
         std::make_exception_ptr(ResourceError{"an engine cannot prepare: " + warnings.text(2, row) +
-                                              "\nhint: write only to InnoDB tables in this transaction"}));
+                                              "\nhint: use only InnoDB tables in this transaction"}));
   }
   co_return result;
 }

@@ -21,6 +21,7 @@ class MariaDbBranch final : public sql::Branch {
  private:
   Task<Work> assess_work() override;
   Task<sql::StepResult> send_prepare() override;
+  [[nodiscard]] std::string receipt() const override { return connection().first_log_position(); }
   Task<sql::StepResult> send_commit() override;
   Task<sql::StepResult> send_finish(Ending ending, Limits limits) override;
   Task<> send_rollback() override;
@@ -43,6 +44,7 @@ class MariaDbBranch final : public sql::Branch {
   std::size_t sent_savepoints_ = 0;  // The rest wait for a statement.
   bool wrote_ = false;
   bool has_temporary_table_ = false;
+  bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.
   bool opened_a_lasting_table_ = false;  // To write, and its engine cannot roll back.
   bool kept_a_lasting_write_ = false;    // The rollback said so.
 };

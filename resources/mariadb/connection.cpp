@@ -117,6 +117,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, st
     fail("a proxy moves the connection between sessions\nhint: point the url at the server itself");
   connection->identity_ = {reply.text(0), reply.text(0) + "/" + reply.text(2)};
   connection->has_binary_log_ = reply.text(3) == "1";
+  connection->log_position_ = reply.text(4);
   connection->set_names({connection->ticket_, "session " + connection->id_},
                         connection->identity_.party_of(connection->id_));
   if (mariadb_connection(connection->handle_.get()) == 0) co_return connection;
@@ -142,14 +143,15 @@ Connection::~Connection() { handle_.reset(); }
 
 Task<Reply> Connection::set_up(Limits limits) {
   // MariaDB has no lasting id of its own.
-  const char* identity =
-      mariadb_connection(handle_.get()) != 0 ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
+  const bool is_mariadb = mariadb_connection(handle_.get()) != 0;
+  const char* identity = is_mariadb ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
   // The end of a UUID is the server's network address, and a number that it draws when it starts.
   return script(std::string{"SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1, "
                             "session_track_transaction_info = STATE;"
                             "SELECT "} +
                     identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " +
-                    marking() + " LIMIT 1" + (has_own_settings_ ? own_settings : ""),
+                    (is_mariadb ? log_position : "NULL") + ", " + marking() + " LIMIT 1" +
+                    (has_own_settings_ ? own_settings : ""),
                 limits);
 }
 

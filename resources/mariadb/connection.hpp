@@ -26,6 +26,12 @@ struct Identity {
   std::string process;  ///< It tells one running server from every other.
 };
 
+/// An SQL expression for how much InnoDB has ever logged. Only a restore or another data folder lowers it
+/// below what a prepare has synced.
+inline constexpr const char* log_position =
+    "(SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
+    "'INNODB_LSN_CURRENT')";
+
 /// One session. It holds a user lock named after its run and its id, by which recovery knows the sessions of
 /// a dead run. It holds another that no other session will ever have, by which its own process can end it.
 class Connection final : public sql::Connection {
@@ -49,6 +55,8 @@ class Connection final : public sql::Connection {
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] bool has_binary_log() const { return has_binary_log_; }
+  /// As of the connect. Empty if the server does not say.
+  [[nodiscard]] const std::string& first_log_position() const { return log_position_; }
   [[nodiscard]] const std::string& id() const { return id_; }
   /// Whether this is MariaDB, and the user lacks PROCESS.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
@@ -85,6 +93,7 @@ class Connection final : public sql::Connection {
   std::string broken_;
   std::size_t cache_size_;
   bool is_encrypted_;
+  std::string log_position_;
   bool has_binary_log_ = false;
   bool has_own_settings_ = false;
   std::unordered_map<std::string, Prepared> cache_;

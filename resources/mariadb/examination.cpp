@@ -8,7 +8,7 @@ const char* const facts = R"(
          (SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
           WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
 
-Task<std::vector<Check>> examine_syncs(Server& server) {
+Task<std::vector<Check>> examine_vitals(Server& server) {
   const Reply reply = co_await server.ask(
       "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format");
   const auto check = [](bool holds, std::string finding, const char* fix) {
@@ -26,13 +26,20 @@ Task<std::vector<Check>> examine_syncs(Server& server) {
                            "set it to MIXED or ROW. InnoDB refuses to write at read committed otherwise, so "
                            "an outbox cannot relay"));
   }
+  bool risks_a_branch = server.is_blind_to_innodb();
+  if (risks_a_branch) risks_a_branch = co_await server.has_partitions(std::chrono::minutes{1});
+  if (risks_a_branch) {
+    checks.push_back(
+        check(false, "the user lacks PROCESS, and may have partitioned tables",
+              "GRANT PROCESS ON *.* to it, or a busy server can lose a commit whose session has ended"));
+  }
   co_return checks;
 }
 
 }  // namespace
 
 Task<std::vector<std::string>> warnings_of(Server& server) {
-  const std::vector<Check> checks = co_await examine_syncs(server);
+  const std::vector<Check> checks = co_await examine_vitals(server);
   std::vector<std::string> warnings;
   for (const Check& check : checks) {
     if (check.level == Check::Level::problem) warnings.push_back(check.finding + "\nhint: " + check.fix);
@@ -52,8 +59,8 @@ Task<std::vector<Check>> examine(Server& server) {
   check(std::stoul(reply.text(1)) >= needed,
         "max_connections is " + reply.text(1) + ", and the pool and recovery need " + std::to_string(needed),
         "raise max_connections, or lower pool");
-  const std::vector<Check> syncs = co_await examine_syncs(server);
-  checks.insert(checks.end(), syncs.begin(), syncs.end());
+  const std::vector<Check> vitals = co_await examine_vitals(server);
+  checks.insert(checks.end(), vitals.begin(), vitals.end());
   if (reply.text(2) == "1") {
     checks.push_back({Check::Level::note,
                       "it may have replicas. A failover to one can lose commits, also a semi-synchronous one",

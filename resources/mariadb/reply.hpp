@@ -12,6 +12,7 @@ inline constexpr unsigned engine_cannot = 1031;
 inline constexpr unsigned shutting_down = 1053;
 inline constexpr unsigned no_such_session = 1094;
 inline constexpr unsigned may_not_kill = 1095;
+inline constexpr unsigned engine_lacks_it = 1178;
 inline constexpr unsigned lock_wait_timeout = 1205;
 inline constexpr unsigned deadlock = 1213;
 inline constexpr unsigned no_privilege = 1227;

@@ -21,6 +21,10 @@ const char* const lock_waits = R"(
   JOIN information_schema.innodb_trx AS waiter ON waiter.trx_id = requesting_trx_id AND waiter.trx_requested_lock_id = requested_lock_id
   JOIN information_schema.innodb_trx AS holder ON holder.trx_id = blocking_trx_id)";
 
+const char* const partitioned_table = R"(
+  SELECT 1 FROM information_schema.tables WHERE create_options LIKE '%partitioned%'
+    AND table_schema NOT IN ('information_schema', 'mysql', 'performance_schema', 'sys') LIMIT 1)";
+
 bool lists(const Scan& scan, const Xid& xid) {
   return std::ranges::count(scan.prepared, to_string(xid), &PreparedBranch::id) > 0;
 }
@@ -45,6 +49,7 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   const RunId own = run();
   std::unique_ptr<Connection> connection =
       co_await Connection::open(url_, own, options().statement_cache, purpose, limits);
+  is_blind_to_innodb_ = connection->is_blind_to_innodb();
   if (purpose != sql::Purpose::presence) co_return connection;
 
   // The session before it may still be ending.
@@ -60,6 +65,22 @@ Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned al
   return consult<Answer, Connection>(
       [sql = std::move(sql), codes = std::array{expected, also_expected}](
           Connection& connection, Limits limits) { return ask_on(connection, sql, codes, limits); });
+}
+
+Task<bool> Server::has_partitions(Duration max_age) {
+  const Deadline now = Deadline::clock::now();
+  if (const std::lock_guard lock{mutex_}; has_partitions_ && now < has_partitions_->second + max_age)
+    co_return has_partitions_->first;
+  bool has_one = true;
+  try {
+    const Answer answer = co_await ask(partitioned_table);
+    has_one = !answer.result.empty();
+  } catch (const ResourceError&) {
+    // With very many tables, it takes too long.
+  }
+  const std::lock_guard lock{mutex_};
+  has_partitions_.emplace(has_one, now);
+  co_return has_one;
 }
 
 /// A session is found by a user lock, and the key is its name. A number would be another's after a restart.
@@ -194,11 +215,20 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
 }
 
 Task<Ending> Server::inquire(const Participant& participant) {
-  const Answer answer = co_await ask("DO 0");
-  if (answer.identity.server == participant.server) co_return Ending::unknown;
-  throw ResourceError{address() +
-                      " is not the server that prepared the branch\nhint: point the url of resource " +
-                      quote(name()) + " at that server again"};
+  const bool has_a_position = !participant.receipt.empty();
+  std::string question = has_a_position ? std::string{"SELECT "} + log_position + " LIMIT 1" : "DO 0";
+  const Answer answer = co_await ask(std::move(question));
+  if (answer.identity.server != participant.server) {
+    throw ResourceError{address() +
+                        " is not the server that prepared the branch\nhint: point the url of resource " +
+                        quote(name()) + " at that server again"};
+  }
+  if (has_a_position && std::stoull(answer.text()) < std::stoull(participant.receipt)) {
+    throw ResourceError{address() + " has an older or an empty data folder, which lacks the branch" +
+                        "\nhint: start it on the right one. If it was restored, check the data, and then use "
+                        "`troth forget`"};
+  }
+  co_return Ending::unknown;
 }
 
 Task<Waits> Server::waits(Duration patience) {

@@ -7,13 +7,16 @@ namespace {
 
 /// Such a write gets no transaction id. Its lock shows it, also from a WITH, a rule or a function. The table
 /// may be newer than the snapshot, which hides it from a query of the catalog and not from these functions.
-/// The second column says whether a deferred trigger may yet make one.
+/// The second column names the deferred triggers that may yet make one, as SET CONSTRAINTS takes them.
 const char* const foreign_writes = R"(
   WITH written AS (SELECT relation FROM pg_catalog.pg_locks
                    WHERE pid = pg_catalog.pg_backend_pid() AND mode NOT IN ('AccessShareLock', 'RowShareLock'))
   SELECT EXISTS (SELECT FROM written WHERE CASE WHEN pg_catalog.pg_table_is_visible(relation) IS NOT NULL
                  THEN (pg_catalog.pg_identify_object('pg_catalog.pg_class'::regclass, relation, 0)).type = 'foreign table' END),
-         EXISTS (SELECT FROM written JOIN pg_catalog.pg_trigger ON tgrelid = relation WHERE tgdeferrable AND NOT tgisinternal))";
+         (SELECT CASE WHEN bool_and(pg_catalog.has_schema_privilege(connamespace, 'USAGE'))
+                      THEN string_agg(DISTINCT connamespace::regnamespace || '.' || pg_catalog.quote_ident(conname), ', ')
+                      WHEN count(*) > 0 THEN 'ALL' END
+          FROM written JOIN pg_catalog.pg_constraint ON conrelid = relation WHERE contype = 't' AND condeferrable))";
 
 /// A pooler gives the session of a prepared branch to the next client, and those who wait for the branch's
 /// locks could take them all. An empty transaction keeps it, but only briefly: the journal or another branch
@@ -51,13 +54,15 @@ Task<> PostgresBranch::send_deferred() {
 }
 
 Task<> PostgresBranch::look_for_foreign_writes() {
-  for (const bool fires_triggers : {false, true}) {
+  // A trigger may write to a table that has others. Keys stay deferred, since a trigger may rely on that.
+  for (std::string fired;;) {
     std::vector<Request> requests;
-    if (fires_triggers) requests.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
+    if (!fired.empty()) requests.emplace_back("SET CONSTRAINTS " + fired + " IMMEDIATE");
     requests.emplace_back(foreign_writes);
     const std::vector<Reply> replies = co_await send(std::move(requests), reply_limits());
     foreign_ = replies.back().text(0) == "t" ? Foreign::written : Foreign::none;
-    if (foreign_ == Foreign::written || replies.back().text(1) != "t") break;
+    if (foreign_ == Foreign::written || replies.back().text(1) == fired) break;
+    fired = replies.back().text(1);
   }
 }
 
@@ -110,8 +115,8 @@ Task<StepResult> PostgresBranch::send_prepare() {
   seal_ = Seal::from(trip.conversation.replies[step - 1]);
   // A synchronous standby has the prepare before Troth decides, so there the id holds on any later timeline.
   prepared_ = {server_.name(), connection().identity().server, seal_.transaction_id};
-  if (!prepared_.receipt.empty() && !seal_.has_standby)
-    prepared_.receipt += "@" + connection().identity().history;
+  if (!prepared_.receipt.empty())
+    prepared_.receipt += "@" + connection().identity().history + (seal_.has_standby ? "+" : "");
   if (trip.flaw) {  // A count of rows was wrong.
     co_await finish(Ending::rolled_back);
     co_return StepResult::refused(trip.flaw);

@@ -13,7 +13,7 @@ namespace {
 Request probe(RunId run) {
   Request request{
       "SELECT pg_catalog.pg_current_xact_id_if_assigned(), EXISTS (SELECT FROM "
-      "pg_catalog.pg_foreign_data_wrapper), " +
+      "pg_catalog.pg_foreign_data_wrapper WHERE fdwhandler <> 0), " +
       taking_mark(static_cast<std::uint64_t>(run))};
   request.caching = Caching::always;
   return request;
@@ -87,6 +87,7 @@ std::exception_ptr PostgresBranch::flaw_in(const Pending& pending, const Request
 Task<PostgresBranch::Trip> PostgresBranch::exchange(std::vector<Request> requests, Limits limits) {
   if (!has_connection()) co_await take_connection();
   if (has_deferred()) connection().set_takes_locks(true);
+  if (has_deferred() && !was_probed_) foreign_ = Foreign::unchecked;
   std::vector<Pending> pending = std::exchange(pending_, {});
   Trip trip{.given = pending.size()};
   trip.requests.reserve(pending.size() + requests.size());

@@ -158,8 +158,8 @@ Task<Reply> PostgresBranch::run(Statement statement) {
   requests.reserve(2);
   requests.emplace_back(std::move(statement)).caching = Caching::unless_it_returns_rows;
   // A return to a savepoint may drop the marks.
-  const bool probes =
-      reading.returns_to_savepoint ? was_probed_ : transaction_id_.empty() && !reading.precedes_snapshot;
+  const bool probes = (reading.returns_to_savepoint && was_probed_) ||
+                      (transaction_id_.empty() && !reading.precedes_snapshot);
   Task<std::vector<Reply>> trip = probes ? send_and_probe(std::move(requests), statement_limits())
                                          : send(std::move(requests), statement_limits());
   std::vector<Reply> replies = co_await std::move(trip);

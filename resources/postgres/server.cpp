@@ -25,6 +25,20 @@ class FailedOver : public ResourceError {
   using ResourceError::ResourceError;
 };
 
+struct Receipt {
+  std::optional<std::string> transaction_id{};
+  std::string timeline{};   ///< Eight hexadecimal digits, or none.
+  bool holds_later = true;  ///< The id means the same on later timelines.
+};
+
+Receipt parse_receipt(const std::string& text) {
+  constexpr std::size_t digits = 8;
+  const std::size_t at = text.find('@');
+  if (text.empty()) return {};
+  if (at == std::string::npos) return {text};
+  return {text.substr(0, at), text.substr(at + 1, digits), text.ends_with('+')};
+}
+
 /// The columns of an Identity, and then what became of the transaction.
 Statement status_of(const std::optional<std::string>& transaction_id) {
   return Statement{"SELECT " + identity_columns() + ", pg_catalog.pg_xact_status($1::xid8)", transaction_id};
@@ -198,24 +212,24 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
 }
 
 Task<Server::Sighting> Server::look_up(const Participant& participant) {
-  const std::string& receipt = participant.receipt;
-  const std::size_t at = receipt.find('@');
-  const std::optional<std::string> id = receipt.empty() ? std::nullopt : std::optional{receipt.substr(0, at)};
-  Statement question = status_of(id);
-  const Reply reply = co_await ask(std::move(question), in_the_future);
-  std::string server = reply.text(0);
-  if (!reply.ok()) {
-    Statement identity{"SELECT " + identity_columns()};
-    server = (co_await ask(std::move(identity))).text(0);
+  const Receipt receipt = parse_receipt(participant.receipt);
+  Statement question = status_of(receipt.transaction_id);
+  Reply reply = co_await ask(std::move(question), in_the_future);
+  const bool knows_the_id = reply.ok();
+  if (!knows_the_id) {
+    question = status_of(std::nullopt);
+    reply = co_await ask(std::move(question));
   }
-  if (server != participant.server) {
+  const Identity identity{reply.text(0), reply.text(1)};
+  // On an earlier timeline, the id is free or stands for other work.
+  if (identity.server != participant.server || identity.history < receipt.timeline) {
     throw ResourceError{address() +
                         " is not the server that prepared the branch\nhint: point the url of resource " +
                         quote(name()) + " at that server again"};
   }
   // A server that has not reached the id was restored to before the branch, and has lost its work.
-  const std::string status = reply.ok() ? reply.text(3) : "aborted";
-  if (status != "aborted" && at != std::string::npos && receipt.substr(at + 1) != reply.text(1)) {
+  const std::string status = knows_the_id ? reply.text(3) : "aborted";
+  if (status != "aborted" && !receipt.holds_later && receipt.timeline != identity.history) {
     throw ResourceError{address() + " was restored or failed over since, and may have lost the branch" +
                         "\nhint: check the data, and then use `troth forget`"};
   }
@@ -223,7 +237,7 @@ Task<Server::Sighting> Server::look_up(const Participant& participant) {
   Sighting sighting{status == "aborted"     ? Ending::rolled_back
                     : status == "committed" ? Ending::committed
                                             : Ending::unknown};
-  if (reply.ok()) sighting.where = Identity{server, reply.text(1)};
+  if (knows_the_id) sighting.where = identity;
   co_return sighting;
 }
 

@@ -39,7 +39,7 @@ Task<std::vector<std::pair<RunId, sql::Session>>> of(Server& server, std::vector
 Task<std::vector<RunId>> connected_runs(Server& server) {
   // A backend that is busy has not looked whether its client is still there.
   Statement list{"SELECT DISTINCT right(application_name, 16)" + labelled +
-                 " AND coalesce(state LIKE 'idle%', true)"};
+                 " AND coalesce(state LIKE 'idle%' OR state = 'disabled', true)"};
   const Reply reply = co_await server.ask(std::move(list));
   std::vector<RunId> runs;
   runs.reserve(static_cast<std::size_t>(reply.rows()));

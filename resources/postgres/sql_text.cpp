@@ -3,6 +3,7 @@
 #include "resources/sql/conventions.hpp"
 
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 namespace troth::postgres {
@@ -99,7 +100,7 @@ class Lexer {
   std::string_view rest_;
 };
 
-void read_statement(const Words& words, Reading& reading) {
+void read_statement(const Words& words, bool is_first, Reading& reading) {
   const auto word = [&](std::size_t i) {
     return i < words.size() ? std::string_view{words[i]} : std::string_view{};
   };
@@ -123,7 +124,9 @@ void read_statement(const Words& words, Reading& reading) {
       !(is_query || is_local) ||
       mentions({"SET_CONFIG", "TEMP", "TEMPORARY", "PG_ADVISORY_LOCK", "PG_TRY_ADVISORY_LOCK",
                 "PG_ADVISORY_LOCK_SHARED", "PG_TRY_ADVISORY_LOCK_SHARED"});
+  // With standard_conforming_strings off, what looks like a later statement may be inside a string.
   reading.precedes_snapshot =
+      (is_first || reading.precedes_snapshot) &&
       is_one_of(verb, {"SET", "RESET", "SHOW", "LOCK", "SAVEPOINT", "RELEASE", "ROLLBACK"}) &&
       word(1) != "CONSTRAINTS";
   reading.restricts |= verb == "SET" && mentions({"ROLE", "AUTHORIZATION", "ONLY", "TRANSACTION_READ_ONLY"});
@@ -138,8 +141,10 @@ void read_statement(const Words& words, Reading& reading) {
 
 Reading read_sql(std::string_view sql) {
   Reading reading;
+  bool is_first = true;
   for (Lexer lexer{sql}; !lexer.at_end();) {
-    if (const Words words = lexer.statement(); !words.empty()) read_statement(words, reading);
+    if (const Words words = lexer.statement(); !words.empty())
+      read_statement(words, std::exchange(is_first, false), reading);
   }
   return reading;
 }

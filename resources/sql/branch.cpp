@@ -68,7 +68,7 @@ Task<Work> Branch::end_work() {
 }
 
 Task<std::string> Branch::prepare() {
-  if (Presence* presence = server_.presence()) co_await presence->show();
+  co_await server_.presence().show();
   const StepResult result = co_await send_prepare();
   result.throw_unless_done();
   co_return receipt();

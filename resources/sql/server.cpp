@@ -9,14 +9,13 @@ Server::Server(const ResourceContext& context, std::string address, const PoolOp
       address_(std::move(address)),
       run_(context.run),
       log_(context.log),
-      has_peers_(context.has_peers),
       options_(checked(name_, options)),
       orphans_(*this, context),
       pool_(
           context, options.pool, options.pool_wait,
           [this](Limits limits) { return connect(pool_purpose_, limits); }, orphans_),
       own_pool_(
-          {name_, run_, log_}, has_peers_ ? own_connections : own_connections - 1, longest_own_reply,
+          {name_, run_, log_}, own_connections - 1, longest_own_reply,
           [this](Limits limits) { return connect(Purpose::own_work, limits); }, orphans_) {}
 
 void Server::close() {

@@ -37,8 +37,7 @@ class Server {
   [[nodiscard]] Pool& pool() { return pool_; }
   [[nodiscard]] Orphans& orphans() { return orphans_; }
   [[nodiscard]] Errands& errands() { return errands_; }
-  /// Null on a shared journal, whose leases say who is alive.
-  [[nodiscard]] Presence* presence() { return has_peers_ ? nullptr : &presence_; }
+  [[nodiscard]] Presence& presence() { return presence_; }
   [[nodiscard]] Limits reply_limits(const Event* interrupt = nullptr) const {
     return {after(options_.reply_timeout), interrupt};
   }
@@ -106,7 +105,6 @@ class Server {
   std::string address_;
   std::function<RunId()> run_;
   Log log_;
-  bool has_peers_;
   PoolOptions options_;
   Purpose pool_purpose_ = Purpose::transactions;
   Orphans orphans_;

@@ -48,9 +48,10 @@ Task<std::vector<PreparedBranch>> Finisher::list() {
   for (const Intent& intent : intents) {
     std::string id = to_string(intent.xid());
     if (branches.empty() || branches.back().id != id) branches.push_back({std::move(id), intent.note.since});
-    if (!intent.note.obstacle.empty()) branches.back().obstacle = intent.note.obstacle;
-    if (branches.back().obstacle.empty() && find(intent.action) == nullptr)
-      branches.back().obstacle = absence_of(intent);
+    std::string& all = branches.back().obstacle;
+    const bool lacks_a_handler = intent.note.obstacle.empty() && find(intent.action) == nullptr;
+    const std::string own = lacks_a_handler ? absence_of(intent) : intent.note.obstacle;
+    if (all.find(own) == std::string::npos) all += (all.empty() ? "" : "; ") + own;
   }
   co_return branches;
 }

@@ -213,3 +213,20 @@ TEST_CASE_METHOD(World, "a scope that outlives its manager can still commit", "[
   scope.commit();
   CHECK(keys() == Keys{1});
 }
+
+TEST_CASE_METHOD(test::World,
+                 "an inner transaction's AfterCommitError does not speak for a scope that rolls back",
+                 "[scopes]") {
+  const auto fail_within = [&](Scope& tx) {
+    insert(tx, a(), 1);
+    manager().run({.propagation = Propagation::requires_new},
+                  [](Scope& inner) { inner.after_commit([] { throw Declined{}; }); });
+  };
+  const RolledBack outer = thrown<RolledBack>([&] { manager().run(fail_within); });
+  CHECK_THROWS_AS(std::rethrow_exception(outer.cause().error), AfterCommitError);
+  CHECK(!outer.retryable());
+  manager().run([&](Scope&) {
+    CHECK_THROWS_AS(manager().run({.propagation = Propagation::nested}, fail_within), RolledBack);
+  });
+  CHECK(db_a.keys().empty());
+}

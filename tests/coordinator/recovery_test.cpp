@@ -158,3 +158,29 @@ TEST_CASE_METHOD(World, "a prepared receive survives a restart", "[recovery]") {
   CHECK(manager().recover().clean());
   CHECK(drain() == (decided ? Keys{} : Keys{1}));
 }
+
+TEST_CASE_METHOD(test::World,
+                 "messages wait for an operator if every database has rolled back against the decision",
+                 "[recovery]") {
+  const auto roll_back_by_hand = [&] {
+    for (test::Database* database : {&db_a, &db_b})
+      database->sql("ROLLBACK PREPARED '" + database->prepared().at(0) + "'");
+  };
+  std::string id;
+  if (GENERATE(true, false)) {
+    id = strand(1, true);
+    roll_back_by_hand();
+  } else {
+    journal().after_decision = [&](const Decision&) { roll_back_by_hand(); };
+    id = thrown<Heuristic>([&] { commit(1); }).transaction();
+    journal().after_decision = nullptr;
+  }
+  CHECK(manager().recover().unfinished.at(0).verdict == Verdict::heuristic);
+  CHECK(drain().empty());
+
+  const bool is_repaired = GENERATE(true, false);
+  const Strings remedy =
+      is_repaired ? Strings{"forget", id, "--yes"} : Strings{"resolve", id, "--rollback", "--force", "--yes"};
+  CHECK(command(remedy).status == 0);
+  CHECK(drain() == (is_repaired ? Keys{1} : Keys{}));
+}

@@ -234,3 +234,24 @@ TEST_CASE_METHOD(Sharing, "another machine sees and clears the heuristic outcome
   CHECK(manager().recover().clean());
   CHECK(eventually([&] { return db_a.sql.count("troth_decisions") == 0; }));
 }
+
+TEST_CASE_METHOD(Sharing, "another instance rolls back a branch that its living owner cannot reach",
+                 "[shared]") {
+  test::Relay to_b{db_b.server.port()};
+  url_b = db_b.url_through(to_b.port());
+  options.background_recovery = false;  // Its connection would be at hand.
+  commit(0);
+  Manager peer{options, postgres_journal(url_a, {"a"})};
+  peer.add<Postgres>("b", db_b.url());
+
+  to_b.at("PREPARE TRANSACTION", Fault::lose_reply);
+  to_b.set_closed(true);
+  CHECK_THROWS_AS(commit(1), RolledBack);
+  REQUIRE(db_b.prepared().size() == 1);
+  CHECK(eventually([&] { return peer.recover().clean() && db_b.prepared().empty(); }));
+
+  to_b.set_closed(false);
+  CHECK(eventually([&] { return manager().recover().clean() && db_a.sql.count("troth_decisions") == 0; }));
+  CHECK(keys() == Keys{0});
+  close();
+}

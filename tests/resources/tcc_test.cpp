@@ -1,3 +1,5 @@
+#include "coordinator/control/service.hpp"
+#include "coordinator/runtime/runtime.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/world.hpp"
 
@@ -220,6 +222,76 @@ TEST_CASE_METHOD(WithTcc, "a step that cannot be finished is kept and shown, unt
   restart();
   CHECK(manager().recover().clean());
   CHECK(service.take() == Strings{"undo 1"});
+}
+
+TEST_CASE_METHOD(WithTcc, "forget shows each step that it gives up, and gives up no other", "[tcc]") {
+  options.background_recovery = true;
+  service.fail({"confirm 1", "undo 2"});
+  const std::string id = manager().run([&](Scope& tx) {
+    pay("1");
+    manager().run({.propagation = Propagation::nested}, [&](Scope& inner) {
+      inner.on(tcc()).call("book", "2");
+      inner.set_rollback_only();
+    });
+    pay("3");
+    return tx.id();
+  });
+  CHECK_THAT(command({"status", "--json"}).out,
+             Contains("confirm of action") && Contains("cancel of action"));
+
+  const auto forget = [&](const control::Json& steps) {
+    const control::Json request{
+        {"version", control::protocol_version}, {"action", "forget"}, {"id", id}, {"steps", steps}};
+    const control::OnProgress silent = [](std::size_t, std::size_t) {};
+    return block_on(control::answer(*detail::ManagerAccess::runtime(manager()), request, silent));
+  };
+  CHECK(forget({{"services, call 3", "it has succeeded since"}}).contains("error"));
+  CHECK(!forget({{"services, call 2", "declined"}}).contains("error"));
+  service.fail({});
+  service.take();
+  REQUIRE(eventually([&] { return manager().recover().clean(); }));
+  CHECK(service.take() == Strings{"confirm 1"});
+}
+
+TEST_CASE_METHOD(WithTcc, "a forget that waits for a handler does not stop the recovery of a database",
+                 "[tcc]") {
+  options.background_recovery = true;
+  std::atomic<int> confirms = 0;
+  std::promise<void> returns;
+  const TccAction stuck{"stuck", [](const TccCall&) { return ""; },
+                        [&, later = returns.get_future().share()](const TccCall&) {
+                          if (++confirms > 1) later.wait();
+                          throw Declined{};
+                        },
+                        [](const TccCall&) {}};
+  auto& services = manager().add<Tcc>("services", std::vector{stuck});
+  manager().run([&](Scope& tx) { tx.on(services).call("stuck", ""); });
+  REQUIRE(eventually([&] { return confirms > 1; }));
+  Errands errands;
+  const auto pause = errands.start(detail::ManagerAccess::runtime(manager())->recoverer().pause());
+
+  journal().after_decision = [](const Decision&) { throw Declined{}; };
+  CHECK_THROWS_AS(commit(1), InDoubt);
+  CHECK(eventually([&] { return prepared() == 0; }));
+  returns.set_value();
+  CHECK(eventually([&] { return pause.done().is_set(); }));
+}
+
+TEST_CASE_METHOD(WithTcc,
+                 "on a shared journal, a living instance's failing cancel is shown, and can be given up",
+                 "[tcc]") {
+  lease = 10s;
+  options.background_recovery = true;
+  service.fail({"cancel 1"});
+  const std::string id = manager().run([&](Scope& tx) {
+    pay("1");
+    tx.set_rollback_only();
+    return tx.id();
+  });
+  config_of("", false);
+  REQUIRE(eventually([&] { return command({"status"}).status == 1; }));
+  CHECK(command({"forget", id, "--yes"}).status == 0);
+  CHECK(eventually([&] { return db_a.sql.count("troth_notes") + db_a.sql.count("troth_decisions") == 0; }));
 }
 
 TEST_CASE_METHOD(WithTcc, "a survivor finishes a dead instance's tries, and a fenced one starts none",

@@ -4,6 +4,7 @@
 #include "tests/support/relay.hpp"
 #include "tests/support/replication.hpp"
 
+#include <troth/postgres_journal.hpp>
 #include <troth/tcc.hpp>
 
 #include <future>
@@ -175,4 +176,63 @@ TEST_CASE_METHOD(World,
   prepare("10");  // As a branch would be that the first command could not see.
   CHECK_THAT(command({"resolve", run + "10", "--commit", "--yes"}).err, Contains("add --force"));
   CHECK(db_a.keys() == Keys{0});
+}
+
+TEST_CASE("a shard that was split off another does not hide the restore of that one", "[clones]") {
+  test::Replicated image;
+  test::PostgresServer backup{{"--standby-of", std::to_string(image.primary.port())}};
+  World world{image.primary};
+  image.lose_standby();
+  image.standby.tell("start");
+  image.standby.tell("promote");
+  world.url_b = world.db_a.url_through(image.standby.port());
+  world.strand(1, false);
+
+  // As if it had been decided after the backup, carried out, and forgotten.
+  test::Sql restored{world.db_a.url_through(backup.port())};
+  const std::string written = world.db_a.sql("SELECT pg_current_wal_flush_lsn()").at(0);
+  REQUIRE(eventually(
+      [&] { return restored("SELECT pg_last_wal_replay_lsn() >= '" + written + "'").at(0) == "t"; }));
+  backup.tell("promote");
+  world.url_a = world.db_a.url_through(backup.port());
+  CHECK(world.manager().recover().unfinished.at(0).verdict == Verdict::uncertain);
+  CHECK(restored.count("pg_prepared_xacts") == 1);
+  world.close();
+}
+
+TEST_CASE("a clone of a shared journal's server leaves the branches of a living run alone", "[clones]") {
+  test::Replicated image;
+  World world{image.primary};
+  world.lease = 5s;
+  world.commit(1);
+  image.lose_standby();
+  image.standby.tell("start");
+  image.standby.tell("promote");
+  const std::string cloned = world.db_a.url_through(image.standby.port());
+  // With a synchronous standby, or after a plain base backup, the timeline gives nothing away.
+  test::Sql{cloned}("UPDATE troth_runs SET timeline = ''");
+
+  // It holds the next decision up, with the branch on "b" prepared.
+  world.db_a.sql("BEGIN; LOCK troth_decisions IN SHARE MODE");
+  auto client = std::async(std::launch::async, [&] {
+    world.manager().run([&](Scope& tx) {
+      World::insert(tx, world.a(), 2);
+      World::insert(tx, world.b(), 2);
+    });
+  });
+  CHECK(eventually([&] { return !world.db_b.prepared().empty(); }));
+  {
+    Manager drill{{.name = world.options.name, .logger = world.log.logger(), .background_recovery = false},
+                  postgres_journal(cloned, {"a"})};
+    drill.add<Postgres>("a", cloned);
+    drill.add<Postgres>("b", world.url_b);
+    CHECK_THAT(drill.recover().resources.at(0).warnings,
+               Catch::Matchers::Predicate<Strings>([](const Strings& all) {
+                 return !all.empty() && Contains("alive elsewhere").match(all.back());
+               }));
+  }
+  world.db_a.sql("ROLLBACK");
+  CHECK_NOTHROW(client.get());
+  CHECK(world.db_b.keys() == Keys{1, 2});
+  world.close();
 }

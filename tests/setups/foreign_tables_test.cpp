@@ -79,6 +79,28 @@ TEST_CASE_METHOD(WithForeignServer, "a deferred trigger's write to a foreign tab
   check_is_refused_beside_a_writer([&](Scope& tx) { insert(tx, near(), 1); });
 }
 
+TEST_CASE_METHOD(WithForeignServer, "a deferred trigger can still rely on deferred keys", "[settings]") {
+  db_b.sql(
+      "CREATE TABLE parent (k int PRIMARY KEY); CREATE TABLE child (k int REFERENCES parent INITIALLY "
+      "DEFERRED);"
+      "CREATE FUNCTION breed() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO child VALUES (1);"
+      " INSERT INTO parent VALUES (1); RETURN NULL; END';"
+      "CREATE CONSTRAINT TRIGGER \"Odd name\" AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE "
+      "FUNCTION breed()");
+  manager().run([&](Scope& tx) { insert(tx, near(), 1); });
+  CHECK(db_b.sql.count("child") == 1);
+}
+
+TEST_CASE_METHOD(WithForeignServer, "a deferred write to a foreign table is seen, whatever it travels with",
+                 "[settings]") {
+  create_table();
+  put_journal_near();
+  check_is_refused_beside_a_writer([&](Scope& tx) {
+    tx.on(near()).defer("INSERT INTO far VALUES (1)");
+    tx.on(near()).exec("SHOW work_mem");
+  });
+}
+
 TEST_CASE_METHOD(WithForeignServer, "a write to a foreign table that is newer than the snapshot is seen",
                  "[settings]") {
   check_is_refused_beside_a_writer(

@@ -239,3 +239,75 @@ TEST_CASE_METHOD(World, "a write to an engine that cannot prepare rolls back eve
   CHECK(db_a.keys().size() + db_m.keys().size() + db_m.prepared().size() == 0);
   close();
 }
+
+TEST_CASE_METHOD(World, "a write that cannot be undone is told, also once Aria has ruled out savepoints",
+                 "[mariadb_setups]") {
+  MariaDatabase db_m;
+  db_m.sql("CREATE TABLE aria (k int PRIMARY KEY) ENGINE = Aria; CREATE TABLE old (k int) ENGINE = MyISAM");
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  const std::string write =
+      GENERATE(as<std::string>{}, "INSERT INTO aria VALUES (1)", "INSERT INTO old VALUES (1)",
+               "INSERT INTO aria VALUES (1), (1)", "INSERT INTO aria VALUES (1) RETURNING k");
+  CHECK_THAT(message_of<IllegalState>([&] {
+               manager().run([&](Scope& tx) {
+                 if (!write.ends_with("k")) tx.on(m).exec("SELECT k FROM aria");
+                 tx.on(m).exec(write);
+               });
+             }),
+             Contains("That change stays"));
+
+  manager().run([&](Scope& tx) {
+    for (const char* sql : {"SELECT k FROM aria", "SELECT k FROM items", "INSERT INTO items VALUES (1)"})
+      tx.on(m).exec(sql);
+  });
+  CHECK(db_m.keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(World,
+                 "without PROCESS, a prepared branch keeps a migration of its partitioned table waiting",
+                 "[mariadb_setups]") {
+  MariaDbServer server;
+  MariaDatabase db_m{server};
+  db_m.sql(
+      "ALTER TABLE items PARTITION BY HASH (k) PARTITIONS 2; CREATE USER plain IDENTIFIED BY 'secret';"
+      "GRANT ALL ON " +
+      db_m.name + ".* TO plain");
+  std::string url = db_m.url();
+  auto& m = manager().add<MariaDb>("m", url.replace(url.find("troth"), 5, "plain"));
+  journal().after_decision = [&](const Decision&) {
+    CHECK_THAT(message_of<std::runtime_error>([&] { db_m.sql("ALTER TABLE items NOWAIT FORCE"); }),
+               Contains("Lock wait timeout"));
+  };
+  transfer(*this, m, 1);
+  CHECK(db_m.keys() == Keys{1});
+  CHECK(eventually([&] { return Contains("GRANT PROCESS").match(log.text()); }));
+  close();
+}
+
+TEST_CASE_METHOD(World, "a MariaDB server that starts on an empty folder does not pass for having committed",
+                 "[mariadb_setups]") {
+  MariaDbServer server;
+  const auto swap_folders = [&] {
+    server.tell("stop");
+    test::fs::rename(server.folder() / "data", server.folder() / "between");
+    test::fs::rename(server.folder() / "other", server.folder() / "data");
+    test::fs::rename(server.folder() / "between", server.folder() / "other");
+    server.tell("start");
+  };
+  MariaDatabase db_m{server};
+  server.tell("stop");
+  REQUIRE(test::run({"cp", "-a", server.folder() / "data", server.folder() / "other"}).status == 0);
+  server.tell("start");
+  db_m.sql("CREATE TABLE history AS SELECT seq FROM seq_1_to_10000");
+
+  options.background_recovery = false;
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  journal().after_decision = [&](const Decision&) { swap_folders(); };
+  transfer(*this, m, 1);
+  CHECK_THAT(manager().recover().unfinished.at(0).branches.at(1).detail, Contains("empty data folder"));
+  swap_folders();
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(db_m.keys() == Keys{1});
+  close();
+}

@@ -90,3 +90,21 @@ TEST_CASE_METHOD(World, "a deferred trigger that weakens the commit fails the do
   CHECK(doctor.status == 1);
   CHECK_THAT(doctor.out, Contains("hasty"));
 }
+
+TEST_CASE_METHOD(World, "a string that seems to end early does not make a writer pass for a reader",
+                 "[settings]") {
+  db_b.sql("CREATE FUNCTION put(text) RETURNS void LANGUAGE sql AS 'INSERT INTO keys VALUES (1)'");
+  url_b += "?options=-cstandard_conforming_strings%3Doff%20-cescape_string_warning%3Doff";
+  manager().run([&](Scope& tx) {
+    insert(tx, a(), 1);
+    tx.on(b()).exec(R"(SELECT put('the printers\'; set them up'))");
+  });
+  CHECK(journal().decisions_recorded == 1);
+}
+
+TEST_CASE_METHOD(World, "a run is seen to be connected on a server that tracks no activity", "[settings]") {
+  db_a.sql("ALTER DATABASE " + db_a.name + " SET track_activities = off");
+  db_b.sql("ALTER DATABASE " + db_b.name + " SET track_activities = off");
+  commit(1);
+  CHECK(manager().status().connected_runs.size() == 1);
+}

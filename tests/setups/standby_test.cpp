@@ -168,6 +168,33 @@ TEST_CASE_METHOD(WithStandby, "a relay whose commit waits for the standby does n
   set_synchronous(false);
 }
 
+TEST_CASE_METHOD(WithStandby, "an old primary that comes back does not speak for the new one's branches",
+                 "[standby]") {
+  options.background_recovery = false;
+  lose_standby();
+  fail_over();
+  test::PostgresServer second{{"--standby-of", std::to_string(standby.port())}};
+  test::Sql promoted{db_a.url_through(standby.port())};
+  promoted("ALTER SYSTEM SET synchronous_standby_names = '*'");
+  promoted("SELECT pg_reload_conf()");
+  REQUIRE(eventually([&] { return promoted.count("pg_stat_replication WHERE sync_state = 'sync'") == 1; }));
+  relay.retarget(standby.port());
+  strand(1, true);
+
+  primary.tell("start");
+  // The branch's id is then in the future, or stands for other work.
+  for (int i = GENERATE(0, 10); i > 0; --i) db_a.sql("SELECT pg_current_xact_id()");
+  relay.retarget(primary.port());
+  CHECK(manager().recover().unfinished.at(0).verdict == Verdict::commit);
+  CHECK(drain().empty());
+
+  relay.retarget(standby.port());
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(promoted.count("keys") == 1);
+  CHECK(drain() == Keys{1});
+  close();
+}
+
 TEST_CASE_METHOD(WithStandby, "an outbox holds a message back until the standby has its commit",
                  "[standby]") {
   auto& outbox = manager().add<Outbox>("out", a(), OutboxOptions{.poll_interval = 20ms});

@@ -10,6 +10,12 @@ void World::violation(const Truth& truth, const std::string& what) {
   throw Violation{text_of(truth) + " " + what};
 }
 
+bool Truth::is_on_no_database() const {
+  return meddled && std::none_of(branches.begin(), branches.begin() + queue_server, [](const Branch& branch) {
+           return branch.wrote && branch.state == State::committed;
+         });
+}
+
 void World::run(std::size_t transactions) {
   calm_ = 1U << random_() % 5;
   const std::size_t clients = 1 + random_() % 6;
@@ -224,6 +230,8 @@ Reply World::finish_branch(Truth& truth, std::size_t server, Ending intent) {
                   [](const Truth::Branch& branch) { return branch.state == State::prepared; });
   if (server == queue_server && wanted == State::committed && a_database_waits)
     violation(truth, "committed its queue first");
+  if (server == queue_server && wanted == State::committed && truth.is_on_no_database())
+    violation(truth, "committed its queue, and no database");
   set_state(truth, server, wanted);
   return Reply::done;
 }
@@ -236,7 +244,9 @@ void World::check_the_end() const {
     bool some = false;
     bool all = true;
     for (const Truth::Branch& branch : truth.branches) {
-      if (branch.state == State::prepared) violation(truth, "is still prepared");
+      const bool waits_for_the_operator =
+          &branch == &truth.branches[queue_server] && truth.decided && truth.is_on_no_database();
+      if (branch.state == State::prepared && !waits_for_the_operator) violation(truth, "is still prepared");
       some |= branch.wrote && branch.state == State::committed;
       all &= !branch.wrote || branch.state == State::committed;
     }

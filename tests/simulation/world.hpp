@@ -45,6 +45,9 @@ struct Truth {
   bool decided = false;   ///< Its decision has been durable.
   bool meddled = false;   ///< An operator finished a branch by hand.
   bool stranger = false;  ///< It is another journal's.
+
+  /// Whether an operator has kept every database from committing it.
+  [[nodiscard]] bool is_on_no_database() const;
 };
 
 /// One history, of which the seed picks everything.

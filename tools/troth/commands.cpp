@@ -164,16 +164,23 @@ Output resolve(const config::Plan& plan, const Arguments& arguments) {
 Output forget(const config::Plan& plan, const Arguments& arguments) {
   const Json transaction = find_to_change(look(plan), arguments.id);
   Json request{{"action", "forget"}, {"id", transaction["id"]}, {"rehearse", true}};
-  static_cast<void>(ask(plan, request));
+  const Json steps = ask(plan, request).value("steps", Json::object());
   request.erase("rehearse");
-  return intervene(
-      plan, arguments, std::move(request),
-      wrap("This stops reporting " + transaction["id"].get<std::string>() + ", and repairs no data:", 0, 0) +
-          branch_list(transaction) +
-          wrap("If a confirm or cancel of it has failed, that alone is given up for good. Otherwise its "
-               "messages stop "
-               "waiting, and a branch that turns up later still follows the decision.",
-               0, 0));
+  request["steps"] = steps;
+
+  const std::string id = transaction["id"];
+  std::string preview;
+  if (steps.empty()) {
+    preview =
+        wrap("This stops reporting " + id + ", and repairs no data:", 0, 0) + branch_list(transaction) +
+        wrap("Its messages stop waiting, and a branch that turns up later still follows the decision.", 0, 0);
+  } else {
+    preview = wrap("This gives up each of these steps of " + id + " for good:", 0, 0);
+    for (const auto& step : steps.items())
+      preview += wrap(step.key() + ": " + step.value().get<std::string>(), 2);
+    preview += wrap("If one may yet succeed, wait until it has.", 0, 0);
+  }
+  return intervene(plan, arguments, std::move(request), preview);
 }
 
 Output confirm_move(const config::Plan& plan, const Arguments& arguments) {
