@@ -132,7 +132,7 @@ Step Recovery::decided_step(const Evidence& evidence, Step step) const {
 }
 
 bool Recovery::confirm(const Decision& decision, const Participant& participant, Ending ending) {
-  undecided_.erase(decision.transaction);
+  if (decision.intent == Ending::committed) undecided_.erase(decision.transaction);
   note(decision, participant, ending);
   return participant.stage == Stage::database && databases_ended(decision);
 }

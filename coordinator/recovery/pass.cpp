@@ -90,10 +90,7 @@ Task<> Pass::gather() {
   if (!acts()) take_lapsed_for_dead(evidence_.runs);
   if (acts_on_runs()) co_await disown_living_runs();
   evidence_.decisions = co_await journal_.decisions();
-  ScanRequest request{protocol::dead_runs(evidence_), acts_on_runs()};
-  for (const Run& run : evidence_.runs) {
-    if (run.state != RunState::dead) request.other_runs.push_back(run.id);
-  }
+  const ScanRequest request = scan_request();
   const auto* store = dynamic_cast<const CopyableStore*>(&resource_);
   if (store != nullptr) evidence_.ancestry = store->ancestry();
   evidence_.scan = co_await resource_.scan(request);
@@ -102,8 +99,7 @@ Task<> Pass::gather() {
     evidence_.scan.warnings.push_back(
         "run " + to_string(run) +
         " is alive elsewhere, and does not reach this journal, which may be a copy. Its undecided branches "
-        "are "
-        "left alone\nhint: point every url at the same set of servers, or stop that process");
+        "are left alone\nhint: point every url at the same set of servers, or stop that process");
   }
   scanned_ = true;
   failure_point("after", "scan");
@@ -122,6 +118,20 @@ Task<> Pass::gather() {
     const bool absent = step.action == Action::inquire || step.action == Action::wrong_server;
     findings_.push_back({std::move(step), absent ? BranchState::unknown : BranchState::prepared});
   }
+}
+
+ScanRequest Pass::scan_request() const {
+  ScanRequest request{protocol::dead_runs(evidence_), acts_on_runs()};
+  const auto is_listed = [&](RunId run) { return std::ranges::count(request.dead_runs, run) > 0; };
+  // A journal that has failed over does not take them for dead. Their idle sessions would pass for life.
+  for (const RunId run : live_.former_runs()) {
+    if (run != evidence_.live.run && !evidence_.live.earlier_runs.contains(run) && !is_listed(run))
+      request.dead_runs.push_back(run);
+  }
+  for (const Run& run : evidence_.runs) {
+    if (run.state != RunState::dead && !is_listed(run.id)) request.other_runs.push_back(run.id);
+  }
+  return request;
 }
 
 /// A folder's lock shows that its other runs are dead, and so does a fence, unless the whole disk was cloned.

@@ -77,6 +77,7 @@ class Pass {
   [[nodiscard]] bool acts_on(const TransactionId& id) const { return acts() && (!only_ || only_ == id); }
   [[nodiscard]] bool acts_on_runs() const { return acts() && !only_; }
   Task<> gather();
+  [[nodiscard]] ScanRequest scan_request() const;
   Task<> disown_living_runs();
   Task<> take_steps(Progress* tally);
   Task<> take(Finding& finding);

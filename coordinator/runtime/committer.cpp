@@ -75,6 +75,8 @@ Task<Completion> Committer::commit() {
   finished_ = true;
 
   const Outcome outcome = protocol_.outcome();
+  // After a decision that was refused, its place in the journal must stay as it is.
+  if (outcome == Outcome::rolled_back && decided_at_ == decltype(decided_at_){}) announce_rollback();
   const std::exception_ptr error = outcome == Outcome::committed ? nullptr : explain();
   if (outcome == Outcome::in_doubt || outcome == Outcome::heuristic) {
     runtime_.log().error(describe(error));
@@ -227,13 +229,15 @@ void Committer::note_error(Command command, const std::exception_ptr& error) {
   if (command.verb == Verb::rollback_prepared) warn(" will be rolled back in the background: ");
   if (command.verb == Verb::rollback) warn(" failed during the rollback: ");
   if (command.verb == Verb::release) warn(" only read, and then failed to end: ");
+  if (command.verb == Verb::rollback || command.verb == Verb::rollback_prepared)
+    members_[command.branch].enlisted->failed_to_roll_back = true;
+}
 
-  // After a decision that was refused, its place in the journal must stay as it is.
-  if ((command.verb == Verb::rollback || command.verb == Verb::rollback_prepared) &&
-      protocol_.outcome() == Outcome::rolled_back && decided_at_ == decltype(decided_at_){}) {
-    runtime_.keeper().announce_rollback(transaction_.id(), transaction_.name(),
-                                        members_[command.branch].enlisted->resource);
-  }
+void Committer::announce_rollback() {
+  std::vector<Enlisted*> branches;
+  branches.reserve(members_.size());
+  for (const Member& member : members_) branches.push_back(member.enlisted);
+  runtime_.keeper().announce_rollback(transaction_.id(), transaction_.name(), branches);
 }
 
 void Committer::hand_over() {

@@ -38,6 +38,7 @@ class Committer {
   Task<> commit_alone(Branch& branch);
   Task<> decide(Member* carrier);
   void note_error(protocol::Command command, const std::exception_ptr& error);
+  void announce_rollback();
   void hand_over();
 
   [[nodiscard]] static Participant participant_of(const Member& member);

@@ -3,8 +3,15 @@
 namespace troth::detail {
 
 void LiveSet::change_run(RunId run) {
+  constexpr std::size_t most_kept = 8;
   const std::lock_guard lock{mutex_};
-  run_ = run;
+  if (former_runs_.size() == most_kept) former_runs_.erase(former_runs_.begin());
+  former_runs_.push_back(run_.exchange(run));
+}
+
+std::vector<RunId> LiveSet::former_runs() const {
+  const std::lock_guard lock{mutex_};
+  return former_runs_;
 }
 
 TransactionId LiveSet::enter(std::weak_ptr<Transaction> transaction) {

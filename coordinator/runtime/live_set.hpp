@@ -25,6 +25,8 @@ class LiveSet {
 
   /// Later transactions get this run. The numbers go on.
   void change_run(RunId run);
+  /// The latest runs that this process has left.
+  [[nodiscard]] std::vector<RunId> former_runs() const;
 
   [[nodiscard]] TransactionId enter(std::weak_ptr<Transaction> transaction);
   void leave(const TransactionId& id);
@@ -46,6 +48,7 @@ class LiveSet {
   std::atomic<std::uint64_t> next_ = 1;
   mutable std::mutex mutex_;
   std::map<std::uint64_t, Entry> running_;
+  std::vector<RunId> former_runs_;
 };
 
 }  // namespace troth::detail

@@ -103,13 +103,18 @@ Task<> RunKeeper::keep_alive(bool is_an_instance) {
 }
 
 void RunKeeper::announce_rollback(const TransactionId& transaction, const std::string& name,
-                                  const Resource& resource) {
-  const std::lock_guard lock{mutex_};
-  if (shared_ == nullptr || unannounced_.size() >= most_unannounced) return;
+                                  const std::vector<Enlisted*>& branches) {
+  if (shared_ == nullptr) return;
+  std::vector<Participant> failed;
+  for (const Enlisted* enlisted : branches) {
+    if (enlisted->failed_to_roll_back)
+      failed.push_back({.resource = enlisted->resource.name(), .stage = enlisted->resource.stage()});
+  }
+  if (failed.empty()) return;
   const auto now = std::chrono::floor<Duration>(std::chrono::system_clock::now());
-  const Decision fresh{transaction, name, now, {}, Ending::rolled_back, false, true};
-  Decision& decision = unannounced_.try_emplace(transaction, fresh).first->second;
-  decision.participants.push_back({.resource = resource.name(), .stage = resource.stage()});
+  const std::lock_guard lock{mutex_};
+  if (unannounced_.size() >= most_unannounced) return;
+  unannounced_[transaction] = {transaction, name, now, std::move(failed), Ending::rolled_back, false, true};
 }
 
 Task<> RunKeeper::write_rollbacks() {
@@ -120,7 +125,7 @@ Task<> RunKeeper::write_rollbacks() {
     lock.unlock();
     if (batch.empty()) continue;
     try {
-      for (; !batch.empty(); batch.erase(batch.begin())) co_await journal_.amend(batch.begin()->second);
+      for (; !batch.empty(); batch.erase(batch.begin())) co_await shared_->announce(batch.begin()->second);
       recoverer_.wake();
     } catch (...) {
       lock.lock();

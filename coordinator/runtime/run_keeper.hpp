@@ -12,6 +12,8 @@
 
 namespace troth::detail {
 
+struct Enlisted;
+
 /// Keeps the journal's record of this run. On a shared journal it also keeps the run alive, replaces it if it
 /// is fenced, and looks out for the death of others. Thread-safe.
 class RunKeeper {
@@ -32,9 +34,10 @@ class RunKeeper {
   /// Ends when the journal durably knows that the run prepares there.
   Task<> record_sites(RunId id, const std::vector<Site>& sites);
 
-  /// A branch of a transaction that never tried to decide has failed to roll back. Other instances leave a
-  /// living run's undecided work alone, so a shared journal soon gets a decision that they can carry out.
-  void announce_rollback(const TransactionId& transaction, const std::string& name, const Resource& resource);
+  /// A transaction has rolled back, and never tried to decide. Other instances leave a living run's undecided
+  /// work alone. So if a branch has failed, a shared journal soon gets a decision that they can carry out.
+  void announce_rollback(const TransactionId& transaction, const std::string& name,
+                         const std::vector<Enlisted*>& branches);
 
  private:
   [[nodiscard]] bool is_recorded(RunId id, const std::vector<Site>& sites) const;

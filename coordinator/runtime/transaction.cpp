@@ -314,6 +314,7 @@ Task<> Transaction::rollback(std::exception_ptr error) {
     std::vector<Task<>> steps;
     for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted, closer.needs_recovery));
     co_await all(std::move(steps));
+    runtime_->keeper().announce_rollback(id(), name_, closer.branches());
     if (runtime_->log().verbose() && !autocommit_) runtime_->log().debug(title() + " rolled back");
   }
   tell_listener(Outcome::rolled_back, error);
@@ -333,7 +334,7 @@ Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {
   } catch (...) {
     needs_recovery = true;
     runtime_->recoverer().adopt_undecided(id());
-    runtime_->keeper().announce_rollback(id(), name_, enlisted.resource);
+    enlisted.failed_to_roll_back = true;
     runtime_->log().warn(title() + ": resource " + quote(enlisted.resource.name()) +
                          " failed during the rollback: " + describe(std::current_exception()));
   }

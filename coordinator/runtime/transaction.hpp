@@ -25,6 +25,7 @@ struct Enlisted {
   std::unique_ptr<Branch> branch;  ///< Null once the transaction is over.
   std::size_t savepoints = 0;
   bool undone = false;
+  bool failed_to_roll_back = false;
 };
 
 /// How a commit ended. `error` is what the caller gets, unless it committed.

@@ -38,6 +38,10 @@ class SharedJournal : public Journal {
   /// As `record`, and commits that branch in the same atomic step.
   virtual Task<> record_in(Branch& branch, const Decision& decision) = 0;
 
+  /// As `amend`, but it leaves alone a record that the transaction already has. It tells other instances of a
+  /// rollback that this one could not finish. The default does nothing, and leaves that work to this one.
+  virtual Task<> announce(const Decision& /*decision*/) { co_return; }
+
   /// For `troth doctor`. Changes nothing. The first check is ok only if the journal exists.
   virtual Task<std::vector<Check>> examine() = 0;
 };

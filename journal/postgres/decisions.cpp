@@ -101,11 +101,12 @@ Task<Ending> Decisions::settle(TransactionId transaction) {
   co_return found.text().empty() ? Ending::rolled_back : decode_decision(from_hex(found.text())).intent;
 }
 
-Task<> Decisions::amend(const Decision& decision) {
+Task<> Decisions::insert(const Decision& decision, const char* on_conflict) {
   const Place* place = co_await link_.place();
   Statement upsert{
-      "INSERT INTO troth_decisions VALUES ($1, $2, $3, $4) ON CONFLICT (journal, run, sequence) DO UPDATE "
-      "SET record = $4",
+      std::string{
+          "INSERT INTO troth_decisions VALUES ($1, $2, $3, $4) ON CONFLICT (journal, run, sequence) DO "} +
+          on_conflict,
       place->journal, to_string(decision.transaction.run),
       static_cast<std::int64_t>(decision.transaction.sequence), as_bytes(encode(decision))};
   co_await link_.transact(std::move(upsert), Commit::synchronous);

@@ -18,7 +18,8 @@ class Decisions {
   Task<> record_in(postgres::PostgresBranch& branch, const Decision& decision) {
     return decide(decision, &branch);
   }
-  Task<> amend(const Decision& decision);
+  Task<> amend(const Decision& decision) { return insert(decision, "UPDATE SET record = $4"); }
+  Task<> announce(const Decision& decision) { return insert(decision, "NOTHING"); }
   Task<std::vector<Decision>> list(Commit commit);
 
   /// Removes those decisions of one run.
@@ -30,6 +31,7 @@ class Decisions {
 
   Task<> decide(const Decision& decision, postgres::PostgresBranch* carrier);
   Task<Ending> settle(TransactionId transaction);
+  Task<> insert(const Decision& decision, const char* on_conflict);
 
   Link& link_;
   const Runs& runs_;

@@ -62,6 +62,10 @@ class PostgresJournal final : public SharedJournal {
     check_access();
     return decisions_->amend(decision);
   }
+  Task<> announce(const Decision& decision) override {
+    check_access();
+    return decisions_->announce(decision);
+  }
   Task<> record(const Intervention& intervention) override {
     check_access();
     const Place* place = co_await link_->place();

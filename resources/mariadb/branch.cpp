@@ -16,10 +16,12 @@ const char* const lasting_tables = R"(
   WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES'
     AND table_schema NOT IN ('mysql', 'sys', 'performance_schema') LIMIT 1)";
 
-std::exception_ptr lasting_write(const std::string& resource) {
+std::exception_ptr lasting_write(const std::string& resource, bool is_certain = true) {
   return std::make_exception_ptr(IllegalState{
-      "a statement changed a table on resource " + quote(resource) +
-      " whose engine, such as MyISAM, has no transactions. That change stays, and all the rest rolls back"
+      std::string{"a statement "} + (is_certain ? "changed" : "may have changed") + " a table on resource " +
+      quote(resource) + " whose engine, such as MyISAM, has no transactions. " +
+      (is_certain ? "That" : "Any such") +
+      " change stays, and all the rest rolls back"
       "\nhint: convert the table to InnoDB, or write to it in a not_supported scope"});
 }
 
@@ -191,7 +193,7 @@ Task<> MariaDbBranch::check_for_lasting_writes() {
   note_flags(reply);
   bool has_lasted = opened_a_lasting_table_;
   if (!goes_by_flags_) has_lasted = co_await shows_a_lasting_write(reply);
-  if (has_lasted) fail(lasting_write(server_.name()), Doom::for_good);
+  if (has_lasted) fail(lasting_write(server_.name(), !goes_by_flags_), Doom::for_good);
 }
 
 Task<> MariaDbBranch::set_savepoint(std::size_t depth) {
@@ -237,7 +239,7 @@ Task<StepResult> MariaDbBranch::send_prepare() {
   // Recovery must be able to find this session for as long as its prepare may be running.
   std::string sql = "DO GET_LOCK(" + lock_of(context().xid) + ", 0)" +
                     (changed_session() ? ", " + connection().marking() : "") + "; XA END " + xid + "; ";
-  bool detaches = connection().is_blind_to_innodb();
+  bool detaches = connection().is_blind_to_innodb() && !connection().copies_online();
   if (detaches) detaches = !co_await server_.has_partitions();
   sql += detaches ? detaching_at_once + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID() LIMIT 1"
                   : "XA PREPARE " + xid;

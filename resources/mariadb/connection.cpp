@@ -15,6 +15,7 @@ namespace {
 
 constexpr Duration first_reply_patience{5000};
 constexpr unsigned long first_version_that_keeps_prepared_work = 100502;
+constexpr unsigned long first_version_that_copies_online = 110200;
 
 /// For Troth's own statements, whatever the server's defaults are.
 const char* const own_settings =
@@ -150,9 +151,14 @@ Task<Reply> Connection::set_up(Limits limits) {
                             "session_track_transaction_info = STATE;"
                             "SELECT "} +
                     identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " +
-                    (is_mariadb ? log_position : "NULL") + ", " + marking() + " LIMIT 1" +
+                    (is_mariadb ? synced_log_position : "NULL") + ", " + marking() + " LIMIT 1" +
                     (has_own_settings_ ? own_settings : ""),
                 limits);
+}
+
+bool Connection::copies_online() const {
+  return mariadb_connection(handle_.get()) != 0 &&
+         mysql_get_server_version(handle_.get()) >= first_version_that_copies_online;
 }
 
 std::string Connection::marking() const {

@@ -26,11 +26,14 @@ struct Identity {
   std::string process;  ///< It tells one running server from every other.
 };
 
-/// An SQL expression for how much InnoDB has ever logged. Only a restore or another data folder lowers it
-/// below what a prepare has synced.
+/// An SQL expression for how much InnoDB has ever logged.
 inline constexpr const char* log_position =
     "(SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
     "'INNODB_LSN_CURRENT')";
+/// The part of that which is on disk. Only a restore or another data folder takes the log back before it.
+inline constexpr const char* synced_log_position =
+    "(SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
+    "'INNODB_LSN_FLUSHED')";
 
 /// One session. It holds a user lock named after its run and its id, by which recovery knows the sessions of
 /// a dead run. It holds another that no other session will ever have, by which its own process can end it.
@@ -60,6 +63,8 @@ class Connection final : public sql::Connection {
   [[nodiscard]] const std::string& id() const { return id_; }
   /// Whether this is MariaDB, and the user lacks PROCESS.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
+  /// Whether an ALTER TABLE that copies lets others write meanwhile. See detaching.hpp.
+  [[nodiscard]] bool copies_online() const;
 
   [[nodiscard]] bool is_broken() const override { return !broken_.empty(); }
   [[nodiscard]] bool is_in_transaction() const override;

@@ -7,8 +7,9 @@
 // A user with PROCESS can see when that is over. For one without, no statement tells, so its branches leave
 // their session as a part of the prepare, as those of a replica do.
 //
-// A detached branch has no metadata locks, and an online ALTER of a partitioned table then drops its rows. So
-// where there is such a table, a branch stays in its session after all, and Troth asks for PROCESS.
+// A detached branch has no metadata locks, and an online ALTER of a partitioned table then drops its rows.
+// From MariaDB 11.2, so does one that copies any table. There a branch stays in its session after all, and
+// Troth asks for PROCESS.
 
 #include "resources/mariadb/server.hpp"
 

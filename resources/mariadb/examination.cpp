@@ -26,11 +26,21 @@ Task<std::vector<Check>> examine_vitals(Server& server) {
                            "set it to MIXED or ROW. InnoDB refuses to write at read committed otherwise, so "
                            "an outbox cannot relay"));
   }
-  bool risks_a_branch = server.is_blind_to_innodb();
-  if (risks_a_branch) risks_a_branch = co_await server.has_partitions(std::chrono::minutes{1});
-  if (risks_a_branch) {
+  if (server.copies_online()) {
+    const Reply modes = co_await server.ask("SELECT @@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%'");
+    const bool locks = modes.text() == "1";
+    checks.push_back(check(locks,
+                           std::string{"old_mode "} + (locks ? "has" : "lacks") + " LOCK_ALTER_TABLE_COPY",
+                           "add it, or an ALTER TABLE after a crash can drop the rows of a prepared branch"));
+  }
+  bool needs_process = server.is_blind_to_innodb();
+  if (needs_process && !server.copies_online())
+    needs_process = co_await server.has_partitions(std::chrono::minutes{1});
+  if (needs_process) {
     checks.push_back(
-        check(false, "the user lacks PROCESS, and may have partitioned tables",
+        check(false,
+              std::string{"the user lacks PROCESS, and "} +
+                  (server.copies_online() ? "this is MariaDB 11.2 or later" : "may have partitioned tables"),
               "GRANT PROCESS ON *.* to it, or a busy server can lose a commit whose session has ended"));
   }
   co_return checks;

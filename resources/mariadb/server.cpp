@@ -50,6 +50,7 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   std::unique_ptr<Connection> connection =
       co_await Connection::open(url_, own, options().statement_cache, purpose, limits);
   is_blind_to_innodb_ = connection->is_blind_to_innodb();
+  copies_online_ = connection->copies_online();
   if (purpose != sql::Purpose::presence) co_return connection;
 
   // The session before it may still be ending.

@@ -15,8 +15,9 @@ class Server final : public sql::Server {
   Task<Ending> inquire(const Participant& participant);
   Task<Waits> waits(Duration patience);
 
-  /// Whether the user lacks PROCESS, as of the latest connect.
+  /// These two are as the latest connection had them.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
+  [[nodiscard]] bool copies_online() const { return copies_online_; }
   /// Whether the user may see a partitioned table. That is slow to ask, so an answer serves for `max_age`.
   Task<bool> has_partitions(Duration max_age = std::chrono::hours{1});
 
@@ -43,6 +44,7 @@ class Server final : public sql::Server {
 
   Url url_;
   std::atomic<bool> is_blind_to_innodb_ = false;
+  std::atomic<bool> copies_online_ = false;
   std::mutex mutex_;
   std::optional<std::pair<bool, Deadline>> has_partitions_;  // And when that was asked.
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.

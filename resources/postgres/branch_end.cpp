@@ -16,7 +16,9 @@ const char* const foreign_writes = R"(
          (SELECT CASE WHEN bool_and(pg_catalog.has_schema_privilege(connamespace, 'USAGE'))
                       THEN string_agg(DISTINCT connamespace::regnamespace || '.' || pg_catalog.quote_ident(conname), ', ')
                       WHEN count(*) > 0 THEN 'ALL' END
-          FROM written JOIN pg_catalog.pg_constraint ON conrelid = relation WHERE contype = 't' AND condeferrable))";
+          FROM written JOIN pg_catalog.pg_constraint ON conrelid = relation WHERE contype = 't' AND condeferrable
+            AND (EXISTS (SELECT FROM pg_catalog.pg_foreign_table)
+                 OR pg_catalog.current_setting('transaction_isolation') <> 'read committed')))";
 
 /// A pooler gives the session of a prepared branch to the next client, and those who wait for the branch's
 /// locks could take them all. An empty transaction keeps it, but only briefly: the journal or another branch

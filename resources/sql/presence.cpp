@@ -15,6 +15,8 @@ constexpr Duration pause_after_failure{5000};
 constexpr Duration patience{1500};
 /// What a process sent just before it died has arrived after this long.
 constexpr Duration between_signs{300};
+/// How long a living run is usually away. Each start after a crash waits this long, on a local journal.
+constexpr Duration short_absence{250};
 
 }  // namespace
 
@@ -63,6 +65,12 @@ Task<> Presence::keep(Event tried) {
 
 Task<std::optional<bool>> Presence::look_for(RunId run) {
   Signs signs = co_await server_.signs_of(run);
+  // Another process that doubts the run may have just ended its session.
+  const Deadline is_back = after(has_peers_ ? patience : short_absence);
+  while (signs.names.empty() && Deadline::clock::now() < is_back) {
+    co_await sleep_for(poll_interval);
+    signs = co_await server_.signs_of(run);
+  }
   const std::optional<bool> no = signs.may_be_hidden ? std::nullopt : std::optional{false};
   std::set<std::string> seen;
   // One new sign may have been on its way when the process died. A second, later one cannot.
@@ -74,7 +82,7 @@ Task<std::optional<bool>> Presence::look_for(RunId run) {
     seen.insert(signs.names.begin(), signs.names.end());
     if (signs.presence) {
       const Fate fate = co_await server_.end_session(*signs.presence);
-      if (fate != Fate::ending) co_return std::nullopt;
+      if (fate == Fate::out_of_reach) co_return std::nullopt;
     }
     const auto is_new = [&](const std::string& name) { return !seen.contains(name); };
     for (const Deadline deadline = after(patience); std::ranges::none_of(signs.names, is_new);) {

@@ -18,7 +18,7 @@ class Server;
 /// traffic. Whoever doubts the run ends that session, and sees whether another comes. Thread-safe.
 class Presence {
  public:
-  explicit Presence(Server& server) : server_(server) {}
+  Presence(Server& server, bool has_peers) : server_(server), has_peers_(has_peers) {}
 
   /// Comes before a prepare. It waits a moment for the connection, if there is none.
   Task<> show();
@@ -34,6 +34,7 @@ class Presence {
   Task<> keep(Event tried);
 
   Server& server_;
+  bool has_peers_;
   std::atomic<bool> is_needed_ = false;
   std::mutex mutex_;
   bool is_kept_ = false;

@@ -11,6 +11,7 @@ Server::Server(const ResourceContext& context, std::string address, const PoolOp
       log_(context.log),
       options_(checked(name_, options)),
       orphans_(*this, context),
+      presence_(*this, context.has_peers),
       pool_(
           context, options.pool, options.pool_wait,
           [this](Limits limits) { return connect(pool_purpose_, limits); }, orphans_),

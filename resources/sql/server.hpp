@@ -108,7 +108,7 @@ class Server {
   PoolOptions options_;
   Purpose pool_purpose_ = Purpose::transactions;
   Orphans orphans_;
-  Presence presence_{*this};
+  Presence presence_;
   Pool pool_;
   Pool own_pool_;
   Errands errands_;

@@ -45,13 +45,17 @@ std::string Finisher::absence_of(const Intent& intent) const {
 Task<std::vector<PreparedBranch>> Finisher::list() {
   const std::vector<Intent> intents = co_await read(std::nullopt);
   std::vector<PreparedBranch> branches;
+  std::string absence;
   for (const Intent& intent : intents) {
     std::string id = to_string(intent.xid());
     if (branches.empty() || branches.back().id != id) branches.push_back({std::move(id), intent.note.since});
     std::string& all = branches.back().obstacle;
-    const bool lacks_a_handler = intent.note.obstacle.empty() && find(intent.action) == nullptr;
-    const std::string own = lacks_a_handler ? absence_of(intent) : intent.note.obstacle;
-    if (all.find(own) == std::string::npos) all += (all.empty() ? "" : "; ") + own;
+    // The command has no handlers at all, so a real error says more.
+    if (all == absence && !intent.note.obstacle.empty()) all.clear();
+    if (all.empty() && intent.note.obstacle.empty() && find(intent.action) == nullptr)
+      all = absence = absence_of(intent);
+    if (all.find(intent.note.obstacle) == std::string::npos)
+      all += (all.empty() ? "" : "; ") + intent.note.obstacle;
   }
   co_return branches;
 }

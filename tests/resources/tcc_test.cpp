@@ -273,6 +273,7 @@ TEST_CASE_METHOD(WithTcc, "a forget that waits for a handler does not stop the r
   journal().after_decision = [](const Decision&) { throw Declined{}; };
   CHECK_THROWS_AS(commit(1), InDoubt);
   CHECK(eventually([&] { return prepared() == 0; }));
+  CHECK(!pause.done().is_set());
   returns.set_value();
   CHECK(eventually([&] { return pause.done().is_set(); }));
 }
@@ -292,6 +293,35 @@ TEST_CASE_METHOD(WithTcc,
   REQUIRE(eventually([&] { return command({"status"}).status == 1; }));
   CHECK(command({"forget", id, "--yes"}).status == 0);
   CHECK(eventually([&] { return db_a.sql.count("troth_notes") + db_a.sql.count("troth_decisions") == 0; }));
+}
+
+TEST_CASE_METHOD(WithTcc, "a rollback is announced with each branch that failed, however late", "[tcc]") {
+  lease = 10s;
+  service.fail({"cancel 1"});
+  const TccAction slow{"slow", [](const TccCall&) { return ""; }, nullptr,
+                       [](const TccCall&) {
+                         std::this_thread::sleep_for(600ms);  // Announcements go out several times a second.
+                         throw Declined{};
+                       }};
+  tcc();
+  auto& others = manager().add<Tcc>("others", std::vector{slow});
+  manager().run([&](Scope& tx) {
+    pay("1");
+    tx.on(others).call("slow", "");
+    tx.set_rollback_only();
+  });
+  Journal& shared = detail::ManagerAccess::runtime(manager())->journal();
+  CHECK(eventually([&] {
+    const std::vector<Decision> decisions = block_on(shared.decisions());
+    return decisions.size() == 1 && decisions.front().participants.size() == 2;
+  }));
+
+  // It leaves alone a record that has come first, as that of a heuristic outcome may.
+  const Decision first = block_on(shared.decisions()).at(0);
+  Decision second = first;
+  second.participants.clear();
+  block_on(dynamic_cast<SharedJournal&>(shared).announce(second));
+  CHECK(block_on(shared.decisions()).at(0) == first);
 }
 
 TEST_CASE_METHOD(WithTcc, "a survivor finishes a dead instance's tries, and a fenced one starts none",

@@ -236,3 +236,22 @@ TEST_CASE("a clone of a shared journal's server leaves the branches of a living 
   CHECK(world.db_b.keys() == Keys{1, 2});
   world.close();
 }
+
+TEST_CASE_METHOD(World, "a run shows life to a clone while another clone has just ended its session",
+                 "[clones]") {
+  const RunId run = parse_transaction_id(manager().run([&](Scope& tx) {
+                      write(tx, 1);
+                      return tx.id();
+                    }))
+                        .value()
+                        .run;
+  Manager twin{{.name = "twin", .logger = log.logger(), .background_recovery = false},
+               postgres_journal(url_a, {"a"})};
+  Resource& witness = twin.add<Postgres>("b", url_b);
+  twin.recover();
+  const std::string presence =
+      "pg_stat_activity WHERE application_name LIKE 'alive b %" + to_string(run) + "'";
+  REQUIRE(db_b.sql("SELECT pg_terminate_backend(pid) FROM " + presence).size() == 1);
+  eventually([&] { return db_b.sql.count(presence) == 0; }, 1s);
+  CHECK(block_on(witness.shows_life(run)) == true);
+}

@@ -80,6 +80,7 @@ TEST_CASE_METHOD(WithForeignServer, "a deferred trigger's write to a foreign tab
 }
 
 TEST_CASE_METHOD(WithForeignServer, "a deferred trigger can still rely on deferred keys", "[settings]") {
+  create_table();
   db_b.sql(
       "CREATE TABLE parent (k int PRIMARY KEY); CREATE TABLE child (k int REFERENCES parent INITIALLY "
       "DEFERRED);"
@@ -89,6 +90,17 @@ TEST_CASE_METHOD(WithForeignServer, "a deferred trigger can still rely on deferr
       "FUNCTION breed()");
   manager().run([&](Scope& tx) { insert(tx, near(), 1); });
   CHECK(db_b.sql.count("child") == 1);
+}
+
+TEST_CASE_METHOD(WithForeignServer, "with no foreign table, deferred triggers wait for the commit",
+                 "[settings]") {
+  db_b.sql(
+      "CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN ASSERT current_query() = 'COMMIT'; "
+      "RETURN NULL; END$$;"
+      "CREATE CONSTRAINT TRIGGER late AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION "
+      "late()");
+  manager().run([&](Scope& tx) { insert(tx, near(), 1); });
+  CHECK(db_b.keys() == Keys{1});
 }
 
 TEST_CASE_METHOD(WithForeignServer, "a deferred write to a foreign table is seen, whatever it travels with",

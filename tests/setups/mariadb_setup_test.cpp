@@ -9,6 +9,7 @@
 #include <troth/mariadb.hpp>
 #include <troth/outbox.hpp>
 
+#include <future>
 #include <list>
 
 using namespace troth;
@@ -254,7 +255,7 @@ TEST_CASE_METHOD(World, "a write that cannot be undone is told, also once Aria h
                  tx.on(m).exec(write);
                });
              }),
-             Contains("That change stays"));
+             Contains("change stays"));
 
   manager().run([&](Scope& tx) {
     for (const char* sql : {"SELECT k FROM aria", "SELECT k FROM items", "INSERT INTO items VALUES (1)"})
@@ -264,8 +265,7 @@ TEST_CASE_METHOD(World, "a write that cannot be undone is told, also once Aria h
   close();
 }
 
-TEST_CASE_METHOD(World,
-                 "without PROCESS, a prepared branch keeps a migration of its partitioned table waiting",
+TEST_CASE_METHOD(World, "without PROCESS, a prepared row survives a migration of its partitioned table",
                  "[mariadb_setups]") {
   MariaDbServer server;
   MariaDatabase db_m{server};
@@ -275,11 +275,16 @@ TEST_CASE_METHOD(World,
       db_m.name + ".* TO plain");
   std::string url = db_m.url();
   auto& m = manager().add<MariaDb>("m", url.replace(url.find("troth"), 5, "plain"));
+  std::future<Strings> migration;
   journal().after_decision = [&](const Decision&) {
-    CHECK_THAT(message_of<std::runtime_error>([&] { db_m.sql("ALTER TABLE items NOWAIT FORCE"); }),
-               Contains("Lock wait timeout"));
+    migration =
+        std::async(std::launch::async, test::MariaSql{server.port(), db_m.name}, "ALTER TABLE items FORCE");
+    // It has then copied what it can see, or has not been let in.
+    const std::string waiting = "information_schema.processlist WHERE info LIKE 'ALTER%' AND time_ms > 500";
+    CHECK(eventually([&] { return db_m.sql.count(waiting) == 1; }));
   };
   transfer(*this, m, 1);
+  migration.get();
   CHECK(db_m.keys() == Keys{1});
   CHECK(eventually([&] { return Contains("GRANT PROCESS").match(log.text()); }));
   close();
@@ -309,5 +314,45 @@ TEST_CASE_METHOD(World, "a MariaDB server that starts on an empty folder does no
   swap_folders();
   CHECK(eventually([&] { return manager().recover().clean(); }));
   CHECK(db_m.keys() == Keys{1});
+  close();
+}
+
+TEST_CASE_METHOD(
+    World, "on a MariaDB that copies tables online, a branch keeps its session, and PROCESS is asked for",
+    "[mariadb_setups]") {
+  MariaDbServer server{{"--version=11.2.0-MariaDB"}};
+  MariaDatabase db_m{server};
+  db_m.sql("CREATE USER plain IDENTIFIED BY 'secret'; GRANT ALL ON " + db_m.name + ".* TO plain");
+  std::string url = db_m.url();
+  auto& m = manager().add<MariaDb>("m", url.replace(url.find("troth"), 5, "plain"));
+  journal().after_decision = [&](const Decision&) {
+    // The same metadata lock keeps an ALTER TABLE from its end.
+    CHECK_THAT(
+        message_of<std::runtime_error>([&] { db_m.sql("LOCK TABLES items WRITE NOWAIT; UNLOCK TABLES"); }),
+        Contains("Lock wait timeout"));
+  };
+  transfer(*this, m, 1);
+  CHECK(db_m.keys() == Keys{1});
+  CHECK(eventually([&] {
+    return (Contains("GRANT PROCESS") && Contains("lacks LOCK_ALTER_TABLE_COPY")).match(log.text());
+  }));
+  close();
+}
+
+TEST_CASE_METHOD(World, "a MariaDB server that has lost only unsynced log does not pass for an older one",
+                 "[mariadb_setups]") {
+  MariaDbServer server{{"--innodb-flush-log-at-timeout=2700"}};
+  MariaDatabase db_m{server};
+  test::MariaSql other{server.port(), db_m.name};
+  options.background_recovery = false;
+  other("BEGIN; INSERT INTO items SELECT seq FROM seq_1_to_2000");
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  journal().after_decision = [&](const Decision&) { server.tell("crash"); };
+  manager().run([&](Scope& tx) {
+    insert(tx, a(), 1);
+    tx.on(m).exec("DELETE FROM items WHERE k = -1");  // Its prepare has nothing to sync.
+  });
+  server.tell("start");
+  CHECK(eventually([&] { return manager().recover().clean(); }));
   close();
 }

@@ -214,3 +214,18 @@ TEST_CASE_METHOD(WithStandby, "an outbox holds a message back until the standby 
   CHECK(eventually([&] { return delivered == 2; }));
   close();
 }
+
+TEST_CASE_METHOD(
+    WithStandby,
+    "an instance that outlives an asynchronous failover of its journal leaves no sign of its old run",
+    "[standby]") {
+  lease = 10s;
+  commit(1);
+  lose_standby();
+  fail_over();
+  relay.retarget(standby.port());
+  REQUIRE(eventually([&] { return Contains("goes on as run").match(log.text()); }));
+  config_of("", false);
+  CHECK(eventually([&] { return command({"confirm-move", "--yes"}).status == 0; }));
+  close();
+}
