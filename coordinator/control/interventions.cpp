@@ -238,9 +238,17 @@ Task<> confirm_move(Runtime& runtime, const std::vector<std::string>& copies, co
                        "\nhint: make it reachable first. `troth status` gives its error"};
   }
   for (const Run& run : runs) {
-    if (std::ranges::count(report.connected_runs, run.id) == 0) continue;
-    throw IllegalState{"run " + to_string(run.id) + " is still connected, so the original journal is in use" +
-                       "\nhint: stop that process, and copy its journal again"};
+    if (std::ranges::count(report.connected_runs, run.id) > 0) {
+      throw IllegalState{"run " + to_string(run.id) +
+                         " is still connected, so the original journal is in use" +
+                         "\nhint: stop that process, and copy its journal again"};
+    }
+    if (std::ranges::count(report.faint_runs, run.id) > 0) {
+      throw IllegalState{"run " + to_string(run.id) +
+                         " has an idle session behind a pooler, so the original journal may be in use" +
+                         "\nhint: if that process has ended, have the pooler close its sessions, as "
+                         "PgBouncer's RECONNECT does"};
+    }
   }
   co_await write_history(runtime.journal(), "confirm-move", "", warrant);
   for (const Run& run : runs) co_await runtime.journal().record(run);

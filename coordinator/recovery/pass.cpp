@@ -12,6 +12,7 @@ namespace {
 using protocol::Action;
 
 constexpr std::size_t steps_at_once = 8;
+constexpr std::size_t watches_at_once = 64;
 constexpr Duration slow_failure{1000};
 
 bool has_ended(const Finding& finding) {
@@ -136,23 +137,32 @@ ScanRequest Pass::scan_request() const {
 
 /// A folder's lock shows that its other runs are dead, and so does a fence, unless the whole disk was cloned.
 Task<> Pass::disown_living_runs() {
+  // Each is watched for a while, and a crash loop leaves many.
+  std::vector<Task<>> watches;
   for (Run& run : evidence_.runs) {
     if (run.id == evidence_.live.run || run.state != RunState::dead) continue;
     if (evidence_.is_shared && !run.may_be_elsewhere) continue;
-    const bool is_alive =
-        co_await knowledge_.life_signs.show_life(run, resource_, mode_ == Mode::act_at_start);
-    if (!is_alive) continue;
-    // A run that is only slow to reach a journal that has restarted will learn of its fence, and end.
-    if (evidence_.is_shared) {
-      living_runs_.push_back(run.id);
-    } else {
-      co_await journal_.disown(run);
-      log_.error("run " + to_string(run.id) +
-                 " is alive elsewhere, so this journal is a copy. Its undecided branches are left alone"
-                 "\nhint: give each process a journal of its own, in a new folder");
-    }
-    run.state = RunState::inherited;
+    watches.push_back(disown_if_alive(run));
+    if (watches.size() < watches_at_once) continue;
+    co_await all(std::move(watches));
+    watches = std::vector<Task<>>{};
   }
+  co_await all(std::move(watches));
+}
+
+Task<> Pass::disown_if_alive(Run& run) {
+  const bool is_alive = co_await knowledge_.life_signs.show_life(run, resource_, mode_ == Mode::act_at_start);
+  if (!is_alive) co_return;
+  // A run that is only slow to reach a journal that has restarted will learn of its fence, and end.
+  if (evidence_.is_shared) {
+    living_runs_.push_back(run.id);
+  } else {
+    co_await journal_.disown(run);
+    log_.error("run " + to_string(run.id) +
+               " is alive elsewhere, so this journal is a copy. Its undecided branches are left alone"
+               "\nhint: give each process a journal of its own, in a new folder");
+  }
+  run.state = RunState::inherited;
 }
 
 Task<> Pass::take_steps(Progress* tally) {

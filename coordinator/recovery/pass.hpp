@@ -79,6 +79,7 @@ class Pass {
   Task<> gather();
   [[nodiscard]] ScanRequest scan_request() const;
   Task<> disown_living_runs();
+  Task<> disown_if_alive(Run& run);
   Task<> take_steps(Progress* tally);
   Task<> take(Finding& finding);
   Task<> confirm_endings();

@@ -144,6 +144,7 @@ void ReportBuilder::add_pass(const Pass& pass) {
   (known == resources_.end() ? resources_.emplace_back() : *known) = resource;
   used_resources_.erase(resource.name);
   connected_.insert(evidence.scan.connected_runs.begin(), evidence.scan.connected_runs.end());
+  faint_.insert(evidence.scan.faint_runs.begin(), evidence.scan.faint_runs.end());
 
   add_unlisted_participants(pass);
   for (const Finding& finding : pass.findings()) add_finding(evidence, finding);
@@ -196,7 +197,8 @@ Report ReportBuilder::build() {
   Report report{.resources = resources_,
                 .connected_runs = {connected_.begin(), connected_.end()},
                 .instances = instances_,
-                .is_a_copy = is_a_copy_};
+                .is_a_copy = is_a_copy_,
+                .faint_runs = {faint_.begin(), faint_.end()}};
   for (const std::string& name : used_resources_) {
     report.resources.push_back({name,
                                 "",

@@ -45,6 +45,7 @@ class ReportBuilder {
   std::map<TransactionId, Decision> decisions_;
   std::set<std::string> used_resources_;
   std::set<RunId> connected_;
+  std::set<RunId> faint_;
   std::map<std::string, Entry> entries_;
   std::vector<ResourceReport> resources_;
 };

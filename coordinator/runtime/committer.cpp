@@ -75,8 +75,7 @@ Task<Completion> Committer::commit() {
   finished_ = true;
 
   const Outcome outcome = protocol_.outcome();
-  // After a decision that was refused, its place in the journal must stay as it is.
-  if (outcome == Outcome::rolled_back && decided_at_ == decltype(decided_at_){}) announce_rollback();
+  if (outcome == Outcome::rolled_back) announce_rollback();
   const std::exception_ptr error = outcome == Outcome::committed ? nullptr : explain();
   if (outcome == Outcome::in_doubt || outcome == Outcome::heuristic) {
     runtime_.log().error(describe(error));

@@ -34,7 +34,7 @@ class RunKeeper {
   /// Ends when the journal durably knows that the run prepares there.
   Task<> record_sites(RunId id, const std::vector<Site>& sites);
 
-  /// A transaction has rolled back, and never tried to decide. Other instances leave a living run's undecided
+  /// A transaction has rolled back. Other instances leave a living run's undecided
   /// work alone. So if a branch has failed, a shared journal soon gets a decision that they can carry out.
   void announce_rollback(const TransactionId& transaction, const std::string& name,
                          const std::vector<Enlisted*>& branches);

@@ -69,6 +69,7 @@ struct Report {
   std::vector<RunId> connected_runs{};         ///< Of any journal: their process is visibly alive.
   std::optional<std::vector<InstanceReport>> instances{};  ///< Only for a shared journal.
   bool is_a_copy = false;                                  ///< The journal has inherited runs.
+  std::vector<RunId> faint_runs{};                         ///< See Scan::faint_runs.
 
   /// Whether nothing is unfinished, and every resource answered.
   [[nodiscard]] bool clean() const;

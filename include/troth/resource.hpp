@@ -154,6 +154,8 @@ struct Scan {
   std::vector<RunId> connected_runs{};
   /// Settings that will make transactions fail, or break a promise, each with its fix.
   std::vector<std::string> warnings{};
+  /// Runs that are not visibly connected, and have a session that a pooler may have kept after their end.
+  std::vector<RunId> faint_runs{};
 };
 
 /// One wait. A party is a transaction's id as text, a name in Waits::sessions, or any other unique name.

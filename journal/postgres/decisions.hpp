@@ -19,6 +19,7 @@ class Decisions {
     return decide(decision, &branch);
   }
   Task<> amend(const Decision& decision) { return insert(decision, "UPDATE SET record = $4"); }
+  /// The empty row of `settle` stays too. Once a record had gone again, the lost write could land.
   Task<> announce(const Decision& decision) { return insert(decision, "NOTHING"); }
   Task<std::vector<Decision>> list(Commit commit);
 

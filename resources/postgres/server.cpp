@@ -151,7 +151,7 @@ Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }
 
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
   Scan scan;
-  scan.connected_runs = co_await sessions::connected_runs(*this);
+  co_await sessions::list_connected(*this, scan);
 
   // One statement, so that the identity is that of the server which gave the list.
   Statement list{"SELECT server.*, gid, (extract(epoch FROM prepared) * 1000)::bigint FROM (SELECT " +

@@ -36,15 +36,18 @@ Task<std::vector<std::pair<RunId, sql::Session>>> of(Server& server, std::vector
   co_return sessions;
 }
 
-Task<std::vector<RunId>> connected_runs(Server& server) {
+Task<> list_connected(Server& server, Scan& scan) {
   // A backend that is busy has not looked whether its client is still there.
-  Statement list{"SELECT DISTINCT right(application_name, 16)" + labelled +
-                 " AND coalesce(state LIKE 'idle%' OR state = 'disabled', true)"};
+  Statement list{
+      "SELECT right(application_name, 16), bool_and(coalesce(state = 'idle' AND state_change < "
+      "pg_catalog.clock_timestamp() - interval '10 seconds', false))" +
+      labelled + " AND coalesce(state LIKE 'idle%' OR state = 'disabled', true) GROUP BY 1"};
   const Reply reply = co_await server.ask(std::move(list));
-  std::vector<RunId> runs;
-  runs.reserve(static_cast<std::size_t>(reply.rows()));
-  for (int row = 0; row < reply.rows(); ++row) runs.push_back(parse_run_id(reply.text(0, row)).value());
-  co_return runs;
+  for (int row = 0; row < reply.rows(); ++row) {
+    // A pooler's idle session keeps the name of its last client.
+    const bool is_faint = server.is_pooled() && reply.text(1, row) == "t";
+    (is_faint ? scan.faint_runs : scan.connected_runs).push_back(parse_run_id(reply.text(0, row)).value());
+  }
 }
 
 Task<sql::Fate> end(Server& server, sql::Session session) {

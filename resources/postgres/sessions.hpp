@@ -8,8 +8,8 @@ namespace troth::postgres::sessions {
 
 Task<std::vector<std::pair<RunId, sql::Session>>> of(Server& server, std::vector<RunId> runs);
 
-/// The runs whose process is visibly connected.
-Task<std::vector<RunId>> connected_runs(Server& server);
+/// Fills in Scan::connected_runs and Scan::faint_runs.
+Task<> list_connected(Server& server, Scan& scan);
 
 Task<sql::Fate> end(Server& server, sql::Session session);
 

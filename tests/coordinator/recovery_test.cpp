@@ -6,6 +6,47 @@
 using namespace troth;
 using test::World;
 
+namespace {
+
+/// Says of no run whether it lives until it has been asked about all.
+class Witness final : public Resource {
+ public:
+  Witness(ResourceContext context, int runs) : Resource(std::move(context)), unasked_(runs) {}
+
+  Task<std::optional<bool>> shows_life(RunId /*run*/) override {
+    if (--unasked_ == 0) asked_about_all_.set();
+    const Woken woken = co_await wait({.event = &asked_about_all_, .deadline = after(5s)});
+    if (woken != Woken::ready) gave_up = true;
+    co_return false;
+  }
+  std::unique_ptr<Branch> begin(BranchContext /*context*/) override { return nullptr; }
+  Task<Scan> scan(const ScanRequest& /*request*/) override { co_return Scan{}; }
+  Task<Ending> commit(const Xid& /*xid*/) override { co_return Ending::unknown; }
+  Task<Ending> rollback(const Xid& /*xid*/) override { co_return Ending::unknown; }
+
+  std::atomic<bool> gave_up = false;
+
+ private:
+  std::atomic<int> unasked_;
+  Event asked_about_all_;
+};
+
+}  // namespace
+
+TEST_CASE("the runs of a crash loop are watched for life together, and not in turn", "[recovery]") {
+  constexpr int runs = 3;
+  const test::TemporaryFolder folder;
+  std::unique_ptr<Journal> journal = rocksdb_journal(folder / "journal");
+  for (std::uint64_t id = 1; id <= runs; ++id) {
+    const Run run{RunId{id}};
+    block_on(journal->record(run));
+  }
+  Manager manager{{.name = "test", .background_recovery = false}, std::move(journal)};
+  const Witness& witness = manager.add<Witness>("witness", runs);
+  CHECK(manager.recover().clean());
+  CHECK(!witness.gave_up);
+}
+
 TEST_CASE_METHOD(World, "a restart commits what was decided, and rolls back the rest", "[recovery]") {
   strand(1, true);
   strand(2, false);

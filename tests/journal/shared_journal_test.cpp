@@ -244,7 +244,16 @@ TEST_CASE_METHOD(Sharing, "another instance rolls back a branch that its living 
   Manager peer{options, postgres_journal(url_a, {"a"})};
   peer.add<Postgres>("b", db_b.url());
 
-  to_b.at("PREPARE TRANSACTION", Fault::lose_reply);
+  if (GENERATE(true, false)) {
+    to_b.at("PREPARE TRANSACTION", Fault::lose_reply);
+  } else {
+    // The commit that carries the decision is refused.
+    db_a.sql(
+        "CREATE FUNCTION balk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE check_violation; END';"
+        "CREATE CONSTRAINT TRIGGER balk AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE "
+        "FUNCTION balk()");
+    to_b.at("ROLLBACK PREPARED", Fault::cut);
+  }
   to_b.set_closed(true);
   CHECK_THROWS_AS(commit(1), RolledBack);
   REQUIRE(db_b.prepared().size() == 1);

@@ -6,6 +6,7 @@
 #include "tests/support/world.hpp"
 
 #include <future>
+#include <list>
 #include <random>
 
 using namespace troth;
@@ -147,5 +148,24 @@ TEST_CASE_METHOD(World, "a result comes whole over TLS, wherever its records end
                                          rows)) == rows);
     });
   }
+  close();
+}
+
+TEST_CASE_METHOD(World, "a session that a pooler has kept does not hide the branches of a dead process",
+                 "[pooler]") {
+  const Pooler pooler{db_a.server.port(), {"server_round_robin=0"}};
+  url_a = db_a.url_through(pooler.port());
+  const std::string id = strand(1, false);
+  const std::string run = to_string(parse_transaction_id(id).value().run);
+  {
+    // As after a burst of its traffic. The next process renames only a few.
+    std::list<test::Sql> clients;
+    for (int i = 0; i < 8; ++i) clients.emplace_back(url_a + "?application_name=troth:" + run)("BEGIN");
+    for (test::Sql& client : clients) client("COMMIT");
+  }
+  test::fs::remove_all(folder / "journal");
+  options.background_recovery = false;
+  CHECK(eventually([&] { return manager().status().unfinished.size() == 1; }));
+  CHECK(manager().status().faint_runs.size() == 1);
   close();
 }
