@@ -231,6 +231,15 @@ Task<> Pass::update_journal() {
   for (const Finding& finding : findings_) {
     if (finding.step.xid && !has_ended(finding)) remaining.insert(finding.step.xid->transaction.run);
   }
+  // A failover brings back a branch whose rollback the standby lacks. Its run must then still be known.
+  const std::vector<RunId> dead = protocol::dead_runs(evidence_);
+  if (std::ranges::any_of(dead, [&](RunId run) { return !remaining.contains(run); })) {
+    try {
+      co_await resource_.make_durable();
+    } catch (const std::exception&) {
+      remaining.insert(dead.begin(), dead.end());
+    }
+  }
   std::unique_lock lock{knowledge_.mutex};
   const protocol::Sequel sequel = knowledge_.recovery.end_pass(evidence_, remaining);
   knowledge_.backlog -= std::min<std::size_t>(knowledge_.backlog, sequel.finished.size());

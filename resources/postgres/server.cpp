@@ -161,6 +161,9 @@ Task<Scan> Server::list_prepared(const ScanRequest& request) {
   const Reply reply = co_await ask(std::move(list));
   scan.server = reply.text(0);
   scan.history = reply.text(1);
+  // That a dead run has no branch here is an ending too, which the standby may lack.
+  if (const std::lock_guard lock{mutex_}; !request.dead_runs.empty())
+    inquired_.emplace(scan.server, scan.history);
   for (int row = 0; row < reply.rows(); ++row) {
     if (reply.text(4, row).empty()) continue;
     const std::chrono::system_clock::time_point since{Duration{std::stoll(reply.text(4, row))}};

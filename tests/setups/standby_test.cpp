@@ -229,3 +229,20 @@ TEST_CASE_METHOD(
   CHECK(eventually([&] { return command({"confirm-move", "--yes"}).status == 0; }));
   close();
 }
+
+TEST_CASE_METHOD(WithStandby, "a dead run is kept until the standby has the rollback of its branches",
+                 "[standby]") {
+  options.background_recovery = false;
+  set_synchronous(true);
+  strand(1, false);
+  lose_standby();
+  // As the run may have done itself, just before it died.
+  db_a.sql("ROLLBACK PREPARED '" + db_a.prepared().at(0) + "'");
+  manager().recover();
+  close();
+
+  fail_over();
+  relay.retarget(standby.port());
+  CHECK(manager().recover().unfinished.at(0).verdict == Verdict::uncertain);
+  close();
+}

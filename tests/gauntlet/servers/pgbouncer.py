@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import threading
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -30,6 +31,8 @@ class PgBouncer:
             **settings,
         }
         self._process: processes.Process | None = None
+        self._turn = threading.Lock()
+        self._is_wanted = False
 
     def point_at(self, server: Address) -> None:
         """Clients stay connected, so the server behind their connections changes."""
@@ -41,13 +44,31 @@ class PgBouncer:
             self._process.send_signal(signal.SIGHUP)
 
     def start(self) -> None:
-        command = [processes.find_program("pgbouncer"), self._file]
-        self._process = processes.start(command, self._file.with_suffix(".log"), as_server=True)
+        with self._turn:
+            self._is_wanted = True
+            self._launch()
         wait_until("PgBouncer listens", self._listens)
 
     def kill(self) -> None:
-        if self._process is not None:
-            processes.kill(self._process)
+        with self._turn:
+            self._is_wanted = False
+            if self._process is not None:
+                processes.kill(self._process)
+
+    def _launch(self) -> None:
+        command = [processes.find_program("pgbouncer"), self._file]
+        self._process = processes.start(command, self._file.with_suffix(".log"), as_server=True)
+        threading.Thread(target=self._supervise, args=(self._process,), daemon=True).start()
+
+    def _supervise(self, process: processes.Process) -> None:
+        """Release 1.18 can fail a check of its own as it passes a cancel on. That is one more fault."""
+        process.wait()
+        with self._turn:
+            if not self._is_wanted or process is not self._process:
+                return
+            last_lines = self._file.with_suffix(".log").read_text(errors="replace").splitlines()[-1:]
+            if any("FATAL @src/" in line and " state: " in line for line in last_lines):
+                self._launch()
 
     def _listens(self) -> bool:
         with socket.socket() as probe:
