@@ -90,7 +90,7 @@ void read_journal(Table& table, Tables& resources, Plan& plan) {
   if (dialect_of(host) != Dialect::postgres)
     table.refuse("resource",
                  "is " + quote(*name) + ", which is not of type postgres\nhint: name one that is");
-  PostgresJournalOptions options{.resource = *name};
+  PostgresJournalOptions options{.resource = *name, .credentials = read_credentials(host)};
   options.lease = lease.value_or(options.lease);
   if (options.lease < PostgresJournalOptions::shortest_lease ||
       options.lease > PostgresJournalOptions::longest_lease) {
@@ -147,7 +147,7 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
     const std::string type = type_of(table);
     (type == "outbox" ? outboxes : plan.resources).push_back(read_resource(name, table, types));
     if (type == "outbox") link_outbox(table, resources, plan);
-    if (type == "queue") claim_folder(table, table.path("path").value(), folders);
+    if (type == "queue") claim_folder(table, plan.queues[name] = table.path("path").value(), folders);
     if (const std::optional<Dialect> dialect = dialect_of(table))
       plan.optional_tables[name] = tables::creation_script(tables::marks_schema, *dialect);
   }

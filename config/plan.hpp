@@ -22,7 +22,8 @@ struct Plan {
   std::map<std::string, std::string> tables;
   /// The same for a barrier or an inbox, which the file does not tell of.
   std::map<std::string, std::string> optional_tables;
-  std::vector<Resource> resources;  ///< Each comes after those that it builds on.
+  std::map<std::string, std::filesystem::path> queues;  ///< Their folders.
+  std::vector<Resource> resources;                      ///< Each comes after those that it builds on.
 };
 
 [[nodiscard]] Plan read_plan(const std::filesystem::path& file, const OpenOptions& options);

@@ -1,5 +1,6 @@
 #include "config/resource_types.hpp"
 
+#include "config/values.hpp"
 #include "resources/mariadb/url.hpp"
 #include "resources/postgres/url.hpp"
 
@@ -13,6 +14,11 @@
 namespace troth::config {
 namespace {
 
+/// A duration, or 0 for "never".
+std::optional<Duration> limit_of(Settings& settings, std::string_view key) {
+  return as_keyword(settings.text(key).value_or("")) == "never" ? Duration::zero() : settings.duration(key);
+}
+
 PoolOptions read_pool_options(Settings& settings) {
   constexpr std::uint64_t largest_pool = 10'000;
   PoolOptions options;
@@ -21,6 +27,9 @@ PoolOptions read_pool_options(Settings& settings) {
   options.reply_timeout = settings.duration("reply_timeout").value_or(options.reply_timeout);
   options.statement_cache =
       settings.count("statement_cache", 0, UINT16_MAX).value_or(options.statement_cache);
+  options.max_lifetime = limit_of(settings, "max_lifetime").value_or(options.max_lifetime);
+  options.idle_timeout = limit_of(settings, "idle_timeout").value_or(options.idle_timeout);
+  options.credentials = read_credentials(settings);
   return options;
 }
 
@@ -45,6 +54,8 @@ ResourceBuilder read_queue(Settings& settings) {
   options.max_deliveries = settings.count("max_deliveries", 1, UINT32_MAX).value_or(options.max_deliveries);
   options.max_message_bytes =
       settings.count("max_message_bytes", 1, largest_message).value_or(options.max_message_bytes);
+  options.redelivery_pause = settings.duration("redelivery_pause").value_or(options.redelivery_pause);
+  options.count_crashes = settings.flag("count_crashes").value_or(options.count_crashes);
   return [path, options](Manager& manager, const std::string& name, Access access) mutable {
     options.access = access;
     manager.add<Queue>(name, path, options);
@@ -120,6 +131,12 @@ ResourceBuilder read_xa(Settings& settings) {
 }
 
 }  // namespace
+
+CredentialSource read_credentials(Settings& settings) {
+  const std::optional<std::filesystem::path> password = settings.path("password_file");
+  const std::optional<std::filesystem::path> user = settings.path("user_file");
+  return password || user ? credentials_from_files(password.value_or(""), user.value_or("")) : nullptr;
+}
 
 std::map<std::string, ResourceType> built_in_types() {
   std::map<std::string, ResourceType> types{{"postgres", read_database<Postgres, postgres::Url>},

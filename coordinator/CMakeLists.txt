@@ -4,6 +4,7 @@ troth_library(core
   control/server.cpp
   control/service.cpp
   control/socket.cpp
+  control/topics.cpp
   messages/log.cpp
   messages/text.cpp
   process/fork.cpp
@@ -17,6 +18,7 @@ troth_library(core
   recovery/recoverer.cpp
   recovery/report.cpp
   runtime/alarms.cpp
+  runtime/causes.cpp
   runtime/committer.cpp
   runtime/deadlock_detector.cpp
   runtime/live_set.cpp

@@ -9,6 +9,9 @@ target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)
 troth_program(tour tour.cpp)
 target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
 
+troth_program(values values.cpp)
+target_link_libraries(values_program PRIVATE troth::postgres)
+
 troth_program(custom_resource custom_resource/files.cpp custom_resource/main.cpp)
 target_link_libraries(custom_resource_program PRIVATE troth::queue troth::testing)
 

@@ -83,6 +83,12 @@ Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : ti
 
 Database::~Database() {
   const ForkPause pause;
+  // A manager in a global outlasts RocksDB's own statics, which a close needs. What it wrote is in the log.
+  if (TimerUse::is_gone()) {
+    static_cast<void>(db_->PauseBackgroundWork());
+    leave_alone(std::move(db_));
+    leave_alone(std::move(env_));
+  }
   db_.reset();
   timer_.reset();
 }

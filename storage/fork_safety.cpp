@@ -102,8 +102,10 @@ class OwnThreads final : public rocksdb::EnvWrapper {
 
 constinit std::atomic<int> timer_uses = 0;
 constinit std::atomic<bool> timer_is_lost = false;
+constinit std::atomic<bool> timer_is_gone = false;
 
 void exit_before_the_timer(int status, void* /*unused*/) {
+  timer_is_gone = true;
   if (!timer_is_lost) return;
   std::cout.flush();
   std::clog.flush();
@@ -128,5 +130,7 @@ TimerUse::TimerUse() {
 }
 
 TimerUse::~TimerUse() { --timer_uses; }
+
+bool TimerUse::is_gone() { return timer_is_gone; }
 
 }  // namespace troth::storage

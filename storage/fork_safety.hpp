@@ -27,6 +27,9 @@ class TimerUse {
   TimerUse(const TimerUse&) = delete;
   TimerUse& operator=(const TimerUse&) = delete;
   ~TimerUse();
+
+  /// Whether `exit` has come to the destructor of that timer.
+  [[nodiscard]] static bool is_gone();
 };
 
 }  // namespace troth::storage

@@ -34,6 +34,8 @@ troth_program(fork_subject crash/fork_subject.cpp)
 target_link_libraries(fork_subject_program PRIVATE troth::config test_switch)
 troth_program(exit_subject crash/exit_subject.cpp)
 target_link_libraries(exit_subject_program PRIVATE troth::troth)
+troth_program(global_subject crash/global_subject.cpp)
+target_link_libraries(global_subject_program PRIVATE troth::config)
 troth_program(xa_subject crash/xa_subject.cpp)
 target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BERKELEY_DB})
 
@@ -65,7 +67,7 @@ endforeach()
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group boundaries standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group boundaries cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -1,6 +1,6 @@
 troth_library(command
   troth/bare_manager.cpp troth/client.cpp troth/command_line.cpp troth/commands.cpp troth/consent.cpp
-  troth/doctor.cpp troth/outbox_commands.cpp troth/render.cpp troth/terminal.cpp)
+  troth/doctor.cpp troth/outbox_commands.cpp troth/queue_commands.cpp troth/render.cpp troth/terminal.cpp)
 target_compile_definitions(troth_command PRIVATE TROTH_VERSION="${PROJECT_VERSION}")
 target_link_libraries(troth_command PUBLIC troth::config
   PRIVATE troth::storage spdlog::spdlog $<BUILD_INTERFACE:CLI11::CLI11> $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)

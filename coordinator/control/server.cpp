@@ -32,11 +32,9 @@ Task<> accept_clients(detail::Runtime& runtime, Socket listener) {
 
 }  // namespace
 
-void start_server(detail::Runtime& runtime) {
-  const std::optional<std::filesystem::path> folder = runtime.journal().folder();
-  if (!folder) return;
+void start_server(detail::Runtime& runtime, const std::filesystem::path& folder) {
   try {
-    runtime.background().spawn(accept_clients(runtime, Socket::listen(*folder)));
+    runtime.background().spawn(accept_clients(runtime, Socket::listen(folder)));
   } catch (const ResourceError& error) {
     runtime.log().warn(std::string{error.what()} +
                        "\nhint: the troth command will work only while this process is stopped");

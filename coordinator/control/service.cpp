@@ -1,6 +1,7 @@
 #include "coordinator/control/service.hpp"
 
 #include "coordinator/control/interventions.hpp"
+#include "coordinator/control/topics.hpp"
 
 #include <algorithm>
 
@@ -17,11 +18,30 @@ std::vector<std::string> missing_resources(Runtime& runtime, const Json& request
   return names;
 }
 
+detail::Warrant warrant_of(const Json& request) {
+  return {request.value("who", ""), request.value("why", ""), request.contains("rehearse")};
+}
+
+Task<Json> answer_about_a_queue(Runtime& runtime, const Json& request) {
+  const std::string queue = request.at("queue");
+  Json answer;
+  if (request.at("action") == "topics") {
+    Json topics = co_await list_topics(runtime, queue);
+    answer["topics"] = std::move(topics);
+  } else {
+    std::optional<std::string> topic;
+    if (request.contains("topic")) topic = request["topic"].get<std::string>();
+    const detail::Warrant warrant = warrant_of(request);
+    const std::uint64_t moved = co_await requeue(runtime, queue, topic, warrant);
+    answer["moved"] = moved;
+  }
+  co_return answer;
+}
+
 Task<> intervene(Runtime& runtime, const Json& request, Json& answer) {
   const std::string action = request.at("action");
   const std::string id = request.value("id", "");
-  const detail::Warrant warrant{request.value("who", ""), request.value("why", ""),
-                                request.contains("rehearse")};
+  const detail::Warrant warrant = warrant_of(request);
   if (runtime.shared_journal() != nullptr && !warrant.rehearsal) {
     co_await runtime.shared_journal()->fence_lapsed_runs(Duration::zero());
   }
@@ -57,6 +77,8 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
        Deadline::clock::now() < deadline && !missing_resources(runtime, request).empty();) {
     co_await sleep_for(progress_interval / 10);
   }
+
+  if (request.contains("queue")) co_return co_await answer_about_a_queue(runtime, request);
 
   // A command changes only what it showed. The others may be waiting for their own `resolve`.
   const std::optional<TransactionId> only = parse_transaction_id(request.value("id", ""));

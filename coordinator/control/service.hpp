@@ -4,7 +4,7 @@
 // running application behind its control socket.
 //
 // A request has "version", "action" and that action's fields. An answer has "error" and "kind", or else
-// "report", "history", "running" and "inherited_runs".
+// "report", "history", "running" and "inherited_runs". One about a "queue" has "topics" or "moved".
 
 #include "coordinator/control/report_json.hpp"
 

@@ -68,7 +68,7 @@ std::optional<Socket> Socket::connect(const std::filesystem::path& folder) {
   Socket socket = create();
   const int error = at_address(folder, socket.descriptor_, ::connect);
   if (error == EACCES) {
-    throw ConfigError{"this user may not use the journal " + quote(folder.native()) +
+    throw ConfigError{"this user may not use the folder " + quote(folder.native()) +
                       "\nhint: run troth as its owner"};
   }
   if (error != 0) return std::nullopt;

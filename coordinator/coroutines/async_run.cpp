@@ -82,10 +82,10 @@ asio::awaitable<void> run_coroutine(Manager& manager, const Options& options, co
       error = std::current_exception();
     }
     co_await asio::this_coro::throw_if_cancelled(throws_if_cancelled);
-    if (!error) co_return;
 
     const std::optional<Duration> pause = ScopeAccess::retry_pause(scope, options, attempt);
-    if (!pause) std::rethrow_exception(error);
+    if (!pause && error) std::rethrow_exception(error);
+    if (!pause) co_return;
     asio::steady_timer timer{executor, *pause};
     co_await timer.async_wait(asio::use_awaitable);
   }

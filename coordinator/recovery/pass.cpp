@@ -132,6 +132,14 @@ ScanRequest Pass::scan_request() const {
   for (const Run& run : evidence_.runs) {
     if (run.state != RunState::dead && !is_listed(run.id)) request.other_runs.push_back(run.id);
   }
+  const auto prepared_here = [&](const Run& run) {
+    return std::ranges::count(run.sites, evidence_.resource, &Site::resource) > 0;
+  };
+  const auto decided_here = [&](const Decision& decision) {
+    return std::ranges::count(decision.participants, evidence_.resource, &Participant::resource) > 0;
+  };
+  request.was_used = std::ranges::any_of(evidence_.runs, prepared_here) ||
+                     std::ranges::any_of(evidence_.decisions, decided_here);
   return request;
 }
 

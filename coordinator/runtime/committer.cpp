@@ -1,5 +1,6 @@
 #include "coordinator/runtime/committer.hpp"
 
+#include "coordinator/runtime/causes.hpp"
 #include "coordinator/runtime/failure_point.hpp"
 #include "coordinator/runtime/runtime.hpp"
 
@@ -19,32 +20,7 @@ std::vector<Stage> stages_of(const std::vector<Enlisted*>& branches) {
 
 bool is_for_a_branch(Verb verb) { return verb < Verb::admit; }
 
-template <class Kind>
-bool is_a(const std::exception_ptr& error) {
-  try {
-    std::rethrow_exception(error);
-  } catch (const Kind&) {
-    return true;
-  } catch (...) {
-    return false;
-  }
-}
-
 }  // namespace
-
-Cause cause_at(const Resource& resource, const std::exception_ptr& error) {
-  Cause cause;
-  try {
-    std::rethrow_exception(error);
-  } catch (const RolledBack& outcome) {
-    cause = outcome.cause();
-  } catch (...) {
-    cause = resource.diagnose(error).value_or(Cause{});
-  }
-  cause.error = error;
-  cause.resource = resource.name();
-  return cause;
-}
 
 Committer::Committer(Runtime& runtime, Transaction& transaction, const std::vector<Enlisted*>& branches,
                      bool& needs_recovery)
@@ -219,6 +195,11 @@ Task<> Committer::decide(Member* carrier) {
 void Committer::note_error(Command command, const std::exception_ptr& error) {
   std::exception_ptr& first = is_for_a_branch(command.verb) ? members_[command.branch].error : journal_error_;
   if (!first) first = error;
+  if (is_for_a_branch(command.verb)) {
+    transaction_.note_error(error);
+  } else if (!transaction_.abort_reason()) {
+    transaction_.note_outage(Outage::down);
+  }
 
   const auto warn = [&](const char* what) {
     runtime_.log().warn(transaction_.title() + ": resource " +
@@ -289,6 +270,7 @@ std::exception_ptr Committer::explain() {
   }
 
   cause.retryable |= is_a<Fenced>(cause.error);
+  if (!by_branch) cause.outage = Outage::down;
   // A misuse, such as a COMMIT sent as SQL, may have had effects. RolledBack would deny that.
   if (is_a<IllegalState>(cause.error)) return cause.error;
   if (std::exception_ptr reason = transaction_.abort_reason()) return reason;

@@ -8,9 +8,6 @@
 
 namespace troth::detail {
 
-/// What a resource makes of its own error.
-[[nodiscard]] Cause cause_at(const Resource& resource, const std::exception_ptr& error);
-
 /// Carries out the commands of protocol::Commit for one transaction, whose branches it has to itself.
 class Committer {
  public:

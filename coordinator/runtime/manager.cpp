@@ -43,7 +43,8 @@ ResourceContext Manager::context_for(std::string name) const {
           runtime().shared_journal() != nullptr,
           this->name(),
           &runtime().notebook(),
-          runtime().unended_sessions()};
+          runtime().unended_sessions(),
+          [owner = &runtime()](const std::exception_ptr& error) { return owner->outage_behind(error); }};
 }
 
 Resource& Manager::adopt(std::unique_ptr<Resource> resource) { return runtime().add(std::move(resource)); }
@@ -87,7 +88,7 @@ bool Manager::in_scope() const { return Frame::current_scope(runtime()) != nullp
 Task<std::size_t> Manager::async_shutdown(Duration grace) {
   if (in_scope())
     throw IllegalState{"shutdown was called inside a scope, and would wait for that\nhint: call it outside"};
-  co_return co_await runtime().shutdown(grace);
+  co_return co_await runtime().shutdown(grace, Frame::transactions_of_caller(runtime()));
 }
 
 Report Manager::status() { return block_on(runtime().recoverer().inspect()); }

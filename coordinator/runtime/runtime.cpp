@@ -1,9 +1,11 @@
 #include "coordinator/runtime/runtime.hpp"
 
 #include "coordinator/control/server.hpp"
+#include "coordinator/runtime/causes.hpp"
 #include "coordinator/runtime/transaction.hpp"
 
 #include <troth/text.hpp>
+#include <troth/topic_store.hpp>
 
 #include <algorithm>
 
@@ -12,9 +14,9 @@ namespace {
 
 constexpr Duration settling_time{2000};
 
-Task<> wait_for_none(const std::atomic<std::size_t>& count, Deadline deadline) {
+Task<> wait_for_at_most(const std::atomic<std::size_t>& count, std::size_t most, Deadline deadline) {
   constexpr Duration poll{2};
-  while (count > 0 && Deadline::clock::now() < deadline) co_await sleep_for(poll);
+  while (count > most && Deadline::clock::now() < deadline) co_await sleep_for(poll);
 }
 
 ManagerOptions checked(ManagerOptions options) {
@@ -45,7 +47,8 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
       recoverer_(*journal_, live_, log_, options_.listener.get()) {
   keeper_.start(options_, background_);
   background_.spawn(alarms_.keep_watch());
-  if (options_.background_recovery && !journal_->read_only()) control::start_server(*this);
+  const std::optional<std::filesystem::path> folder = journal_->folder();
+  if (folder && options_.background_recovery && !journal_->read_only()) control::start_server(*this, *folder);
 }
 
 Runtime::~Runtime() {
@@ -60,15 +63,17 @@ Runtime::~Runtime() {
 }
 
 void Runtime::stop() {
+  is_stopping_ = true;
   recoverer_.settle(after(settling_time));
   for (Resource* resource : resources()) resource->stop();
   background_.stop();
 }
 
-Task<std::size_t> Runtime::shutdown(Duration grace) {
+Task<std::size_t> Runtime::shutdown(Duration grace, std::size_t own) {
   State open = State::open;
   state_.compare_exchange_strong(open, State::draining);
-  co_await wait_for_none(open_transactions, after(grace));
+  for (Resource* resource : resources()) resource->wind_down();
+  co_await wait_for_at_most(open_transactions, own, after(grace));
 
   // One that has no branch yet is not in the live set. It finds out at its first.
   state_ = State::closed;
@@ -79,8 +84,12 @@ Task<std::size_t> Runtime::shutdown(Duration grace) {
   if (aborted > 0)
     log_.warn("the shutdown rolled back " + std::to_string(aborted) +
               " transactions that were still running");
-  co_await wait_for_none(aborting_branches, after(settling_time));
+  co_await wait_for_at_most(aborting_transactions, 0, after(settling_time));
   co_return aborted;
+}
+
+Outage Runtime::outage_behind(const std::exception_ptr& error) const {
+  return state_ != State::open || is_stopping_ ? Outage::down : detail::outage_behind(error, resources());
 }
 
 std::vector<std::string> Runtime::running_ids() const {
@@ -109,6 +118,8 @@ Resource& Runtime::add(std::unique_ptr<Resource> resource) {
   Recoverer::Lane& lane = recoverer_.add(added);
   if (options_.background_recovery && !journal_->read_only()) {
     background_.spawn(recoverer_.watch(lane, options_.recovery_interval));
+    const auto* store = dynamic_cast<const TopicStore*>(&added);
+    if (store != nullptr && !journal_->folder()) control::start_server(*this, store->folder());
   }
   if (!journal_->read_only()) background_.spawn(detector_.watch(added));
   return added;
@@ -130,8 +141,8 @@ bool Runtime::owns(const Resource& resource) const {
 Task<> Runtime::admit(RunId run, const std::vector<Site>& sites) {
   journal_->check_writable();
   if (const std::size_t backlog = recoverer_.backlog(); backlog >= options_.max_backlog) {
-    throw ResourceError{std::to_string(backlog) + " transactions are unfinished, which is max_backlog" +
-                        "\nhint: `troth status` shows what they wait for"};
+    throw Unavailable{std::to_string(backlog) + " transactions are unfinished, which is max_backlog" +
+                      "\nhint: `troth status` shows what they wait for"};
   }
   co_await keeper_.record_sites(run, sites);
 }

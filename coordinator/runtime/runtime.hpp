@@ -28,13 +28,16 @@ class Runtime {
 
   enum class State { open, draining, closed };
   [[nodiscard]] State state() const { return state_; }
-  Task<std::size_t> shutdown(Duration grace);
+  /// It does not wait for `own` of the open transactions, from whose callbacks it was called.
+  Task<std::size_t> shutdown(Duration grace, std::size_t own);
+  /// For ResourceContext.
+  [[nodiscard]] Outage outage_behind(const std::exception_ptr& error) const;
 
   const HomeProcess home;
 
-  /// Transactions that have begun and not ended, and branches that are being aborted.
+  /// Those that have begun, until their last callback has returned.
   std::atomic<std::size_t> open_transactions = 0;
-  std::atomic<std::size_t> aborting_branches = 0;
+  std::atomic<std::size_t> aborting_transactions = 0;
 
   [[nodiscard]] std::vector<std::string> running_ids() const;
 
@@ -64,6 +67,7 @@ class Runtime {
   void check_name_is_free_locked(std::string_view name) const;
 
   std::atomic<State> state_ = State::open;
+  std::atomic<bool> is_stopping_ = false;
   ManagerOptions options_;
   Log log_;
   LiveSet live_;

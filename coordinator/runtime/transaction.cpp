@@ -1,5 +1,6 @@
 #include "coordinator/runtime/transaction.hpp"
 
+#include "coordinator/runtime/causes.hpp"
 #include "coordinator/runtime/committer.hpp"
 #include "coordinator/runtime/runtime.hpp"
 
@@ -7,6 +8,9 @@
 
 namespace troth::detail {
 namespace {
+
+/// A call that cannot be interrupted must not keep a queue's messages for long.
+constexpr Duration patience_with_databases{5000};
 
 [[noreturn]] void throw_ended() {
   throw IllegalState{"a session was used after its scope ended\nhint: get a new one with Scope::on"};
@@ -34,6 +38,30 @@ const char* kind_of(const Cause& cause, bool is_from_a_resource) {
   }
 }
 
+using Undo = std::function<Task<>(Enlisted&)>;
+
+/// `before` may be null.
+Task<> undo_stage(std::vector<Task<>> steps, const Event* before, const Event& done) {
+  if (before != nullptr && !before->is_set())
+    co_await wait({.event = before, .deadline = after(patience_with_databases)});
+  co_await all(std::move(steps));
+  done.set();
+}
+
+/// A silent database shows as an outage only when its rollback fails, and a queue must know of that.
+Task<> databases_first(const std::vector<Enlisted*>& branches, const Undo& step) {
+  std::vector<Task<>> databases;
+  std::vector<Task<>> queues;
+  for (Enlisted* enlisted : branches)
+    (enlisted->resource.stage() == Stage::database ? databases : queues).push_back(step(*enlisted));
+  const Event first;
+  const Event second;
+  std::vector<Task<>> stages;
+  stages.push_back(undo_stage(std::move(databases), nullptr, first));
+  stages.push_back(undo_stage(std::move(queues), &first, second));
+  co_await all(std::move(stages));
+}
+
 }  // namespace
 
 /// Holds every branch's turn while the transaction ends, and ends it even if that task is abandoned.
@@ -57,7 +85,6 @@ class Transaction::Closer {
     lock.unlock();
     // Only now, because recovery passes over a transaction that is still live.
     if (needs_recovery) runtime->recoverer().wake();
-    --runtime->open_transactions;
   }
 
   [[nodiscard]] const std::vector<Enlisted*>& branches() const { return branches_; }
@@ -82,7 +109,6 @@ Transaction::Transaction(std::shared_ptr<Runtime> runtime, const Options& option
       autocommit_(autocommit),
       suspended_(std::move(suspended)),
       runtime_(std::move(runtime)) {
-  ++runtime_->open_transactions;
   if (runtime_->options().listener) began_at_ = Deadline::clock::now();
 }
 
@@ -127,6 +153,9 @@ Enlisted& Transaction::enlist(Resource& resource) {
   if (!aborted_) aborted_.emplace();
   BranchContext context{
       {id_locked(), Xid::branch_for(resource.name())}, isolation_, read_only_, autocommit_, *aborted_};
+  context.outage = [this, runtime = runtime_.get()] {
+    return runtime->state() == Runtime::State::open ? outage_.load() : Outage::down;
+  };
   for (Transaction* outer = suspended_.get(); outer != nullptr; outer = outer->suspended_.get()) {
     context.suspended.push_back(outer->id());
   }
@@ -226,7 +255,8 @@ Cause Transaction::diagnose(const std::exception_ptr& error) const {
   try {
     std::rethrow_exception(error);
   } catch (const RolledBack& outcome) {
-    return {error, outcome.cause().resource, outcome.cause().code, outcome.retryable()};
+    return {error, outcome.cause().resource, outcome.cause().code, outcome.retryable(),
+            outcome.cause().outage};
   } catch (...) {
     std::optional<Cause> guess;
     for (const Enlisted* enlisted : branches()) {
@@ -246,27 +276,55 @@ bool Transaction::is_from_a_resource(const std::exception_ptr& error) const {
          });
 }
 
+void Transaction::note_error(const std::exception_ptr& error) {
+  std::unique_lock lock{mutex_};
+  const std::shared_ptr<Runtime> runtime = runtime_;
+  const bool is_aborted = abort_reason_ != nullptr;
+  lock.unlock();
+  if (!error || !runtime) return;
+  const Outage outage = outage_behind(error, runtime->resources());
+  // The abort itself may have cut the connection.
+  if (outage == Outage::down || !is_aborted) note_outage(outage);
+}
+
+void Transaction::note_outage(Outage outage) {
+  // An outer body may pass on this one's error in words of its own.
+  for (Transaction* each = this; each != nullptr; each = each->suspended_.get()) {
+    for (Outage seen = each->outage_; seen < outage && !each->outage_.compare_exchange_weak(seen, outage);) {
+    }
+  }
+}
+
 bool Transaction::abort(const std::exception_ptr& reason) {
   const std::lock_guard lock{mutex_};
   if (abort_reason_ || phase_ == Phase::past_commit_point || phase_ == Phase::over) return false;
   abort_reason_ = reason;
   if (aborted_) aborted_->set();
-  for (const auto& enlisted : branches_) {
-    ++runtime_->aborting_branches;
-    runtime_->background().spawn(abort_branch(shared_from_this(), *enlisted, *runtime_));
-  }
+  if (branches_.empty()) return true;
+  std::vector<Enlisted*> branches;
+  branches.reserve(branches_.size());
+  for (const auto& enlisted : branches_) branches.push_back(enlisted.get());
+  ++runtime_->aborting_transactions;
+  runtime_->background().spawn(abort_branches(shared_from_this(), std::move(branches), *runtime_));
   return true;
 }
 
-Task<> Transaction::abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Runtime& runtime) {
+Task<> Transaction::abort_branches(std::shared_ptr<Transaction> self, std::vector<Enlisted*> branches,
+                                   Runtime& runtime) {
+  const Undo step = [&](Enlisted& enlisted) { return self->abort_branch(enlisted, runtime.log()); };
+  co_await databases_first(branches, step);
+  --runtime.aborting_transactions;
+}
+
+Task<> Transaction::abort_branch(Enlisted& enlisted, const Log& log) {
   const Semaphore::Permit turn = co_await enlisted.turn.acquire();
   try {
     if (enlisted.branch) enlisted.undone = co_await enlisted.branch->abort();
   } catch (...) {
-    runtime.log().warn(self->title() + ": resource " + quote(enlisted.resource.name()) +
-                       " could not be aborted: " + describe(std::current_exception()));
+    note_error(std::current_exception());
+    log.warn(title() + ": resource " + quote(enlisted.resource.name()) +
+             " could not be aborted: " + describe(std::current_exception()));
   }
-  --runtime.aborting_branches;
 }
 
 std::exception_ptr Transaction::abort_reason() const {
@@ -307,17 +365,24 @@ Task<Completion> Transaction::commit() {
   co_return completion;
 }
 
-Task<> Transaction::rollback(std::exception_ptr error) {
+Task<Transaction::Failures> Transaction::rollback(std::exception_ptr error) {
   Closer closer{*this};
+  Failures failures;
+  note_error(error);
   if (!closer.branches().empty()) {
     co_await closer.take_turns();
-    std::vector<Task<>> steps;
-    for (Enlisted* enlisted : closer.branches()) steps.push_back(undo(*enlisted, closer.needs_recovery));
-    co_await all(std::move(steps));
+    for (Enlisted* enlisted : closer.branches()) {
+      const std::exception_ptr failure = enlisted->undone ? nullptr : enlisted->branch->failure();
+      if (failure) failures.push_back(cause_at(enlisted->resource, failure));
+      note_error(failure);
+    }
+    const Undo step = [&](Enlisted& enlisted) { return undo(enlisted, closer.needs_recovery); };
+    co_await databases_first(closer.branches(), step);
     runtime_->keeper().announce_rollback(id(), name_, closer.branches());
     if (runtime_->log().verbose() && !autocommit_) runtime_->log().debug(title() + " rolled back");
   }
   tell_listener(Outcome::rolled_back, error);
+  co_return failures;
 }
 
 void Transaction::tell_listener(Outcome outcome, const std::exception_ptr& error) {
@@ -333,6 +398,7 @@ Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {
     if (!enlisted.undone) co_await enlisted.branch->rollback();
   } catch (...) {
     needs_recovery = true;
+    note_error(std::current_exception());
     runtime_->recoverer().adopt_undecided(id());
     enlisted.failed_to_roll_back = true;
     runtime_->log().warn(title() + ": resource " + quote(enlisted.resource.name()) +

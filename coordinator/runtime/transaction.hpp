@@ -72,6 +72,10 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] Cause diagnose(const std::exception_ptr& error) const;
   [[nodiscard]] bool is_from_a_resource(const std::exception_ptr& error) const;
 
+  /// For BranchContext::outage. The error may be null.
+  void note_error(const std::exception_ptr& error);
+  void note_outage(Outage outage);
+
   template <class Kind = RolledBack>
   [[nodiscard]] std::exception_ptr rolled_back(const std::string& why, const Cause& cause) {
     const char* what =
@@ -95,8 +99,9 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] bool pass_commit_point();
 
   Task<Completion> commit();
-  /// `error` is why, if there was one.
-  Task<> rollback(std::exception_ptr error);
+  /// `error` is why, if there was one. Gives the errors that the branches had recorded.
+  using Failures = std::vector<Cause>;
+  Task<Failures> rollback(std::exception_ptr error);
 
  private:
   enum class Phase { working, committing, past_commit_point, over };
@@ -110,7 +115,9 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   Task<> let_go(Enlisted& enlisted, std::size_t depth);
   void lose(const Enlisted& enlisted, const std::exception_ptr& error);
   Task<> undo(Enlisted& enlisted, bool& needs_recovery);
-  static Task<> abort_branch(std::shared_ptr<Transaction> self, Enlisted& enlisted, Runtime& runtime);
+  static Task<> abort_branches(std::shared_ptr<Transaction> self, std::vector<Enlisted*> branches,
+                               Runtime& runtime);
+  Task<> abort_branch(Enlisted& enlisted, const Log& log);
   void tell_listener(Outcome outcome, const std::exception_ptr& error);
 
   std::string name_;
@@ -120,6 +127,7 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   Deadline began_at_{};  // Only for a listener.
   std::shared_ptr<Transaction> suspended_;
   std::atomic<std::size_t> savepoints_ = 0;
+  std::atomic<Outage> outage_ = Outage::none;
 
   mutable std::mutex mutex_;
   std::shared_ptr<Runtime> runtime_;  // Null once it is over, so that a stale session holds no lock file.

@@ -17,10 +17,10 @@ struct Registry {
   std::map<std::type_index, std::vector<Declaration>> classes;
 };
 
-/// Filled while statics are initialised, so it cannot be a global itself.
+/// Filled while statics are initialised, so it cannot be a global itself. Their destructors may use it too.
 Registry& registry() {
-  static Registry instance;
-  return instance;
+  static auto* const instance = new Registry;
+  return *instance;
 }
 
 std::vector<Declaration> declarations_of(const std::type_info& type) {

@@ -7,8 +7,17 @@
 namespace troth::detail {
 
 std::shared_ptr<Frame>& Frame::innermost_of_thread() {
-  thread_local std::shared_ptr<Frame> frame;
-  return frame;
+  // A manager in a global is used, and destroyed, after the thread-local objects of the main thread. So the
+  // pointer is only emptied.
+  union Slot {
+    Slot() : frame() {}
+    Slot(const Slot&) = delete;
+    Slot& operator=(const Slot&) = delete;
+    ~Slot() { frame.reset(); }
+    std::shared_ptr<Frame> frame;
+  };
+  thread_local Slot slot;
+  return slot.frame;
 }
 
 Binding::Binding(std::shared_ptr<Frame> frame) noexcept
@@ -25,6 +34,14 @@ Frame* Frame::innermost(Frame* from, const Runtime* runtime) {
 Scope* Frame::current_scope(const Runtime& runtime) {
   const Frame* frame = innermost(innermost_of_thread().get(), &runtime);
   return frame != nullptr && frame->is_open() ? frame->scope_ : nullptr;
+}
+
+std::size_t Frame::transactions_of_caller(const Runtime& runtime) {
+  std::size_t count = 0;
+  for (const Frame* frame = innermost(innermost_of_thread().get(), &runtime); frame != nullptr;
+       frame = innermost(frame->previous_.get(), &runtime))
+    count += frame->owns_transaction_ ? 1 : 0;
+  return count;
 }
 
 void Frame::check_may_suspend() {
@@ -103,6 +120,7 @@ Enlistment Frame::enlist(Resource& resource) {
 Task<Semaphore::Permit> Frame::take_turn(Enlisted& enlisted) {
   refuse_if_inherited();
   Semaphore::Permit turn = co_await transaction_->take_turn(enlisted);
+  transaction_->forget_returned_conflict();
   if (!is_open()) throw IllegalState{title() + " ended before a call that was started in it could run"};
   if (transaction_->nested_scope() != nested_scope_) {
     throw IllegalState{

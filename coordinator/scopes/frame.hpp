@@ -53,6 +53,8 @@ class Frame : public std::enable_shared_from_this<Frame> {
 
   // frame.cpp
   [[nodiscard]] static Scope* current_scope(const Runtime& runtime);
+  /// How many of the open transactions cannot end until this thread returns to them.
+  [[nodiscard]] static std::size_t transactions_of_caller(const Runtime& runtime);
   static void check_may_suspend();
   /// Aborts the transaction of the coroutine that is running on this thread.
   static void cancel_this_coroutine();
@@ -106,6 +108,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
   Task<> commit_savepoint();
   Task<> undo(std::exception_ptr error);
   Task<> undo_transaction(std::exception_ptr error, bool before_completion_is_due);
+  void weigh_retry(const std::exception_ptr& error, const Transaction::Failures& failures);
   void complete(Outcome outcome);
   void end_out_of_order();
   void end() noexcept;

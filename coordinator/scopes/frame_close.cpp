@@ -85,10 +85,11 @@ Task<> Frame::commit() {
 Task<> Frame::commit_savepoint() {
   const std::optional<ScopedTransaction::Mark> doomed = co_await transaction_->doom();
   if (doomed) {
-    co_await undo(nullptr);
-    throw UnexpectedRollback{
+    const std::exception_ptr error = std::make_exception_ptr(UnexpectedRollback{
         title() + " rolled back to its savepoint in " + transaction_->title() + ": " + doomed->why,
-        to_string(transaction_->id()), doomed->cause};
+        to_string(transaction_->id()), doomed->cause});
+    co_await undo(error);
+    std::rethrow_exception(error);
   }
   co_await transaction_->release(savepoint_);
   transaction_->throw_if_aborted();
@@ -113,8 +114,7 @@ Task<> Frame::commit_transaction() {
     state_ = State::completing;
     if (open_children_ > 0) end_out_of_order();
     const Completion completion = co_await transaction.commit();
-    worth_retrying_ =
-        completion.outcome == Outcome::rolled_back && transaction.diagnose(completion.error).retryable;
+    if (completion.outcome == Outcome::rolled_back) weigh_retry(completion.error, {});
     complete(completion.outcome);
     if (completion.error) std::rethrow_exception(completion.error);
     if (callback_errors_.empty()) co_return;
@@ -140,13 +140,14 @@ Task<> Frame::rollback(std::exception_ptr error) {
 }
 
 Task<> Frame::undo(std::exception_ptr error) {
-  if (owns_transaction_) {
-    co_await undo_transaction(error, true);
-  } else if (role_ == Role::joined) {
+  if (owns_transaction_) co_return co_await undo_transaction(error, true);
+  transaction_->note_error(error);
+  if (role_ == Role::joined) {
     const std::string what = error ? " failed: " + describe(error) : " asked for a rollback";
     transaction_->set_mark(
         {title() + what, transaction_->diagnose(error), transaction_->nested_scope() != nested_scope_});
   } else if (role_ == Role::savepoint && !transaction_->abort_reason()) {
+    co_await transaction_->remember_conflict(error);
     const std::size_t callbacks = co_await transaction_->rollback_to(savepoint_);
     co_await transaction_->release(savepoint_);
     state_ = State::completing;
@@ -158,9 +159,15 @@ Task<> Frame::undo(std::exception_ptr error) {
 Task<> Frame::undo_transaction(std::exception_ptr error, bool before_completion_is_due) {
   if (before_completion_is_due) call_hook(&Callbacks::before_completion, *transaction_, shared_from_this());
   state_ = State::completing;
-  worth_retrying_ = role_ == Role::began && transaction_->diagnose(error).retryable;
-  co_await transaction_->rollback(error);
+  const Transaction::Failures failures = co_await transaction_->rollback(error);
+  if (role_ == Role::began) weigh_retry(error, failures);
   complete(Outcome::rolled_back);
+}
+
+void Frame::weigh_retry(const std::exception_ptr& error, const Transaction::Failures& failures) {
+  // During a shutdown the next attempt would be refused, and that error would hide this one.
+  worth_retrying_ =
+      runtime_->state() == Runtime::State::open && transaction_->met_a_conflict(error, failures);
 }
 
 void Frame::complete(Outcome outcome) {
@@ -202,6 +209,7 @@ void Frame::end() noexcept {
   if (suspends_parent_ && parent_->is_open())
     call_hook(&Callbacks::resume, *parent_->transaction_, previous_);
   if (!callback_errors_.empty()) log_callback_errors();
+  if (owns_transaction_) --runtime->open_transactions;
 }
 
 }  // namespace troth::detail

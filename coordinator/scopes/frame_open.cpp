@@ -131,14 +131,16 @@ void Frame::begin(const std::shared_ptr<Runtime>& runtime, const Options& option
     throw IllegalState{
         "the journal is open read-only, so the manager runs no scopes\nhint: use Access::create"};
   }
+  // What a running transaction starts belongs to it: from its body, a callback, or a handler that it calls.
   if (runtime->state() == Runtime::State::closed ||
-      (runtime->state() == Runtime::State::draining && parent_ == nullptr)) {
+      (runtime->state() == Runtime::State::draining && parent_ == nullptr && !is_offloaded())) {
     throw IllegalState{"manager " + quote(runtime->options().name) +
                        " is shutting down, and begins no new transaction"};
   }
-  owns_transaction_ = true;
   transaction_ = std::make_shared<ScopedTransaction>(runtime, options, autocommit,
                                                      parent_ != nullptr ? parent_->transaction_ : nullptr);
+  owns_transaction_ = true;
+  ++runtime->open_transactions;
 }
 
 Task<> Frame::nest() {

@@ -95,7 +95,11 @@ Resource& Enlistment::resource() const {
 }
 Enlistment Enlistment::beside(Resource& other) const { return frame_->check_use().enlist(other); }
 Branch& Enlistment::branch() const { return *enlisted_->branch; }
-void Enlistment::throw_if_aborted() const { frame_->transaction().throw_if_aborted(); }
+
+void Enlistment::step_failed() const {
+  frame_->transaction().note_error(std::current_exception());
+  frame_->transaction().throw_if_aborted();
+}
 
 namespace detail {
 
@@ -109,9 +113,9 @@ Task<> ScopeAccess::body_threw(Scope& scope, const Options& options, std::except
 }
 
 std::optional<Duration> ScopeAccess::retry_pause(const Scope& scope, const Options& options, int attempt) {
-  if (scope.frame_ && scope.frame_->is_inherited()) return std::nullopt;
   const Retry& retry = options.retry;
-  if (attempt >= retry.attempts || !scope.frame().is_worth_retrying()) return std::nullopt;
+  if (attempt >= retry.attempts || !scope.frame_ || scope.frame_->is_inherited()) return std::nullopt;
+  if (!scope.frame().is_worth_retrying()) return std::nullopt;
   Duration limit = retry.first_pause;
   for (int i = 1; i < attempt && limit < retry.longest_pause; ++i) limit *= 2;
   std::random_device jitter;  // It has no state that forked workers could share.

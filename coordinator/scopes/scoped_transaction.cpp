@@ -1,5 +1,7 @@
 #include "coordinator/scopes/scoped_transaction.hpp"
 
+#include "coordinator/runtime/causes.hpp"
+
 #include <algorithm>
 
 namespace troth::detail {
@@ -21,6 +23,40 @@ Task<std::optional<ScopedTransaction::Mark>> ScopedTransaction::doom() {
   co_return Mark{"resource " + quote(cause->resource) + " had failed: " + describe(cause->error), *cause};
 }
 
+bool ScopedTransaction::met_a_conflict(const std::exception_ptr& error, const Failures& failures) const {
+  std::vector<std::exception_ptr> errors = chain_of(error);
+  const std::optional<Mark> marked = mark();
+  if (marked && marked->cause.error) errors.push_back(marked->cause.error);
+  for (const Cause& failure : failures) {
+    // SQL that ended the transaction by hand may have committed a part of it.
+    if (is_a<IllegalState>(failure.error)) return false;
+    errors.push_back(failure.error);
+  }
+  // The body would repeat the work of an inner transaction that may have committed.
+  const auto may_have_committed = [](const std::exception_ptr& each) {
+    return is_a<OutcomeError>(each) && !is_a<RolledBack>(each);
+  };
+  if (std::ranges::any_of(errors, may_have_committed)) return false;
+  if (const std::exception_ptr reason = abort_reason()) return diagnose(reason).retryable;
+  if (!error && has_returned_conflict_) return true;
+  if (std::ranges::any_of(errors, [&](const std::exception_ptr& each) { return diagnose(each).retryable; }))
+    return true;
+  const std::lock_guard lock{state_mutex_};
+  return std::ranges::count(errors, thrown_for_conflict_) > 0;
+}
+
+Task<> ScopedTransaction::remember_conflict(std::exception_ptr error) {
+  Failures failures;
+  if (const std::optional<Cause> first = co_await failure()) {
+    note_error(first->error);
+    failures.push_back(*first);
+  }
+  if (!met_a_conflict(error, failures)) co_return;
+  has_returned_conflict_ = !error;
+  const std::lock_guard lock{state_mutex_};
+  thrown_for_conflict_ = error;
+}
+
 Task<Savepoint> ScopedTransaction::create_savepoint() {
   // Unique in the process, so that one from another transaction is never taken for one of this.
   static std::atomic<std::uint64_t> count = 0;
@@ -39,8 +75,10 @@ Task<Savepoint> ScopedTransaction::create_savepoint() {
 }
 
 std::size_t ScopedTransaction::depth_locked(Savepoint savepoint) const {
-  const auto level = std::ranges::find(levels_, savepoint, &Level::id);
-  return level == levels_.end() ? 0 : static_cast<std::size_t>(level - levels_.begin()) + 1;
+  const auto level = std::ranges::lower_bound(levels_, savepoint, {}, &Level::id);
+  return level == levels_.end() || level->id != savepoint
+             ? 0
+             : static_cast<std::size_t>(level - levels_.begin()) + 1;
 }
 
 bool ScopedTransaction::has_savepoint(Savepoint savepoint) const {

@@ -34,6 +34,14 @@ class ScopedTransaction : public Transaction {
   /// The mark, or else a branch's failure that the body swallowed.
   Task<std::optional<Mark>> doom();
 
+  /// Whether a rollback goes back to a failure that a new transaction may be spared, and all is undone.
+  /// `error` is null if the body returned.
+  [[nodiscard]] bool met_a_conflict(const std::exception_ptr& error, const Failures& failures) const;
+  /// Comes before a nested scope rolls back for `error`, since the branches then forget their failures.
+  Task<> remember_conflict(std::exception_ptr error);
+  /// The body goes on, so it has dealt with a failure that a nested scope returned.
+  void forget_returned_conflict() { has_returned_conflict_ = false; }
+
   /// The nested scope that is open, or null. Work from outside it would be undone with it.
   [[nodiscard]] const Frame* nested_scope() const { return nested_scope_; }
   [[nodiscard]] bool replace_nested_scope(const Frame* expected, const Frame* next) {
@@ -73,6 +81,8 @@ class ScopedTransaction : public Transaction {
   std::atomic<Threads> threads_ = Threads::undecided;
   mutable std::mutex state_mutex_;
   std::optional<Mark> mark_;
+  std::exception_ptr thrown_for_conflict_;
+  std::atomic<bool> has_returned_conflict_ = false;
   std::vector<Level> levels_;
   Values values_;
 };

@@ -18,8 +18,12 @@ class Doorbell final : public Waker {
   Doorbell() = default;
   Doorbell(const Doorbell&) = delete;
   Doorbell& operator=(const Doorbell&) = delete;
-  ~Doorbell() {
+  ~Doorbell() = default;
+
+  /// It can still be used afterwards.
+  void close() noexcept {
     if (descriptor_ >= 0 && !home_.is_inherited()) ::close(descriptor_);
+    descriptor_ = -1;
   }
 
   int descriptor() {
@@ -93,7 +97,11 @@ void collect_waiting(Fiber& fiber, std::vector<Fiber*>& waiting) {
 void sleep_for_any(const std::vector<Fiber*>& waiting) {
   // With no descriptor left for the doorbell, a commit in progress must still go on.
   constexpr Duration nap_without_doorbell{1};
+  // A manager in a global still waits when the thread-local objects of the main thread have been destroyed.
+  static_assert(std::is_trivially_destructible_v<Doorbell>);
   thread_local Doorbell doorbell;
+  thread_local const std::unique_ptr<Doorbell, void (*)(Doorbell*)> closer{
+      &doorbell, [](Doorbell* own) { own->close(); }};
 
   std::vector<pollfd> descriptors = descriptors_of(waiting);
   descriptors.push_back({doorbell.descriptor(), POLLIN, 0});

@@ -86,6 +86,14 @@ Errands::~Errands() {
 }
 
 void Errands::spawn(Task<> task) { thread_->add(std::move(task)); }
+
+Task<> Errands::run(Task<> task, const Event& interrupt) {
+  const Errand<> errand = start(std::move(task));
+  co_await wait({.event = &errand.done(), .interrupt = &interrupt});
+  if (!errand.done().is_set()) throw ResourceError{"the wait for work of Troth's own was interrupted"};
+  errand.result();
+}
+
 void Errands::stop() { thread_->stop(); }
 
 }  // namespace troth

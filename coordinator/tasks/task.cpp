@@ -4,6 +4,16 @@
 #include <thread>
 
 namespace troth {
+namespace {
+
+constinit thread_local int offloaded_calls = 0;
+
+void call_offloaded(const std::function<void()>& work) {
+  const std::unique_ptr<int, void (*)(int*)> counted{&++offloaded_calls, [](int* calls) { --*calls; }};
+  work();
+}
+
+}  // namespace
 
 Deadline after(Duration duration) {
   const Deadline now = Deadline::clock::now();
@@ -32,11 +42,13 @@ Task<bool> may_block() {
   co_return fiber->may_block;
 }
 
+bool detail::is_offloaded() noexcept { return offloaded_calls > 0; }
+
 Task<> detail::run_blocking(const std::function<void()>& work) {
   const bool here = co_await may_block();
   if (here) {
     const Binding no_scope{nullptr};  // As on a thread of its own. A handler must not join its caller.
-    work();
+    call_offloaded(work);
     co_return;
   }
   // A thread for each call, because calls stuck on one dead server would starve a fixed pool.
@@ -44,7 +56,7 @@ Task<> detail::run_blocking(const std::function<void()>& work) {
   std::exception_ptr error;
   const std::jthread thread{[&] {
     try {
-      work();
+      call_offloaded(work);
     } catch (...) {
       error = std::current_exception();
     }

@@ -50,6 +50,14 @@ class Database : public Resource {
   /// Runs a statement in a branch that this resource began.
   virtual Task<SqlResult> execute(Branch& branch, Statement statement) = 0;
 
+  /// Whether a statement numbers its row by a sequence or by AUTO_INCREMENT.
+  enum class Numbering { none, automatic };
+  /// The same, for a statement on Troth's own tables. It has the rights that the connection began with, and
+  /// the user's later statements do not take its number for theirs.
+  virtual Task<SqlResult> execute_own(Branch& branch, Statement statement, Numbering /*numbering*/) {
+    return execute(branch, std::move(statement));
+  }
+
   /// The same database, outside any manager. For work that must not wait for the connections of transactions.
   [[nodiscard]] virtual std::unique_ptr<Database> with_own_pool(std::size_t size) const = 0;
 };

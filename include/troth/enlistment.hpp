@@ -34,7 +34,7 @@ class Enlistment {
     try {
       return std::forward<Step>(step)(static_cast<BranchType&>(branch()));
     } catch (...) {
-      throw_if_aborted();
+      step_failed();
       throw;
     }
   }
@@ -62,7 +62,7 @@ class Enlistment {
     } catch (const InDoubt&) {
       throw;  // The reason of an abort would say that the step had no effect.
     } catch (...) {
-      self.throw_if_aborted();
+      self.step_failed();
       throw;
     }
   }
@@ -71,7 +71,8 @@ class Enlistment {
   [[nodiscard]] Enlistment for_caller() const;
   Task<Semaphore::Permit> take_turn() const;
   [[nodiscard]] Branch& branch() const;
-  void throw_if_aborted() const;
+  /// In a handler. Throws the reason if the transaction has been aborted.
+  void step_failed() const;
 
   std::shared_ptr<detail::Frame> frame_;
   detail::Enlisted* enlisted_;

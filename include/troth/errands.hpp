@@ -92,6 +92,10 @@ class Errands {
     }
   }
 
+  /// The same, but the caller stops waiting when `interrupt` is set, and gets ResourceError. The task goes
+  /// on.
+  Task<> run(Task<> task, const Event& interrupt);
+
   /// Abandons the tasks, and ends the thread. None of the tasks may call it.
   void stop();
 

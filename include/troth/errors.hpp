@@ -41,6 +41,13 @@ class ResourceError : public Error {
   using Error::Error;
 };
 
+/// Something that the work needs is down or overloaded, through no fault of the work. Throw it from a body or
+/// a sink for a service of your own, and the message at hand loses no delivery or attempt.
+class Unavailable : public ResourceError {
+ public:
+  using ResourceError::ResourceError;
+};
+
 /// For shared journals: another instance took this run for dead, so it can decide nothing more.
 class Fenced : public ResourceError {
  public:
@@ -58,12 +65,20 @@ class Refusal : public ResourceError {
   std::exception_ptr reason_;
 };
 
+/// Whether a failure speaks of a resource's health, and not of the work. From least to most certain.
+enum class Outage {
+  none,
+  cut,   ///< A connection was lost. Work can bring that about too, as by a packet that is too large.
+  down,  ///< It cannot be reached, takes no writes, has no room, or the manager is shutting down.
+};
+
 /// The first thing that went wrong in a transaction.
 struct Cause {
   std::exception_ptr error{};  ///< Null if nothing was thrown.
   std::string resource{};      ///< Empty if no resource was at fault.
   std::string code{};          ///< The resource's own code, such as an SQLSTATE.
   bool retryable = false;      ///< Whether the same work may succeed in a new transaction.
+  Outage outage = Outage::none;
 };
 
 /// A transaction did not simply commit. The derived class says how it ended.

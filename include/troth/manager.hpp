@@ -94,17 +94,27 @@ class Manager {
   template <std::invocable<Scope&> Body>
   std::invoke_result_t<Body&, Scope&> run(const Options& options, Body&& body,
                                           SourceLine where = SourceLine{}) {
-    static_assert(!detail::Lazy<std::invoke_result_t<Body&, Scope&>>,
+    using Result = std::invoke_result_t<Body&, Scope&>;
+    static_assert(!detail::Lazy<Result>,
                   "the body is a coroutine: use troth::async_run from <troth/asio.hpp>");
     for (int attempt = 1;; ++attempt) {
       Scope scope = open_for_run(options, where);
+      std::optional<Duration> pause;
       try {
-        return detail::run_body(scope, options, body);
+        if constexpr (std::is_void_v<Result>) {
+          detail::run_body(scope, options, body);
+          pause = detail::ScopeAccess::retry_pause(scope, options, attempt);
+          if (!pause) return;
+        } else {
+          Result result = detail::run_body(scope, options, body);
+          pause = detail::ScopeAccess::retry_pause(scope, options, attempt);
+          if (!pause) return std::forward<Result>(result);
+        }
       } catch (...) {
-        const std::optional<Duration> pause = detail::ScopeAccess::retry_pause(scope, options, attempt);
+        pause = detail::ScopeAccess::retry_pause(scope, options, attempt);
         if (!pause) throw;
-        block_on(sleep_for(*pause));
       }
+      block_on(sleep_for(*pause));
     }
   }
 
@@ -126,9 +136,10 @@ class Manager {
   /// Finishes now all that can safely be finished.
   Report recover();
 
-  /// Refuses new transactions from now on, with IllegalState, and waits up to `grace` for the running ones.
-  /// Those that have not passed their commit point by then roll back, and end in Cancelled. Those that have
-  /// go on, or are left to recovery. Returns how many it rolled back. Do not call it from inside a scope.
+  /// Refuses new transactions from now on, with IllegalState, and ends the receives that wait. Then it waits
+  /// up to `grace` for the running transactions, their callbacks, and the scopes that those start. Those that
+  /// have not passed their commit point by then roll back, and end in Cancelled. Those that have go on, or
+  /// are left to recovery. Returns how many it rolled back. Do not call it from inside a scope.
   std::size_t shutdown(Duration grace) { return block_on(async_shutdown(grace)); }
   /// For the event loop whose coroutines it waits for.
   Task<std::size_t> async_shutdown(Duration grace);

@@ -23,8 +23,9 @@ enum class Propagation {
 /// From weakest to strictest. It holds on each resource by itself: there is no snapshot across them.
 enum class Isolation { server_default, read_uncommitted, read_committed, repeatable_read, serializable };
 
-/// Runs the body again in a new transaction, after a serialization failure or a deadlock. Only a `run`
-/// that began the transaction retries, and only when all of it is known to have rolled back.
+/// Runs the body again in a new transaction, after a serialization failure or a deadlock, however the body
+/// passed that on. Only a `run` that began the transaction retries, and only when all of it is known to have
+/// rolled back.
 struct Retry {
   int attempts = 1;  ///< In all, so 1 means no retry.
   /// Each pause is a random part of a limit, which starts here and doubles up to `longest_pause`.

@@ -20,14 +20,15 @@ namespace troth {
 namespace outbox {
 class Relay;
 class Rows;
+struct OutboxAccess;
 }  // namespace outbox
 
-/// Calls `deliver` for each message, on the relay's thread. It fails a message by throwing, or throws
-/// SinkDown.
+/// Calls `deliver` for each message, on the relay's thread. It fails a message by throwing. SinkDown,
+/// Unavailable, and an outage of one of the manager's resources count against no message.
 [[nodiscard]] std::unique_ptr<Sink> callback_sink(std::function<void(const OutboxMessage&)> deliver);
 
 struct OutboxOptions {
-  /// A message that has failed this often is parked. An outage of the sink does not count.
+  /// A message that has failed this often is parked. An outage or a shutdown does not count.
   std::uint32_t max_attempts = 10;
   /// The pause after a message's first failure. It doubles with each, up to a minute.
   Duration first_pause{100};
@@ -106,6 +107,8 @@ class Outbox final : public Resource {
   void stop() noexcept override;
 
  private:
+  friend struct outbox::OutboxAccess;
+
   Task<std::string> insert(Branch& branch, OutboxMessage message);
 
   Database& database_;

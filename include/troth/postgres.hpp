@@ -7,6 +7,7 @@
 
 #include <pqxx/dbtransaction>
 #include <pqxx/except>
+#include <pqxx/field>
 #include <pqxx/result>
 
 #include <cstddef>
@@ -74,6 +75,7 @@ class Postgres final : public Database {
 
   [[nodiscard]] Dialect dialect() const noexcept override { return Dialect::postgres; }
   Task<SqlResult> execute(Branch& branch, Statement statement) override;
+  Task<SqlResult> execute_own(Branch& branch, Statement statement, Numbering numbering) override;
   [[nodiscard]] std::unique_ptr<Database> with_own_pool(std::size_t size) const override;
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
   Task<Scan> scan(const ScanRequest& request) override;
@@ -90,5 +92,9 @@ class Postgres final : public Database {
   std::string url_;
   std::unique_ptr<postgres::Server> server_;
 };
+
+/// For the types that libpqxx does not convert, as in
+/// `value_of(result[0]["due"]).as<std::chrono::sys_days>()`.
+[[nodiscard]] SqlField value_of(const pqxx::field& field);
 
 }  // namespace troth

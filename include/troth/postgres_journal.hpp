@@ -3,6 +3,7 @@
 // A journal in PostgreSQL, for any number of instances. Link troth::postgres. See docs/deployment.md.
 
 #include <troth/access.hpp>
+#include <troth/credentials.hpp>
 #include <troth/shared_journal.hpp>
 
 #include <memory>
@@ -20,6 +21,8 @@ struct PostgresJournalOptions {
   /// How long an instance may be frozen or cut off before the others take over its work.
   Duration lease = std::chrono::seconds{10};
   Access access = Access::create;
+  /// If set, it overrides the url's user and password.
+  CredentialSource credentials{};
 };
 
 /// It connects when a Manager gets it, and then creates its tables if they are missing. Throws ConfigError.

@@ -7,6 +7,7 @@
 #include <troth/enlistment.hpp>
 #include <troth/resource.hpp>
 #include <troth/sink.hpp>
+#include <troth/topic_store.hpp>
 
 #include <cstddef>
 #include <cstdint>
@@ -23,17 +24,24 @@ class Depot;
 }
 
 struct QueueOptions {
-  /// A message whose receive has rolled back this often moves to the topic "<its topic>.dead".
+  /// A message whose receive has rolled back this often moves to the topic "<its topic>.dead". A rollback
+  /// for an outage or a shutdown does not count.
   std::uint64_t max_deliveries = 10;
   /// A longer body is refused by `send`.
   std::size_t max_message_bytes = std::size_t{16} << 20U;
   Access access = Access::create;
+  /// A message whose receive has rolled back is not delivered for this long, or until a restart. Later ones
+  /// go ahead of it.
+  Duration redelivery_pause{0};
+  /// Whether a delivery counts when its consumer crashes, so that a message which kills the process reaches
+  /// the dead letters. Each receive then costs one more sync.
+  bool count_crashes = false;
 };
 
 struct Message {
   std::string body{};
   std::uint64_t id = 0;          ///< Unique in its queue, and rising in the order of commits.
-  std::uint64_t deliveries = 1;  ///< One more than the number of times that its receive has rolled back.
+  std::uint64_t deliveries = 1;  ///< One more than its failed deliveries that have counted.
   std::string origin{};          ///< If an outbox relayed it, its id there. For troth::Inbox.
 };
 
@@ -42,7 +50,7 @@ struct Message {
 ///
 /// A copy of its folder warns that it is one. On a shared journal it also withholds the messages that came
 /// with it, until `troth confirm-move`.
-class Queue final : public Resource, public CopyableStore {
+class Queue final : public Resource, public CopyableStore, public TopicStore {
  public:
   /// In a scope with no transaction, each call takes effect by itself. A call throws IllegalState past a
   /// limit or in a read-only scope, and ResourceError if the disk fails.
@@ -58,6 +66,9 @@ class Queue final : public Resource, public CopyableStore {
 
     /// Takes the oldest free message, and waits up to `patience` for one. It leaves the queue when the
     /// transaction commits. If that rolls back, it returns to its place.
+    ///
+    /// After a rollback for an outage, the topic's receives first rest for up to a second, whatever their
+    /// patience. A shutdown ends the wait with no message, and a second wait of that scope with Unavailable.
     [[nodiscard]] std::optional<Message> receive(std::string topic, Duration patience = {}) const {
       return block_on(async_receive(std::move(topic), patience));
     }
@@ -89,6 +100,10 @@ class Queue final : public Resource, public CopyableStore {
   Task<std::vector<Check>> examine() override;
   [[nodiscard]] Ancestry ancestry() const override;
   Task<> confirm_move() override;
+  Task<std::vector<TopicDepth>> async_depths() const override;
+  Task<std::uint64_t> async_requeue(std::string topic) override;
+  [[nodiscard]] const std::filesystem::path& folder() const override { return path_; }
+  void wind_down() noexcept override;
 
  private:
   [[nodiscard]] queue::Depot& depot() const;

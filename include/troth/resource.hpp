@@ -44,6 +44,9 @@ struct ResourceContext {
   /// Counts the sessions that this process has given up, and that a server may still have. If any is left
   /// when the manager closes, the journal keeps the run, so that a later recovery ends them. May be null.
   std::shared_ptr<std::atomic<std::size_t>> unended_sessions{};
+  /// What the manager's resources make of an error, however it was wrapped. Outage::down for any, once the
+  /// manager is shutting down. May be empty.
+  std::function<Outage(const std::exception_ptr& error)> outage_behind{};
 };
 
 /// What a transaction asks of a new branch.
@@ -58,6 +61,9 @@ struct BranchContext {
   Event aborted{};
   /// The transactions that are suspended until this one ends.
   std::vector<TransactionId> suspended{};
+  /// The gravest that the transaction has met so far, on any resource. A rollback can ask whether the work
+  /// was at fault. May be empty.
+  std::function<Outage()> outage{};
 };
 
 /// What a branch did, as known when its work has ended.
@@ -133,6 +139,9 @@ struct ScanRequest {
   bool end_sessions = false;
   /// The journal's other runs, for a store that can look for a run's sessions and cannot list them all.
   std::vector<RunId> other_runs{};
+  /// Whether the journal knows of a prepare on this resource. If not, a server that takes no writes, such as
+  /// a standby, may answer for it.
+  bool was_used = true;
 };
 
 struct PreparedBranch {
@@ -219,8 +228,11 @@ class Resource {
   /// For `troth doctor`. Changes nothing. By default it tries a scan.
   virtual Task<std::vector<Check>> examine();
 
-  /// If the error is one of this resource's, gives its code and whether a retry can help.
+  /// If the error is one of this resource's, gives its code, whether a retry can help, and any outage.
   [[nodiscard]] virtual std::optional<Cause> diagnose(const std::exception_ptr& error) const;
+
+  /// Comes when a shutdown begins. Ends the waits of calls that have nothing to do, as for a message.
+  virtual void wind_down() noexcept {}
 
   /// Comes once, when the manager closes, and before any resource is destroyed. Ends this one's own threads.
   virtual void stop() noexcept {}

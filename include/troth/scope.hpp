@@ -134,7 +134,7 @@ struct ScopeAccess {
   static Task<> body_returned(Scope& scope, bool a_failure);
   /// Throws only if the caller must hear of something else than `error`.
   static Task<> body_threw(Scope& scope, const Options& options, std::exception_ptr error);
-  /// After `error` has ended the scope: how long to pause before the next attempt, if there is to be one.
+  /// After the scope has ended: how long to pause before the next attempt, if there is to be one.
   static std::optional<Duration> retry_pause(const Scope& scope, const Options& options, int attempt);
 };
 

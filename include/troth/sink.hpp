@@ -20,9 +20,9 @@ struct OutboxMessage {
 };
 
 /// The sink cannot take any message now. That counts against none of them.
-class SinkDown : public ResourceError {
+class SinkDown : public Unavailable {
  public:
-  using ResourceError::ResourceError;
+  using Unavailable::Unavailable;
 };
 
 /// Owned by an outbox, whose relay makes one call at a time. The calls may block.

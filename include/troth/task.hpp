@@ -228,7 +228,9 @@ Task<bool> may_block();
 
 namespace detail {
 Task<> run_blocking(const std::function<void()>& work);
-}
+/// Whether this thread is in such a call.
+[[nodiscard]] bool is_offloaded() noexcept;
+}  // namespace detail
 
 /// Makes a Task of a blocking call. It runs on the calling thread if that delays nothing else, and
 /// otherwise on a thread of its own. Either way it is in no scope.

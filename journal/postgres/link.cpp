@@ -12,7 +12,6 @@ using postgres::Reply;
 using postgres::Request;
 
 constexpr Duration reply_patience{10'000};
-constexpr PoolOptions pool_options{.pool = 3, .pool_wait = reply_patience, .statement_cache = 64};
 
 /// What the role or the database may have set otherwise.
 Request settings_for(Commit commit) {
@@ -37,15 +36,21 @@ std::string sqlstate_of(const Refusal& refusal) {
   return postgres::diagnose_pqxx(refusal.reason()).value_or(Cause{}).code;
 }
 
-Link::Link(JournalContext context, postgres::Url url, Access access)
+Link::Link(JournalContext context, postgres::Url url, Access access, CredentialSource credentials)
     : context_(std::move(context)),
       access_(access),
-      server_({.name = "journal", .run = context_.run, .log = context_.log}, std::move(url), pool_options) {}
+      server_({.name = "journal", .run = context_.run, .log = context_.log}, std::move(url),
+              {.pool = 3,
+               .pool_wait = reply_patience,
+               .statement_cache = 64,
+               .credentials = std::move(credentials)}) {}
 
 Task<std::unique_ptr<Connection>> Link::connect(std::string label) {
   try {
     const postgres::Limits limits{std::min<Deadline>(after(sql::longest_own_connect), closing_at_)};
-    co_return co_await server_.open(std::move(label), limits);
+    std::unique_ptr<Connection> connection = co_await server_.open(std::move(label), limits);
+    if (const std::exception_ptr error = connection->standby_error()) std::rethrow_exception(error);
+    co_return connection;
   } catch (...) {
     refuse_for_silence();
   }

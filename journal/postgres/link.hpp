@@ -25,7 +25,7 @@ struct Place {
 /// A call that certainly had no effect throws Refusal. Any other ResourceError means "unknown".
 class Link {
  public:
-  Link(JournalContext context, postgres::Url url, Access access);
+  Link(JournalContext context, postgres::Url url, Access access, CredentialSource credentials);
   Link(const Link&) = delete;
   Link& operator=(const Link&) = delete;
   ~Link() { close(); }

@@ -7,7 +7,9 @@
 namespace troth::journal {
 namespace {
 
-const std::string is_the_note = "journal = $1 AND run = $2 AND sequence = $3 AND branch = $4 AND number = $5";
+std::string is_the_note() {
+  return "journal = $1 AND run = $2 AND sequence = $3 AND branch = $4 AND number = $5";
+}
 
 Statement statement_for(std::string sql, const Place& place, const Note& note) {
   return Statement{std::move(sql),
@@ -39,7 +41,7 @@ Task<> Notes::add(const Note& note) {
 
 Task<> Notes::amend(const Note& note) {
   const Place* place = co_await link_.place();
-  Statement update = statement_for("UPDATE troth_notes SET record = $6 WHERE " + is_the_note, *place, note);
+  Statement update = statement_for("UPDATE troth_notes SET record = $6 WHERE " + is_the_note(), *place, note);
   update.parameters.push_back(as_bytes(encode(note)));
   co_await link_.transact(std::move(update), Commit::synchronous);
 }
@@ -49,7 +51,7 @@ Task<> Notes::remove(const std::vector<Note>& notes) {
   std::vector<Statement> removals;
   removals.reserve(notes.size());
   for (const Note& note : notes)
-    removals.push_back(statement_for("DELETE FROM troth_notes WHERE " + is_the_note, *place, note));
+    removals.push_back(statement_for("DELETE FROM troth_notes WHERE " + is_the_note(), *place, note));
   co_await link_.transact(std::move(removals), Commit::synchronous);
 }
 

@@ -41,7 +41,7 @@ class PostgresJournal final : public SharedJournal {
   }
 
   void join(JournalContext context) override {
-    link_.emplace(std::move(context), url_, options_.access);
+    link_.emplace(std::move(context), url_, options_.access, options_.credentials);
     runs_.emplace(*link_, options_.lease);
     decisions_.emplace(*link_, *runs_);
     notes_.emplace(*link_);

@@ -16,11 +16,13 @@ using postgres::Reply;
 constexpr std::string_view lock_not_available = "55P03";
 
 /// Of a row of troth_runs. $2 is the grace in milliseconds.
-const std::string has_lapsed = R"(
+std::string has_lapsed() {
+  return R"(
   (fenced_at IS NULL AND CASE
      WHEN abs(extract(epoch FROM clock_timestamp() - beat_at)) * 1000 > lease_ms THEN true
      WHEN abs(extract(epoch FROM clock_timestamp() - beat_at)) * 1000 < $2::bigint OR NOT is_direct THEN false
      ELSE NOT EXISTS (SELECT FROM pg_catalog.pg_stat_activity WHERE application_name = 'journal troth:' || run) END))";
+}
 
 /// With a synchronous standby, every later timeline has all that this one has confirmed.
 std::string timeline_to_rely_on(const std::string& current) {
@@ -173,7 +175,7 @@ Task<> Runs::beat(RunId run) {
 Task<std::vector<Run>> Runs::list(Commit commit) {
   const Place* place = co_await link_.place();
   Statement question{"SELECT encode(record, 'hex'), process, server, timeline, fenced_at IS NOT NULL, " +
-                         has_lapsed +
+                         has_lapsed() +
                          ", abs(extract(epoch FROM clock_timestamp() - fenced_at)) * 1000 < lease_ms,"
                          " beat_at <= greatest(pg_catalog.pg_postmaster_start_time(), "
                          "pg_catalog.pg_last_xact_replay_timestamp())"
@@ -204,7 +206,7 @@ Task<std::vector<RunId>> Runs::fence_lapsed(Duration grace) {
   const Statement question{
       "SELECT run, fenced_at IS NOT NULL FROM troth_runs WHERE journal = $1 AND run <> $3 AND (fenced_at IS "
       "NOT NULL OR " +
-          has_lapsed + ")",
+          has_lapsed() + ")",
       place->journal, grace.count(), to_string(link_.context().run())};
   Link::Result result = co_await link_.transact(question, Commit::read_only);
   bool has_tried = false;
@@ -223,7 +225,7 @@ Task<std::vector<RunId>> Runs::fence_lapsed(Duration grace) {
 }
 
 Task<> Runs::end_writers(const Place& place, const std::string& run, Duration grace) {
-  Statement question{"SELECT FROM troth_runs WHERE journal = $1 AND run = $3 AND " + has_lapsed,
+  Statement question{"SELECT FROM troth_runs WHERE journal = $1 AND run = $3 AND " + has_lapsed(),
                      place.journal, grace.count(), run};
   const Link::Result lapsed = co_await link_.transact(std::move(question), Commit::read_only);
   const std::optional<RunId> id = parse_run_id(run);
@@ -245,7 +247,7 @@ Task<> Runs::fence(const Place& place, std::string run, Duration grace) {
     statements.emplace_back(
         "WITH lapsed AS (UPDATE troth_runs SET fenced_at = clock_timestamp() WHERE journal = $1 AND run = $3 "
         "AND " +
-            has_lapsed + " RETURNING run) DELETE FROM troth_gates WHERE run IN (SELECT run FROM lapsed)",
+            has_lapsed() + " RETURNING run) DELETE FROM troth_gates WHERE run IN (SELECT run FROM lapsed)",
         place.journal, grace.count(), run);
     const std::size_t last = statements.size() - 1;
     try {

@@ -1,5 +1,7 @@
 #include "resources/mariadb/binding.hpp"
 
+#include "resources/sql/values/numbers.hpp"
+
 #include <array>
 
 namespace troth::mariadb {
@@ -18,53 +20,120 @@ struct Cell {
   my_bool is_null;
 };
 
-SqlField field_of(MYSQL_STMT* statement, unsigned column, const Cell& cell) {
-  if (cell.is_null != 0) return SqlField{std::nullopt};
-  if (cell.length <= cell.start.size()) return SqlField{std::string{cell.start.data(), cell.length}};
-  std::string whole(cell.length, '\0');
+using sql::parse_all;
+
+void fetch_again(MYSQL_STMT* statement, unsigned column, enum_field_types type, void* buffer,
+                 std::size_t size) {
   MYSQL_BIND bind{};
-  bind.buffer_type = MYSQL_TYPE_STRING;
-  bind.buffer = whole.data();
-  bind.buffer_length = whole.size();
+  bind.buffer_type = type;
+  bind.buffer = buffer;
+  bind.buffer_length = size;
   if (mysql_stmt_fetch_column(statement, &bind, column, 0) != 0)
     throw ResourceError{mysql_stmt_error(statement)};
-  return SqlField{std::move(whole)};
+}
+
+/// Connector/C prints a FLOAT with six digits, and a DOUBLE with no more decimals than its column claims.
+template <class Real>
+std::string exact_text(MYSQL_STMT* statement, unsigned column, enum_field_types type, std::string printed) {
+  Real number = 0;
+  fetch_again(statement, column, type, &number, sizeof number);
+  Real shown = 0;
+  return parse_all(printed, shown) && shown == number ? std::move(printed) : Parameter{number}.data();
+}
+
+SqlField field_of(MYSQL_STMT* statement, unsigned column, const MYSQL_FIELD& field, const Cell& cell,
+                  bool is_in_utc) {
+  if (cell.is_null != 0) return SqlField{std::nullopt};
+  std::string text{cell.start.data(), std::min<std::size_t>(cell.length, cell.start.size())};
+  if (cell.length > cell.start.size()) {
+    text.resize(cell.length);
+    fetch_again(statement, column, MYSQL_TYPE_STRING, text.data(), text.size());
+  }
+  if (field.type == MYSQL_TYPE_FLOAT)
+    text = exact_text<float>(statement, column, field.type, std::move(text));
+  if (field.type == MYSQL_TYPE_DOUBLE)
+    text = exact_text<double>(statement, column, field.type, std::move(text));
+  // An expression of type BIT has that flag, and comes as decimal digits.
+  if (field.type == MYSQL_TYPE_BIT && (field.flags & BINARY_FLAG) == 0)
+    return SqlField{std::move(text), SqlField::Form::packed_bits};
+  const bool has_a_zone = field.type == MYSQL_TYPE_TIMESTAMP && !is_in_utc;
+  return SqlField{std::move(text), has_a_zone ? SqlField::Form::unknown_zone : SqlField::Form::plain};
 }
 
 }  // namespace
 
-Binding::Binding(const std::vector<Parameter>& parameters)
+Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc)
     : numbers_(parameters.size()), binds_(parameters.size()) {
+  using Kind = Parameter::Kind;
   for (std::size_t i = 0; i < parameters.size(); ++i) {
-    const std::string& text = parameters[i].data();
-    const auto read = [&](auto& number) { std::from_chars(text.data(), text.data() + text.size(), number); };
-    MYSQL_BIND& bind = binds_[i];
-    bind.buffer = &numbers_[i];
+    std::string_view text = parameters[i].data();
     switch (parameters[i].kind()) {
-      case Parameter::Kind::null: bind.buffer_type = MYSQL_TYPE_NULL; break;
-      case Parameter::Kind::real:
-        bind.buffer_type = MYSQL_TYPE_DOUBLE;
-        read(numbers_[i].real = 0);
+      case Kind::null: binds_[i].buffer_type = MYSQL_TYPE_NULL; break;
+      case Kind::real:
+      case Kind::boolean:
+      case Kind::integer: bind_number(parameters[i], i); break;
+      case Kind::text: bind_text(text, MYSQL_TYPE_STRING, i); break;
+      case Kind::bytes: bind_text(text, MYSQL_TYPE_LONG_BLOB, i); break;
+      case Kind::instant:
+      case Kind::calendar:
+        if (text.ends_with(" BC") || text.find('-') != 4) refuse(i, "is outside the years 1 to 9999");
+        // The server takes no offset, and reads a TIMESTAMP in the session's zone.
+        if (parameters[i].kind() == Kind::instant && !is_in_utc) {
+          refuse(
+              i,
+              "is a sys_time, and the session's time zone is not UTC\nhint: add time_zone=UTC to the url, or "
+              "bind a std::chrono::local_time");
+        }
+        bind_text(text.substr(0, text.find('+')), MYSQL_TYPE_STRING, i);
         break;
-      case Parameter::Kind::boolean:
-      case Parameter::Kind::integer:
-        bind.buffer_type = MYSQL_TYPE_LONGLONG;
-        text.starts_with('-') ? read(numbers_[i].integer = 0) : read(numbers_[i].natural = 0);
-        // The server's arithmetic fails where an unsigned operand would give a negative result.
-        bind.is_unsigned = !text.starts_with('-') && numbers_[i].natural > INT64_MAX ? 1 : 0;
+      case Kind::duration:
+        if (std::chrono::abs(SqlField{parameters[i].data()}.as<std::chrono::microseconds>()) >=
+            std::chrono::hours{839})
+          refuse(i, "is longer than the 838 hours that a TIME holds\nhint: bind its count");
+        bind_text(text, MYSQL_TYPE_STRING, i);
         break;
-      case Parameter::Kind::text:
-      case Parameter::Kind::bytes:
-        bind.buffer_type =
-            parameters[i].kind() == Parameter::Kind::text ? MYSQL_TYPE_STRING : MYSQL_TYPE_LONG_BLOB;
-        bind.buffer = const_cast<char*>(text.data());
-        bind.buffer_length = text.size();
-        break;
+      case Kind::array: refuse(i, "is a range, and MariaDB has no arrays\nhint: bind each value by itself");
     }
   }
 }
 
-std::vector<SqlRow> rows_of(MYSQL_STMT* statement) {
+void Binding::refuse(std::size_t place, const std::string& why) {
+  throw IllegalState{"parameter " + std::to_string(place + 1) + " " + why};
+}
+
+void Binding::bind_text(std::string_view text, enum_field_types type, std::size_t place) {
+  binds_[place].buffer_type = type;
+  binds_[place].buffer = const_cast<char*>(text.data());
+  binds_[place].buffer_length = text.size();
+}
+
+void Binding::bind_number(const Parameter& parameter, std::size_t place) {
+  constexpr int most_digits = 65;
+  constexpr int most_decimals = 38;
+  const std::string& text = parameter.data();
+  MYSQL_BIND& bind = binds_[place];
+  Number& number = numbers_[place];
+  bind.buffer = &number;
+  if (parameter.kind() == Parameter::Kind::real) {
+    bind.buffer_type = MYSQL_TYPE_DOUBLE;
+    if (text.ends_with("inf") || text == "nan") refuse(place, "is " + text + ", which MariaDB cannot hold");
+    if (parse_all(text, number.real = 0) &&
+        (Parameter{number.real}.data() == text ||
+         sql::Decimal::parse(Parameter{number.real}.data()) == sql::Decimal::parse(text)))
+      return;
+  } else {
+    bind.buffer_type = MYSQL_TYPE_LONGLONG;
+    if (parse_all(text, number.integer = 0)) return;
+    // Only now, since the server's arithmetic fails where an unsigned operand would give a negative result.
+    bind.is_unsigned = 1;
+    if (parse_all(text, number.natural = 0)) return;
+  }
+  std::optional<std::string> decimal = sql::Decimal::parse(text).value().plain(most_digits, most_decimals);
+  if (!decimal) refuse(place, "fits neither a DOUBLE nor a DECIMAL\nhint: round it to a double");
+  bind_text(decimals_.emplace_back(std::move(*decimal)), MYSQL_TYPE_NEWDECIMAL, place);
+}
+
+std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc) {
   const std::unique_ptr<MYSQL_RES, void (*)(MYSQL_RES*)> metadata{mysql_stmt_result_metadata(statement),
                                                                   mysql_free_result};
   const SqlRow::Names names = names_of(metadata.get());
@@ -84,7 +153,9 @@ std::vector<SqlRow> rows_of(MYSQL_STMT* statement) {
     if (status != 0 && status != MYSQL_DATA_TRUNCATED) throw ResourceError{mysql_stmt_error(statement)};
     std::vector<SqlField> fields;
     fields.reserve(cells.size());
-    for (unsigned i = 0; i < cells.size(); ++i) fields.push_back(field_of(statement, i, cells[i]));
+    for (unsigned i = 0; i < cells.size(); ++i)
+      fields.push_back(
+          field_of(statement, i, *mysql_fetch_field_direct(metadata.get(), i), cells[i], is_in_utc));
     rows.emplace_back(names, std::move(fields));
   }
   mysql_stmt_free_result(statement);

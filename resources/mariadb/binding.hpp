@@ -7,13 +7,17 @@
 
 #include <mysql.h>
 
+#include <list>
+
 namespace troth::mariadb {
 
 /// Points into the parameters, which must outlive it.
 class Binding {
  public:
-  explicit Binding(const std::vector<Parameter>& parameters);
+  /// Throws IllegalState for a value that the server would change. `is_in_utc` speaks of the session.
+  Binding(const std::vector<Parameter>& parameters, bool is_in_utc);
 
+  [[nodiscard]] std::size_t size() const { return binds_.size(); }
   [[nodiscard]] MYSQL_BIND* data() { return binds_.data(); }
 
  private:
@@ -23,12 +27,17 @@ class Binding {
     double real;
   };
 
+  void bind_number(const Parameter& parameter, std::size_t place);
+  void bind_text(std::string_view text, enum_field_types type, std::size_t place);
+  [[noreturn]] static void refuse(std::size_t place, const std::string& why);
+
   std::vector<Number> numbers_;
+  std::list<std::string> decimals_;
   std::vector<MYSQL_BIND> binds_;
 };
 
 /// The rows of a result that has been stored.
-[[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_STMT* statement);
+[[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc);
 [[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_RES* result);
 
 }  // namespace troth::mariadb

@@ -47,10 +47,12 @@ std::string MariaDbBranch::opening() const {
 }
 
 /// Sends what must precede a statement.
-Task<> MariaDbBranch::catch_up() {
+Task<> MariaDbBranch::catch_up(std::string also) {
   co_await take_connection();
-  std::string sql = has_begun() ? "" : opening();
+  std::string sql = has_begun() ? std::move(also) : opening();
   if (sql.starts_with("SET SESSION")) note_changed_session();
+  const bool forgets_insert_id = !has_begun() && connection().has_insert_id();
+  if (forgets_insert_id) sql += "DO LAST_INSERT_ID(0);";
   for (std::size_t depth = sent_savepoints_ + 1; depth <= savepoints_; ++depth)
     sql += "SAVEPOINT " + savepoint_name(depth) + ";";
   if (sql.empty()) co_return;
@@ -72,6 +74,7 @@ Task<> MariaDbBranch::catch_up() {
     connection().spoil();
     fail(error_of(reply), Doom::for_good);
   }
+  if (forgets_insert_id) connection().set_has_insert_id(false);
   note_begun();
   sent_savepoints_ = savepoints_;
 }
@@ -82,21 +85,63 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
     std::rethrow_exception(failure());
   if (!reading.transaction_control.empty())
     fail(sql::refusal_of(reading.transaction_control, server_.name()), Doom::for_good);
-  co_await catch_up();
-  if (reading.changes_session) note_changed_session();
+  co_await catch_up(std::exchange(way_back_, ""));
+  if (reading.changes_session) connection().note_change();
+  if (reading.names_insert_id) connection().set_has_insert_id(true);
   has_temporary_table_ |= reading.names_a_temporary_table;
-  if (reading.outlasts_reset) connection().spoil();
   wrote_ |= reading.hides_writes && !context().read_only;
+  co_return co_await run(statement, reading);
+}
 
+Task<SqlResult> MariaDbBranch::exec_own(Statement statement, Database::Numbering numbering) {
+  if (failure()) std::rethrow_exception(failure());
+  if (!has_begun()) way_back_.clear();
+  co_await catch_up();
+  if (way_back_.empty()) co_await step_aside(numbering);
+  if (connection().has_changed()) {
+    statement.sql.insert(
+        0,
+        "/*M! SET STATEMENT timestamp = 0, sql_mode = 'STRICT_ALL_TABLES', sql_safe_updates = 0,"
+        " max_join_size = 18446744073709551615 FOR */ ");
+  }
+  const Reading plain;
+  co_return co_await run(statement, plain);
+}
+
+/// Takes the role that the connection began with, and notes the way back for the user's next statement.
+Task<> MariaDbBranch::step_aside(Database::Numbering numbering) {
+  const auto taking = [](const std::string& role) {
+    return "SET ROLE " + (role.empty() ? "NONE" : sql::quoted_name(role, '`')) + ";";
+  };
+  const bool draws = numbering == Database::Numbering::automatic;
+  if (!connection().has_changed() && !(draws && connection().has_insert_id())) {
+    if (draws) way_back_ = "DO LAST_INSERT_ID(0);";
+    co_return;
+  }
+  const Reply now =
+      co_await connection().script("SELECT LAST_INSERT_ID(), CURRENT_ROLE() LIMIT 1", reply_limits());
+  if (!now.ok()) fail(error_of(now), Doom::for_good);
+  way_back_ = "DO LAST_INSERT_ID(" + std::to_string(now.result[0][0].as<std::uint64_t>()) + ");";
+  if (now.text(1) == connection().first_role()) co_return;
+  way_back_ += taking(now.text(1));
+  const Reply switched = co_await connection().script(taking(connection().first_role()), reply_limits());
+  if (!switched.ok()) fail(error_of(switched), Doom::for_good);
+}
+
+Task<SqlResult> MariaDbBranch::run(const Statement& statement, const Reading& reading) {
   Reply reply;
   try {
-    Task<Reply> run =
+    Task<Reply> step =
         context().autocommit ? run_alone(statement) : connection().execute(statement, statement_limits());
-    reply = co_await std::move(run);
+    reply = co_await std::move(step);
   } catch (...) {
     fail(std::current_exception(), Doom::until_a_savepoint);
   }
   if (reading.frees_locks) co_await connection().mark_again(reply_limits());
+  // The report of a change comes with the next reply that has no rows.
+  if (context().autocommit && reply.flags_were_lost) co_await connection().script("DO 0", reply_limits());
+  if (connection().has_changed()) note_changed_session();
+  if (context().autocommit && reply.ok()) tell_of_any_loss_later();
   co_await check(reply);
   if (reading.relaxes_checks && !context().autocommit) co_await restore_checks();
   // The user's own savepoint.

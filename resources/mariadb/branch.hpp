@@ -12,6 +12,7 @@ class MariaDbBranch final : public sql::Branch {
       : sql::Branch(resource, std::move(context), server), server_(server) {}
 
   Task<SqlResult> exec(Statement statement);
+  Task<SqlResult> exec_own(Statement statement, Database::Numbering numbering);
 
   Task<> set_savepoint(std::size_t depth) override;
   Task<> rollback_to_savepoint(std::size_t depth) override;
@@ -30,7 +31,9 @@ class MariaDbBranch final : public sql::Branch {
   /// Troth's own transactions are never prepared, and a crash must not leave them so.
   [[nodiscard]] bool uses_xa() const { return !server_.is_reserved_for_own_work(); }
   [[nodiscard]] std::string opening() const;
-  Task<> catch_up();
+  Task<> catch_up(std::string also = "");
+  Task<SqlResult> run(const Statement& statement, const Reading& reading);
+  Task<> step_aside(Database::Numbering numbering);
   Task<Reply> run_alone(const Statement& statement);
   Task<> kill_query_when_aborted(const Event& done, const Event& cut);
   Task<> check(const Reply& reply);
@@ -42,6 +45,7 @@ class MariaDbBranch final : public sql::Branch {
   Server& server_;
   std::size_t savepoints_ = 0;
   std::size_t sent_savepoints_ = 0;  // The rest wait for a statement.
+  std::string way_back_;             // What undoes the traces of Troth's own statements.
   bool wrote_ = false;
   bool has_temporary_table_ = false;
   bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.

@@ -36,6 +36,25 @@ void keep_alive(int socket) {
   set(IPPROTO_TCP, TCP_USER_TIMEOUT, 60'000);
 }
 
+struct Dialled {
+  Connection::Handle handle{nullptr, mysql_close};
+  std::string trouble{};  // Why there was no attempt.
+};
+
+/// The columns of Connection::set_up.
+enum Fact : std::size_t {
+  server,
+  session,
+  process,
+  logs,
+  position,
+  database,
+  role,
+  zone,
+  system_zone,
+  has_script
+};
+
 Connection::Handle connect_blocking(const Url& url) {
   [[maybe_unused]] static const int once = mysql_library_init(0, nullptr, nullptr);
   Connection::Handle handle{mysql_init(nullptr), mysql_close};
@@ -67,6 +86,34 @@ Connection::Handle connect_blocking(const Url& url) {
   return handle;
 }
 
+Dialled dial(Url url, const CredentialSource& credentials) {
+  try {
+    const Credentials login = sql::credentials_from(credentials);
+    url.user = login.user.value_or(url.user);
+    url.password = login.password.value_or(url.password);
+  } catch (...) {
+    return {.trouble = "there are no credentials: " + describe(std::current_exception())};
+  }
+  return {connect_blocking(url)};
+}
+
+/// The first item of that kind in the latest reply, or with `next` the one after that.
+std::optional<std::string> tracked(MYSQL* handle, enum_session_state_type kind, bool next = false) {
+  const char* text = nullptr;
+  std::size_t length = 0;
+  if ((next ? mysql_session_track_get_next : mysql_session_track_get_first)(handle, kind, &text, &length) !=
+      0)
+    return std::nullopt;
+  return std::string{text, length};
+}
+
+/// The server keeps what it made of a parameter's type.
+std::string cache_key(const Statement& statement) {
+  std::string key = statement.sql + '\0';
+  for (const Parameter& parameter : statement.parameters) key += static_cast<char>(parameter.kind());
+  return key;
+}
+
 /// The server does not answer this, so it does not wait.
 void close_statement(MYSQL_STMT* statement) { mysql_stmt_close(statement); }
 
@@ -86,39 +133,48 @@ unsigned status_of(MYSQL* handle) {
 
 }  // namespace
 
-Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, std::size_t cache_size,
+Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, const PoolOptions& options,
                                                    sql::Purpose purpose, Limits limits) {
   // The non-blocking connect blocks on DNS.
-  auto connect = [url] { return connect_blocking(url); };
+  auto connect = [url, source = options.credentials] { return dial(url, source); };
   const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
   const std::uint64_t forks = fork_count();
-  std::optional<Handle> handle =
+  std::optional<Dialled> dialled =
       co_await resources::detached(std::move(connect), std::min(deadline, limits.deadline), limits.interrupt);
   const auto fail = [&](const std::string& why, unsigned number = code::connection_lost) {
     throw MariaDbError{"cannot connect to " + url.address() + ": " + why, number, "08001"};
   };
-  if (!handle) fail("the attempt was cut short");
-  if (const unsigned number = mysql_errno(handle->get()); number != 0)
-    fail(mysql_error(handle->get()) +
-             std::string{"\nhint: check that the server runs, and the resource's url"},
-         number);
-  if (mariadb_connection(handle->get()) != 0 &&
-      mysql_get_server_version(handle->get()) < first_version_that_keeps_prepared_work)
+  if (!dialled) fail("the attempt was cut short");
+  if (!dialled->trouble.empty()) fail(dialled->trouble);
+  Handle& handle = dialled->handle;
+  if (const unsigned number = mysql_errno(handle.get()); number != 0)
+    fail(
+        mysql_error(handle.get()) + std::string{"\nhint: check that the server runs, and the resource's url"},
+        number);
+  if (mariadb_connection(handle.get()) != 0 &&
+      mysql_get_server_version(handle.get()) < first_version_that_keeps_prepared_work)
     fail(
         "before MariaDB 10.5, a prepared branch rolls back when its client disconnects\nhint: upgrade the "
         "server");
 
-  auto connection = std::make_unique<Connection>(std::move(*handle), url.address(), run, cache_size);
+  auto connection =
+      std::make_unique<Connection>(std::move(handle), url.address(), run, options.statement_cache);
   connection->has_own_settings_ = purpose != sql::Purpose::transactions;
+  if (const char* zone = url.option("time_zone"))
+    connection->wanted_zone_ = std::string_view{zone} == "UTC" ? "+00:00" : zone;
   if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
   const Reply reply = co_await connection->set_up(limits);
   if (!reply.ok()) fail(reply.message, reply.error);
-  if (reply.text(1) != connection->id_)
+  if (reply.text(Fact::session) != connection->id_)
     fail("a proxy moves the connection between sessions\nhint: point the url at the server itself");
-  connection->identity_ = {reply.text(0), reply.text(0) + "/" + reply.text(2)};
-  connection->has_binary_log_ = reply.text(3) == "1";
-  connection->log_position_ = reply.text(4);
+  connection->identity_ = {reply.text(Fact::server),
+                           reply.text(Fact::server) + "/" + reply.text(Fact::process)};
+  connection->has_binary_log_ = reply.text(Fact::logs) == "1";
+  connection->log_position_ = reply.text(Fact::position);
+  connection->first_database_ = reply.text(Fact::database);
+  connection->first_role_ = reply.text(Fact::role);
+  connection->survives_reset_ = reply.text(Fact::has_script) == "0";
   connection->set_names({connection->ticket_, "session " + connection->id_},
                         connection->identity_.party_of(connection->id_));
   if (mariadb_connection(connection->handle_.get()) == 0) co_return connection;
@@ -147,13 +203,30 @@ Task<Reply> Connection::set_up(Limits limits) {
   const bool is_mariadb = mariadb_connection(handle_.get()) != 0;
   const char* identity = is_mariadb ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
   // The end of a UUID is the server's network address, and a number that it draws when it starts.
-  return script(std::string{"SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1, "
-                            "session_track_transaction_info = STATE;"
-                            "SELECT "} +
-                    identity + ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " +
-                    (is_mariadb ? synced_log_position : "NULL") + ", " + marking() + " LIMIT 1" +
-                    (has_own_settings_ ? own_settings : ""),
-                limits);
+  std::string sql =
+      "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1, "
+      "session_track_transaction_info = "
+      "STATE, session_track_state_change = 1, session_track_system_variables = "
+      "'time_zone,character_set_client'";
+  if (!wanted_zone_.empty()) sql += ", time_zone = '" + wanted_zone_ + "'";
+  if (!first_database_.empty()) sql += "; USE " + sql::quoted_name(first_database_, '`');
+  sql += std::string{"; SELECT "} + identity +
+         ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " +
+         (is_mariadb ? synced_log_position : "NULL") +
+         ", DATABASE(), CURRENT_ROLE(), @@time_zone, @@system_time_zone, COALESCE(LENGTH(@@init_connect), 0) "
+         "> 0, " +
+         marking() + " LIMIT 1" + (has_own_settings_ ? own_settings : "");
+  Reply reply = co_await script(std::move(sql), limits);
+  has_changed_ = false;
+  has_insert_id_ = false;
+  if (!reply.ok()) co_return reply;
+  zone_ = reply.text(Fact::zone);
+  system_zone_ = reply.text(Fact::system_zone);
+  co_return reply;
+}
+
+bool Connection::is_in_utc() const {
+  return sql::is_one_of(zone_ == "SYSTEM" ? system_zone_ : zone_, {"UTC", "Etc/UTC", "+00:00"});
 }
 
 bool Connection::copies_online() const {
@@ -238,6 +311,7 @@ Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
   reply.error = prepared != nullptr ? mysql_stmt_errno(prepared) : mysql_errno(handle);
   reply.sqlstate = prepared != nullptr ? mysql_stmt_sqlstate(prepared) : mysql_sqlstate(handle);
   reply.message = prepared != nullptr ? mysql_stmt_error(prepared) : mysql_error(handle);
+  if (is_read_only_error(reply.error, reply.message)) note_refused_write();
   if (!is_broken() && reply.refused()) return reply;
   if (!is_broken()) broken_ = reply.message.empty() ? "no reason was given" : reply.message;
   reply.error = code::connection_lost;
@@ -246,18 +320,20 @@ Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
   return reply;
 }
 
-void Connection::note_success(Reply& reply, bool had_rows) const {
+void Connection::note_success(Reply& reply, bool had_rows) {
   ++reply.succeeded;
   reply.warnings = mysql_warning_count(handle_.get());
   reply.has_warned |= reply.warnings > 0;
   if ((status_of(handle_.get()) & SERVER_SESSION_STATE_CHANGED) == 0) return;
-  const char* flags = nullptr;
-  std::size_t length = 0;
-  if (had_rows) {
-    reply.flags_were_lost = true;
-  } else if (mysql_session_track_get_first(handle_.get(), SESSION_TRACK_TRANSACTION_STATE, &flags, &length) ==
-             0) {
-    reply.flags.emplace(flags, length);
+  reply.flags_were_lost |= had_rows;
+  if (had_rows) return;
+  MYSQL* handle = handle_.get();
+  if (auto flags = tracked(handle, SESSION_TRACK_TRANSACTION_STATE)) reply.flags = std::move(flags);
+  has_changed_ = has_changed_ || tracked(handle, SESSION_TRACK_STATE_CHANGE);
+  constexpr auto variables = SESSION_TRACK_SYSTEM_VARIABLES;
+  for (auto name = tracked(handle, variables); name; name = tracked(handle, variables, true)) {
+    const std::optional<std::string> value = tracked(handle, variables, true);
+    if (name == "time_zone") zone_ = value.value_or("");
   }
 }
 
@@ -296,32 +372,34 @@ Task<Reply> Connection::execute(const Statement& statement, Limits limits) {
   constexpr std::size_t longest_kept = 16384;
   if (is_broken()) co_return failure({});
   Prepared prepared{nullptr, close_statement};
-  if (auto cached = cache_.extract(statement.sql)) {
+  Binding binding{statement.parameters, is_in_utc()};
+  std::string key = cache_key(statement);
+  if (has_changed_) cache_.clear();
+  if (auto cached = cache_.extract(key)) {
     prepared = std::move(cached.mapped());
   } else {
     Reply reply = co_await prepare(statement.sql, prepared, limits);
     if (!reply.ok()) co_return reply;
   }
 
-  Reply reply = co_await run(prepared.get(), statement, limits);
+  Reply reply = co_await run(prepared.get(), binding, limits);
   // The server prepares again after a schema change, but Connector/C fails if that adds a column.
   const bool has_fixed_columns =
       mysql_stmt_field_count(prepared.get()) == 0 || statement.sql.find('*') == std::string::npos;
-  if (reply.ok() && reply.succeeded == 1 && has_fixed_columns && cache_size_ > 0 &&
+  if (reply.ok() && reply.succeeded == 1 && has_fixed_columns && cache_size_ > 0 && !has_changed_ &&
       statement.sql.size() <= longest_kept) {
     if (cache_.size() == cache_size_) cache_.clear();
-    cache_.emplace(statement.sql, std::move(prepared));
+    cache_.emplace(std::move(key), std::move(prepared));
   }
   co_return reply;
 }
 
-Task<Reply> Connection::run(MYSQL_STMT* prepared, const Statement& statement, Limits limits) {
-  if (mysql_stmt_param_count(prepared) != statement.parameters.size()) {
+Task<Reply> Connection::run(MYSQL_STMT* prepared, Binding& binding, Limits limits) {
+  if (mysql_stmt_param_count(prepared) != binding.size()) {
     throw IllegalState{"the statement has " + std::to_string(mysql_stmt_param_count(prepared)) +
-                       " question marks, and got " + std::to_string(statement.parameters.size()) + " values"};
+                       " question marks, and got " + std::to_string(binding.size()) + " values"};
   }
   Reply reply;
-  Binding binding{statement.parameters};
   if (mysql_stmt_bind_param(prepared, binding.data()) != 0) co_return failure(reply, prepared);
   int status = co_await call(mysql_stmt_execute_start, mysql_stmt_execute_cont, limits, prepared);
   while (status == 0) {
@@ -331,7 +409,8 @@ Task<Reply> Connection::run(MYSQL_STMT* prepared, const Statement& statement, Li
     if (status != 0) break;
     note_success(reply, has_rows);
     const std::uint64_t affected = mysql_stmt_affected_rows(prepared);
-    std::vector<SqlRow> rows = has_rows ? rows_of(prepared) : std::vector<SqlRow>{};
+    std::vector<SqlRow> rows = has_rows ? rows_of(prepared, is_in_utc()) : std::vector<SqlRow>{};
+    has_insert_id_ = has_insert_id_ || mysql_stmt_insert_id(prepared) != 0;
     if (reply.succeeded == 1) reply.result = {std::move(rows), affected, mysql_stmt_insert_id(prepared)};
     if (mysql_more_results(handle_.get()) == 0) co_return reply;
     status = co_await call(mysql_stmt_next_result_start, mysql_stmt_next_result_cont, limits, prepared);
@@ -340,12 +419,15 @@ Task<Reply> Connection::run(MYSQL_STMT* prepared, const Statement& statement, Li
 }
 
 Task<> Connection::reset(Limits limits) {
+  if (!survives_reset_) co_return spoil();
   cache_.clear();
   const int status =
       co_await call(mysql_reset_connection_start, mysql_reset_connection_cont, limits, handle_.get());
   if (status != 0) co_return spoil();
   const Reply reply = co_await set_up(limits);
-  if (!reply.ok()) spoil();
+  // A reset undoes neither of these.
+  if (!reply.ok() || reply.text(Fact::database) != first_database_ || reply.text(Fact::role) != first_role_)
+    spoil();
 }
 
 }  // namespace troth::mariadb

@@ -17,6 +17,8 @@ namespace troth::mariadb {
 
 using sql::Limits;
 
+class Binding;
+
 /// Which server a connection reached.
 struct Identity {
   /// The name in Waits of one of its sessions.
@@ -41,7 +43,7 @@ class Connection final : public sql::Connection {
  public:
   using Handle = std::unique_ptr<st_mysql, void (*)(st_mysql*)>;
 
-  static Task<std::unique_ptr<Connection>> open(const Url& url, RunId run, std::size_t cache_size,
+  static Task<std::unique_ptr<Connection>> open(const Url& url, RunId run, const PoolOptions& options,
                                                 sql::Purpose purpose, Limits limits);
 
   Connection(Handle handle, std::string address, RunId run, std::size_t cache_size);
@@ -49,12 +51,22 @@ class Connection final : public sql::Connection {
 
   /// Runs Troth's own statements, in one round trip. Past a limit, this and `execute` cut the connection.
   Task<Reply> script(std::string sql, Limits limits);
-  /// Runs one of the user's. Throws IllegalState for the wrong number of parameters.
+  /// Runs one of the user's. Throws IllegalState for parameters that it cannot bind.
   Task<Reply> execute(const Statement& statement, Limits limits);
 
   /// SQL expressions that take the session's two locks.
   [[nodiscard]] std::string marking() const;
   Task<> mark_again(Limits limits);
+
+  /// Whether the session may differ from a new one. The server reports that, also of a function or a trigger.
+  /// What was prepared keeps the database and the settings that it was prepared with, so it is not used then.
+  [[nodiscard]] bool has_changed() const override { return has_changed_; }
+  void note_change() { has_changed_ = true; }
+  /// Whether LAST_INSERT_ID() may be other than 0. The server does not report that.
+  [[nodiscard]] bool has_insert_id() const { return has_insert_id_; }
+  void set_has_insert_id(bool has) { has_insert_id_ = has; }
+  /// As of the connect. Empty for none.
+  [[nodiscard]] const std::string& first_role() const { return first_role_; }
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] bool has_binary_log() const { return has_binary_log_; }
@@ -86,8 +98,9 @@ class Connection final : public sql::Connection {
   void keep_from_blocking() const;
   Task<Reply> set_up(Limits limits);
   Task<Reply> prepare(const std::string& sql, Prepared& prepared, Limits limits);
-  Task<Reply> run(st_mysql_stmt* prepared, const Statement& statement, Limits limits);
-  void note_success(Reply& reply, bool had_rows) const;
+  Task<Reply> run(st_mysql_stmt* prepared, Binding& binding, Limits limits);
+  void note_success(Reply& reply, bool had_rows);
+  [[nodiscard]] bool is_in_utc() const;
 
   std::string address_;
   std::string id_;
@@ -101,6 +114,14 @@ class Connection final : public sql::Connection {
   std::string log_position_;
   bool has_binary_log_ = false;
   bool has_own_settings_ = false;
+  std::string wanted_zone_;
+  std::string zone_;
+  std::string system_zone_;
+  std::string first_database_;
+  std::string first_role_;
+  bool survives_reset_ = false;  // init_connect does not run again.
+  bool has_changed_ = false;
+  bool has_insert_id_ = false;
   std::unordered_map<std::string, Prepared> cache_;
   Handle handle_;
   Uninherited uninherited_;

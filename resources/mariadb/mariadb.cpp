@@ -6,6 +6,18 @@ namespace troth {
 
 using mariadb::MariaDbBranch;
 
+namespace {
+
+Outage outage_of(const MariaDbError& error) {
+  namespace code = mariadb::code;
+  if (error.sqlstate() == "08001" || error.number() == code::disk_full ||
+      error.number() == code::table_full || mariadb::is_read_only_error(error.number(), error.what()))
+    return Outage::down;
+  return error.number() == code::connection_lost ? Outage::cut : Outage::none;
+}
+
+}  // namespace
+
 MariaDb::MariaDb(ResourceContext context, const std::string& url, const PoolOptions& options)
     : Database(std::move(context)),
       url_(url),
@@ -16,6 +28,10 @@ MariaDb::~MariaDb() = default;
 
 Task<SqlResult> MariaDb::execute(Branch& branch, Statement statement) {
   return static_cast<MariaDbBranch&>(branch).exec(std::move(statement));
+}
+
+Task<SqlResult> MariaDb::execute_own(Branch& branch, Statement statement, Numbering numbering) {
+  return static_cast<MariaDbBranch&>(branch).exec_own(std::move(statement), numbering);
 }
 
 std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {
@@ -46,7 +62,8 @@ std::optional<Cause> MariaDb::diagnose(const std::exception_ptr& error) const {
     const unsigned number = failure.number();
     return Cause{error, "", failure.sqlstate(),
                  number == code::deadlock || number == code::branch_deadlocked ||
-                     number == code::lock_wait_timeout || number == code::record_changed};
+                     number == code::lock_wait_timeout || number == code::record_changed,
+                 outage_of(failure)};
   } catch (...) {
     return std::nullopt;
   }

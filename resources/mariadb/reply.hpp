@@ -7,11 +7,13 @@ namespace troth::mariadb {
 /// The server's error numbers, and the client library's.
 namespace code {
 inline constexpr unsigned record_changed = 1020;
+inline constexpr unsigned disk_full = 1021;
 inline constexpr unsigned engine_error = 1030;
 inline constexpr unsigned engine_cannot = 1031;
 inline constexpr unsigned shutting_down = 1053;
 inline constexpr unsigned no_such_session = 1094;
 inline constexpr unsigned may_not_kill = 1095;
+inline constexpr unsigned table_full = 1114;
 inline constexpr unsigned engine_lacks_it = 1178;
 inline constexpr unsigned lock_wait_timeout = 1205;
 inline constexpr unsigned deadlock = 1213;
@@ -23,9 +25,17 @@ inline constexpr unsigned branch_rolled_back = 1402;
 inline constexpr unsigned too_many_statements = 1461;
 inline constexpr unsigned branch_timed_out = 1613;
 inline constexpr unsigned branch_deadlocked = 1614;
+inline constexpr unsigned transaction_is_read_only = 1792;
+inline constexpr unsigned running_read_only = 1836;
 inline constexpr unsigned session_killed = 1927;
 inline constexpr unsigned connection_lost = 2013;
 }  // namespace code
+
+/// Whether the server has refused a write as read-only. The first of these is also for other options.
+[[nodiscard]] inline bool is_read_only_error(unsigned number, std::string_view message) {
+  return (number == code::server_is_read_only && message.find("read-only") != std::string_view::npos) ||
+         number == code::transaction_is_read_only || number == code::running_read_only;
+}
 
 /// The answer to a statement, or to several that were sent together. Those after an error do not run.
 struct Reply {

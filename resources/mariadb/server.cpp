@@ -47,8 +47,7 @@ std::string Server::presence_lock(RunId run) const {
 
 Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Limits limits) {
   const RunId own = run();
-  std::unique_ptr<Connection> connection =
-      co_await Connection::open(url_, own, options().statement_cache, purpose, limits);
+  std::unique_ptr<Connection> connection = co_await Connection::open(url_, own, options(), purpose, limits);
   is_blind_to_innodb_ = connection->is_blind_to_innodb();
   copies_online_ = connection->copies_online();
   if (purpose != sql::Purpose::presence) co_return connection;

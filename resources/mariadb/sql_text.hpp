@@ -11,8 +11,7 @@ struct Reading {
   std::string transaction_control;
   /// Whether it may leave something on the connection that outlasts the transaction.
   bool changes_session = false;
-  /// Whether a reset of the connection may not undo that.
-  bool outlasts_reset = false;
+  bool names_insert_id = false;  ///< It may set LAST_INSERT_ID() with no word in its reply.
   bool returns_to_savepoint = false;
   /// Whether it frees the user locks by which recovery knows the session.
   bool frees_locks = false;

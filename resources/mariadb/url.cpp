@@ -2,6 +2,7 @@
 
 #include "resources/sql/conventions.hpp"
 
+#include <cctype>
 #include <charconv>
 
 namespace troth::mariadb {
@@ -44,8 +45,14 @@ void read_options(std::string_view query, Url& url) {
     std::string_view name = query;
     query = cut(name, name.find('&'));
     const std::string value = unescaped(cut(name, name.find('=')));
-    if (!sql::is_one_of(name, {"socket", "connect_timeout", "ssl_ca", "ssl_cert", "ssl_key"}))
-      throw Flaw{"has an option other than socket, connect_timeout, ssl_ca, ssl_cert and ssl_key"};
+    if (!sql::is_one_of(name, {"socket", "connect_timeout", "ssl_ca", "ssl_cert", "ssl_key", "time_zone"}))
+      throw Flaw{"has an option other than socket, connect_timeout, ssl_ca, ssl_cert, ssl_key and time_zone"};
+    const auto fits_a_zone = [](char c) {
+      return std::isalnum(static_cast<unsigned char>(c)) != 0 ||
+             sql::is_one_of({&c, 1}, {"+", "-", ":", "/", "_"});
+    };
+    if (name == "time_zone" && (value.empty() || !std::ranges::all_of(value, fits_a_zone)))
+      throw Flaw{"has a time_zone that is neither a name nor an offset"};
     if (name == "connect_timeout")
       url.connect_timeout =
           number_in(value, 10, UINT16_MAX, "has a connect_timeout that is not a number of seconds");

@@ -19,8 +19,8 @@ struct Url {
   std::string host;
   unsigned port = 3306;
   std::string database;
-  unsigned connect_timeout = 5;  ///< In seconds.
-  std::map<std::string, std::string> options;
+  unsigned connect_timeout = 5;                ///< In seconds.
+  std::map<std::string, std::string> options;  ///< A time_zone needs no escape in SQL.
 };
 
 }  // namespace troth::mariadb

@@ -1,2 +1,2 @@
-troth_library(outbox batch.cpp callback_sink.cpp inbox.cpp outbox.cpp relay.cpp rows.cpp)
+troth_library(outbox batch.cpp callback_sink.cpp inbox.cpp outbox.cpp relay.cpp rows.cpp strays.cpp)
 target_link_libraries(troth_outbox PUBLIC troth::troth)

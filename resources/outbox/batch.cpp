@@ -9,16 +9,6 @@ constexpr std::size_t most_bytes = std::size_t{8} << 20U;
 constexpr std::size_t longest_error = 1000;
 constexpr Duration longest_pause{60'000};
 
-bool is_an_outage(const std::exception_ptr& error) {
-  try {
-    std::rethrow_exception(error);
-  } catch (const SinkDown&) {
-    return true;
-  } catch (...) {
-    return false;
-  }
-}
-
 std::vector<std::exception_ptr> offer(Sink& sink, const std::vector<OutboxMessage>& messages) {
   try {
     std::vector<std::exception_ptr> errors = sink.deliver(messages);
@@ -124,12 +114,23 @@ void Batch::deliver(Sink& sink) {
       if (!errors[i]) {
         delivered_.push_back(round[i].number);
         if (round[i].attempts > 0 && !messages[i].key.empty()) freed_keys_.insert(messages[i].key);
-      } else if (is_an_outage(errors[i])) {
+      } else if (is_excused(round[i], errors[i])) {
         outage_ = errors[i];
       } else {
         fail(round[i], messages[i], errors[i]);
       }
     }
+  }
+}
+
+bool Batch::is_excused(const Entry& entry, const std::exception_ptr& error) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const Unavailable&) {
+    return true;
+  } catch (...) {
+    return context_.outage_behind &&
+           excuses_.grant(static_cast<std::uint64_t>(entry.number), context_.outage_behind(error));
   }
 }
 
@@ -144,7 +145,7 @@ void Batch::fail(const Entry& entry, const OutboxMessage& message, const std::ex
       "UPDATE troth_outbox SET attempts = attempts + 1, last_error = ?, due = " + due + " WHERE number = ?",
       tables::as_bytes(why), entry.number});
   if (parks) {
-    log_.error("message " + message.id + " is parked: " + why);
+    context_.log.error("message " + message.id + " is parked: " + why);
   } else {
     next_attempt_ = std::min(next_attempt_, after(pause + Duration{1}));
   }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "resources/excuses.hpp"
 #include "resources/outbox/rows.hpp"
 
 #include <map>
@@ -11,8 +12,8 @@ namespace troth::outbox {
 /// other relays off them. If it dies, they are free again, and may be delivered twice. It blocks.
 class Batch {
  public:
-  Batch(Rows& rows, const OutboxOptions& options, const Log& log)
-      : rows_(rows), options_(options), log_(log) {}
+  Batch(Rows& rows, const OutboxOptions& options, const ResourceContext& context, resources::Excuses& excuses)
+      : rows_(rows), options_(options), context_(context), excuses_(excuses) {}
 
   /// Takes rows with a number above `cursor`, and gives the last. Nothing if there was none.
   std::optional<std::int64_t> claim(std::int64_t cursor, std::size_t most_rows);
@@ -20,7 +21,7 @@ class Batch {
   void commit();
 
   [[nodiscard]] bool delivered_any() const { return !delivered_.empty(); }
-  /// Set if the sink was down.
+  /// Set if the sink, or what it needs, was down.
   [[nodiscard]] const std::exception_ptr& outage() const { return outage_; }
   /// When the first of the messages that failed is due again.
   [[nodiscard]] Deadline next_attempt() const { return next_attempt_; }
@@ -38,11 +39,13 @@ class Batch {
   void block_behind_others(const std::string& numbers);
   /// The first entry of each key, and those with none. They leave `entries_`.
   std::vector<Entry> next_round();
+  [[nodiscard]] bool is_excused(const Entry& entry, const std::exception_ptr& error);
   void fail(const Entry& entry, const OutboxMessage& message, const std::exception_ptr& error);
 
   Rows& rows_;
   const OutboxOptions& options_;
-  const Log& log_;
+  const ResourceContext& context_;
+  resources::Excuses& excuses_;
   tables::Tables::Local local_ = rows_.tables().begin();
 
   std::vector<Entry> entries_;

@@ -36,7 +36,8 @@ class OutboxBranch final : public Branch {
     co_return Work{.wrote = !context().read_only, .server = server_of(resource()), .only_follows = true};
   }
   Task<std::string> prepare() override {
-    co_await rows_.hold(context().xid);
+    // A hold that lands after a timeout is a prepared branch with no decision, which recovery rolls back.
+    co_await rows_.tables().errands().run(rows_.hold(context().xid), context().aborted);
     co_return "";
   }
   Task<> commit_one_phase() override { co_return; }
@@ -84,10 +85,14 @@ Task<std::string> Outbox::insert(Branch& branch, OutboxMessage message) {
                        ", and the scope is read-only\nhint: use a scope that is not"};
   }
 
-  if (options_.access == Access::create) co_await rows_->tables().create_if_missing();
+  if (options_.access == Access::create) {
+    co_await rows_->tables().create_if_missing(branch.context());
+  } else {
+    co_await rows_->tables().exist();
+  }
   const Xid xid{branch.context().xid.transaction, Xid::branch_for(name())};
   Statement insertion = rows_->insertion_of(message, xid);
-  co_await database_.execute(branch, std::move(insertion));
+  co_await database_.execute_own(branch, std::move(insertion), Database::Numbering::automatic);
   if (branch.context().autocommit) relay_->wake();
   co_return std::move(message.id);
 }

@@ -109,7 +109,7 @@ bool Relay::cycle() {
   const Deadline end = after(longest_cycle);
   for (std::optional<std::int64_t> cursor = 0; cursor && !is_stopping();) {
     if (delivered && Deadline::clock::now() > end) break;
-    Batch batch{rows_, options_, context_.log};
+    Batch batch{rows_, options_, context_, excuses_};
     cursor = batch.claim(*cursor, batch_size_);
     batch.deliver(*sink_);
     // A server may end a transaction that waits too long for a slow sink. A batch of the same size would then

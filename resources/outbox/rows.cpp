@@ -61,7 +61,7 @@ std::vector<std::string> definitions(Dialect dialect) {
 
 }  // namespace
 
-const tables::Schema schema{"outbox", 1, definitions};
+const tables::Schema schema{"outbox", 1, "troth_outbox", definitions};
 
 std::vector<std::string> as_sql(const std::vector<std::int64_t>& numbers) {
   std::vector<std::string> values;
@@ -91,17 +91,17 @@ Statement Rows::edit_of(const std::vector<std::int64_t>& numbers, const std::str
 Statement Rows::insertion_of(OutboxMessage& message, const Xid& xid) {
   const std::string branch = to_string(xid);
   message.id = branch + ":" + std::to_string(++sent_);
-  // It runs in the user's session, where sql_mode = ORACLE reserves the word.
-  const std::string body = tables_.dialect() == Dialect::postgres ? "body" : "`body`";
-  return tables::in_dialect(
-      tables_.dialect(),
-      Statement{"INSERT INTO troth_outbox (box, xid, id, topic, order_key, " + body +
-                    ", sent_at) VALUES (?, ?, ?, ?, ?, ?, " + now() + ")",
-                box(), branch, message.id, as_bytes(message.topic),
-                message.key.empty() ? Parameter{nullptr} : as_bytes(message.key), as_bytes(message.body)});
+  // It runs in the user's session, where sql_mode may reserve the word, or take an empty value for NULL.
+  const bool is_postgres = tables_.dialect() == Dialect::postgres;
+  const std::string body = is_postgres ? "body" : "`body`";
+  return tables_.placed(Statement{
+      "INSERT INTO troth_outbox (box, xid, id, topic, order_key, " + body +
+          ", sent_at) VALUES (?, ?, ?, ?, ?, " + (is_postgres ? "?, " : "COALESCE(?, x''), ") + now() + ")",
+      box(), branch, message.id, as_bytes(message.topic),
+      message.key.empty() ? Parameter{nullptr} : as_bytes(message.key), as_bytes(message.body)});
 }
 
-Task<> Rows::hold(const Xid& xid) {
+Task<> Rows::hold(Xid xid) {
   co_await tables_.create_if_missing();
   Statement insertion{"INSERT INTO troth_outbox_holds VALUES (?, ?, " + now() + ")", to_string(xid), box()};
   co_await tables_.run(std::move(insertion));

@@ -31,7 +31,7 @@ class Rows {
   [[nodiscard]] Statement insertion_of(OutboxMessage& message, const Xid& xid);
 
   /// A hold keeps the messages of a transaction from the relay, until all of its databases have committed.
-  Task<> hold(const Xid& xid);
+  Task<> hold(Xid xid);
   /// Says whether there was one.
   Task<bool> release(const Xid& xid);
   Task<std::vector<PreparedBranch>> holds();
@@ -60,8 +60,8 @@ class Rows {
                            bool resumes_their_keys = false);
 
   std::string box_;
-  tables::Tables tables_;
   std::atomic<std::uint64_t> sent_ = 0;
+  tables::Tables tables_;
 };
 
 }  // namespace troth::outbox

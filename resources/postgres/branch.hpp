@@ -1,9 +1,13 @@
 #pragma once
 
+#include "resources/postgres/agenda.hpp"
 #include "resources/postgres/loan.hpp"
 #include "resources/postgres/server.hpp"
 #include "resources/postgres/sql_text.hpp"
+#include "resources/postgres/vouching.hpp"
 #include "resources/sql/branch.hpp"
+
+#include <troth/database.hpp>
 
 namespace troth::postgres {
 
@@ -14,6 +18,7 @@ class PostgresBranch final : public sql::Branch {
       : sql::Branch(resource, std::move(context), server), server_(server) {}
 
   Task<Reply> run(Statement statement);
+  Task<Reply> run_own(Statement statement, Database::Numbering numbering);
   Task<pqxx::result> exec(Statement statement);
   Task<> defer(Statement statement, std::optional<std::size_t> rows);
   Task<std::shared_ptr<pqxx::dbtransaction>> lend();
@@ -34,13 +39,6 @@ class PostgresBranch final : public sql::Branch {
  private:
   static constexpr const char* start_time_column = "extract(epoch FROM pg_catalog.transaction_timestamp())";
 
-  struct Pending {
-    Request request;
-    std::size_t sets_savepoint = 0;
-    bool is_deferred = false;
-    std::optional<std::size_t> rows{};  ///< That it must change.
-  };
-
   /// One round trip.
   struct Trip {
     std::vector<Request> requests{};  ///< What was pending, and then what was given.
@@ -58,7 +56,7 @@ class PostgresBranch final : public sql::Branch {
   // branch_exchange.cpp
   [[nodiscard]] Connection& connection() const { return static_cast<Connection&>(lease().connection()); }
   [[nodiscard]] std::string begin_command() const;
-  [[nodiscard]] bool has_deferred() const;
+  [[nodiscard]] bool has_deferred() const { return agenda_.has_deferred(); }
   /// Sends what is pending, and then these.
   Task<Trip> exchange(std::vector<Request> requests, Limits limits);
   /// The same, for requests that are no durable step. At an error it fails the branch, and throws.
@@ -72,13 +70,22 @@ class PostgresBranch final : public sql::Branch {
 
   // branch_work.cpp
   [[nodiscard]] Reading admit(const Statement& statement);
-  Task<Reply> run_alone(Statement statement, Reading reading);
-  Task<bool> may_have_committed_abroad(const Reply& error);
+  /// Adds a statement of Troth's own, with the connection's rights. Gives its place.
+  std::size_t add_own(std::vector<Request>& batch, Statement statement) const;
   [[nodiscard]] Request set_tripwire();
   Task<> flush_if_lent();
   void throw_if_failed();
 
+  // branch_alone.cpp
+  enum class Author { user, troth };
+  Task<Reply> run_alone(Statement statement, Reading reading, Author author);
+  Task<Reply> run_held(Statement statement);
+  Task<bool> may_have_committed_abroad(const Reply& error);
+  Task<> set_modes_for_a_loan();
+
   // branch_end.cpp
+  /// What must follow the end of the transaction in the same round trip. It may be nothing.
+  [[nodiscard]] std::vector<Request> sweep(Sweep::After after) const;
   [[nodiscard]] bool has_work() const override { return has_begun() || has_deferred(); }
   Task<Work> assess_work() override;
   Task<StepResult> send_prepare() override;
@@ -96,10 +103,14 @@ class PostgresBranch final : public sql::Branch {
 
   Server& server_;
   std::unique_ptr<Loan> loan_;
-  std::vector<Pending> pending_;
+  Agenda agenda_;
+  Vouching vouching_;
   bool work_has_ended_ = false;
   bool wrote_ = false;
   bool is_restricted_ = false;
+  bool is_plain_ = true;     // So were all of the user's statements, and none can have changed the role.
+  bool drew_last_ = false;   // A statement of Troth's own was the last that may have used a sequence.
+  bool is_held_ = false;     // It has no transaction, and keeps a pooler's session read-only by one.
   bool was_probed_ = false;  // Then it has a snapshot, and its marks.
   /// A foreign server commits before this one does, and so may have done that when the commit fails.
   enum class Foreign { none, unchecked, written } foreign_ = Foreign::none;

@@ -31,6 +31,16 @@ void add_pin(std::vector<Request>& batch, const Connection& connection) {
 
 }  // namespace
 
+std::vector<Request> PostgresBranch::sweep(Sweep::After after) const {
+  if (!connection().is_pooled()) {
+    // Otherwise the connection is reset when it is released.
+    return changed_session() ? std::vector<Request>{} : connection().sweep().requests(after);
+  }
+  std::vector<Request> requests = connection().sweep().requests(after);
+  if (changed_session()) requests.emplace_back("DEALLOCATE ALL");
+  return requests;
+}
+
 Task<> PostgresBranch::settle_loan() {
   loan_.reset();
   std::vector<Request> requests;
@@ -90,19 +100,23 @@ Task<Work> PostgresBranch::assess_work() {
 }
 
 Task<StepResult> PostgresBranch::send_prepare() {
-  // A savepoint that nothing follows need not be set or released.
-  while (!pending_.empty() && !pending_.back().is_deferred) pending_.pop_back();
+  agenda_.drop_last_savepoints();
   std::vector<Request> batch;
   if (!has_label()) {
     note_changed_session();
-    const std::string label = server_.label_of(context().xid.transaction.run);
+    const std::string& own = connection().label();
+    const std::string label = own.substr(0, own.rfind("troth:")) + sql::tag_of(context().xid.transaction.run);
     batch.emplace_back(Statement{"SELECT pg_catalog.set_config('application_name', $1, false)", label});
   }
   batch.push_back(Seal::request());
-  const std::size_t step = pending_.size() + batch.size();
+  const std::size_t step = agenda_.size() + batch.size();
   batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
-  if (connection().is_pooled()) pin_ = co_await server_.pin();
-  if (pin_) add_pin(batch, connection());
+  if (connection().is_pooled()) {
+    std::ranges::move(sweep(Sweep::After::prepare), std::back_inserter(batch));
+    pin_ = co_await server_.pin();
+    if (pin_) add_pin(batch, connection());
+    if (!is_plain_) batch.push_back(Sweep::after_an_error());
+  }
 
   const Trip trip = co_await exchange(std::move(batch), reply_limits());
   const StepResult result = judge(connection(), trip.requests, trip.conversation, step);
@@ -138,13 +152,18 @@ Task<StepResult> PostgresBranch::send_commit_after(std::optional<Statement> last
                       "transaction that writes to this resource alone"}));
   }
   std::vector<Request> batch;
-  if (last) batch.emplace_back(std::move(*last));
+  if (last) add_own(batch, std::move(*last));
   if (wrote_) batch.push_back(Seal::request());
   const std::size_t step = batch.size();
   batch.emplace_back("COMMIT").is_a_command = true;
-  for (Request& request : batch) request.caching = changed_session() ? Caching::never : Caching::always;
+  if (wrote_) batch.back().caching = Caching::always;
+  std::ranges::move(sweep(Sweep::After::any_end), std::back_inserter(batch));
+  if (connection().is_pooled() && !is_plain_) batch.push_back(Sweep::after_an_error());
+  if (changed_session()) vouching_.give_up();
+  vouching_.follow(batch);
 
   const Conversation conversation = co_await connection().converse(batch, server_.reply_limits());
+  if (!conversation.has_ended_well()) note_changed_session();
   doubt_.has_taken_effect = has_taken_effect(conversation, step);
   if (doubt_.has_taken_effect && !wrote_) co_return StepResult::done();  // It has nothing to make durable.
   StepResult result = judge(connection(), batch, conversation, step);
@@ -178,8 +197,10 @@ Task<StepResult> PostgresBranch::look_up_commit(StepResult unknown) {
 }
 
 Task<StepResult> PostgresBranch::send_finish(Ending ending, Limits limits) {
-  const Finish sent =
-      co_await Finish::send(connection(), context().xid, ending, &seal_, Finish::As::this_role, limits);
+  std::vector<Request> cleaning;
+  if (!connection().is_pooled()) cleaning = sweep(Sweep::After::prepare);
+  const Finish sent = co_await Finish::send(connection(), context().xid, ending, &seal_,
+                                            Finish::As::this_role, limits, std::move(cleaning));
   pin_.reset();
   co_return sent.result;
 }
@@ -190,9 +211,16 @@ Task<Ending> PostgresBranch::look_up_ending(Ending intent) {
 }
 
 Task<> PostgresBranch::send_rollback() {
-  if (!connection().is_in_transaction()) co_return;
-  std::string command = "ROLLBACK";
-  co_await connection().command(std::move(command), server_.reply_limits());
+  const bool is_open = connection().is_in_transaction();
+  // A pooler's session is gone by now, and a plain read leaves nothing.
+  const bool may_have_left_state = context().autocommit ? !is_plain_ || wrote_ : has_begun();
+  if (!is_open && (connection().is_pooled() || !may_have_left_state)) co_return;
+  std::vector<Request> batch;
+  if (is_open) batch.emplace_back("ROLLBACK").is_a_command = true;
+  std::ranges::move(sweep(Sweep::After::any_end), std::back_inserter(batch));
+  if (batch.empty()) co_return;
+  const Conversation conversation = co_await connection().converse(batch, server_.reply_limits());
+  if (!conversation.has_ended_well()) note_changed_session();
 }
 
 Task<> PostgresBranch::rollback() {

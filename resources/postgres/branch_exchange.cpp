@@ -11,12 +11,10 @@ namespace {
 /// Gives the server's id of the transaction, and whether it may write to a foreign table. It also marks the
 /// session.
 Request probe(RunId run) {
-  Request request{
+  return Request::cached(
       "SELECT pg_catalog.pg_current_xact_id_if_assigned(), EXISTS (SELECT FROM "
       "pg_catalog.pg_foreign_data_wrapper WHERE fdwhandler <> 0), " +
-      taking_mark(static_cast<std::uint64_t>(run))};
-  request.caching = Caching::always;
-  return request;
+      taking_mark(static_cast<std::uint64_t>(run)));
 }
 
 }  // namespace
@@ -27,8 +25,6 @@ std::string PostgresBranch::begin_command() const {
     command.append(" ISOLATION LEVEL ").append(sql::sql_of(context().isolation));
   return context().read_only ? command + " READ ONLY" : command;
 }
-
-bool PostgresBranch::has_deferred() const { return std::ranges::any_of(pending_, &Pending::is_deferred); }
 
 void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
   if (connection().is_in_transaction()) batch.emplace_back("ROLLBACK");
@@ -42,29 +38,38 @@ void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
 
 /// Until its first exchange has succeeded, a branch has nothing to lose, and can start over.
 Task<Conversation> PostgresBranch::begin_with(std::vector<Request>& rest, Limits limits) {
-  for (Request& request : rest) {
-    if (request.caching != Caching::never) request.caching = Caching::always;
-  }
-  for (;;) {
+  for (bool may_check = true;;) {
     std::vector<Request> batch;
-    batch.reserve(rest.size() + 1);
+    batch.reserve(rest.size() + 2);
     add_beginning(batch);
+    const auto first_check = std::ssize(batch);
+    const std::vector<std::string> tables = vouching_.begin(rest, connection().cache(), may_check);
+    for (const std::string& table : tables) batch.push_back(Vouching::check_of(table));
     const auto first = std::ssize(batch);
     for (Request& request : rest)
       batch.push_back(request.is_a_guard ? connection().guard() : std::move(request));
     Conversation conversation = co_await connection().converse(batch, limits);
     std::move(batch.begin() + first, batch.end(), rest.begin());
     std::vector<Reply>& replies = conversation.replies;
+    const auto failed = std::ranges::find_if_not(replies, &Reply::ok) - replies.begin();
 
     // Not even BEGIN was answered. A PREPARE in the same batch may have got through all the same.
-    const bool died_in_the_pool = lease().was_idle() && replies.front().get() == nullptr;
+    const bool died_in_the_pool = replies.front().get() == nullptr;
     const bool may_go_on = !context().aborted.is_set() && Deadline::clock::now() < limits.deadline;
-    const bool pooler_has_moved = lease().was_idle() && connection().has_moved();
-    if ((died_in_the_pool || pooler_has_moved) && may_go_on && !work_has_ended_) {
+    const bool is_unfit = lease().notice_demotion() || died_in_the_pool || connection().has_moved();
+    // None of the user's statements has run then.
+    const bool cache_has_failed =
+        failed < first && conversation.is_whole && (failed >= first_check || connection().suspects_cache());
+    if (is_unfit && lease().was_idle() && may_go_on && !work_has_ended_) {
       co_await lease().replace();
-    } else if (!connection().suspects_cache() || !may_go_on) {
-      const auto failed = std::ranges::find_if_not(replies, &Reply::ok);
-      if (failed < replies.begin() + first) std::rethrow_exception(connection().error_of(*failed, "BEGIN"));
+    } else if (cache_has_failed && may_go_on) {
+      const Reply& error = replies[static_cast<std::size_t>(failed)];
+      if (failed >= first_check && !connection().suspects_cache() && error.sqlstate().starts_with("42"))
+        connection().cache().shun(tables[static_cast<std::size_t>(failed - first_check)]);
+      may_check = false;
+    } else {
+      if (failed < first)
+        std::rethrow_exception(connection().error_of(replies[static_cast<std::size_t>(failed)], "BEGIN"));
       replies.erase(replies.begin(), replies.begin() + first);
       co_return conversation;
     }
@@ -88,15 +93,16 @@ Task<PostgresBranch::Trip> PostgresBranch::exchange(std::vector<Request> request
   if (!has_connection()) co_await take_connection();
   if (has_deferred()) connection().set_takes_locks(true);
   if (has_deferred() && !was_probed_) foreign_ = Foreign::unchecked;
-  std::vector<Pending> pending = std::exchange(pending_, {});
+  // They may be many, and a server that works through them is not silent.
+  if (has_deferred()) limits.renewal = server_.options().reply_timeout;
+  std::vector<Pending> pending = agenda_.take();
   Trip trip{.given = pending.size()};
   trip.requests.reserve(pending.size() + requests.size());
   for (Pending& each : pending) trip.requests.push_back(std::move(each.request));
   std::ranges::move(requests, std::back_inserter(trip.requests));
   // The user may have dropped the prepared statements, and the reset at the end will.
-  for (Request& request : trip.requests) {
-    if (changed_session()) request.caching = Caching::never;
-  }
+  if (changed_session()) vouching_.give_up();
+  if (has_begun()) vouching_.follow(trip.requests);
 
   try {
     Task<Conversation> talk =

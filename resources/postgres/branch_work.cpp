@@ -50,74 +50,6 @@ void PostgresBranch::throw_if_failed() {
   if (error && (has_failed_for_good() || !has_begun())) std::rethrow_exception(error);
 }
 
-/// For a statement whose commit has failed. Its locks are gone, so they no longer show what it wrote.
-Task<bool> PostgresBranch::may_have_committed_abroad(const Reply& error) {
-  // This server checks its own constraints before any commits. The error of another has a context.
-  if (error.sqlstate().starts_with("23") && PQresultErrorField(error.get(), PG_DIAG_CONTEXT) == nullptr)
-    co_return false;
-  try {
-    Statement question{"SELECT FROM pg_catalog.pg_foreign_table LIMIT 1"};
-    const Reply tables = co_await server_.ask(std::move(question));
-    co_return tables.rows() > 0;
-  } catch (const std::exception&) {
-    co_return true;
-  }
-}
-
-/// With no transaction, each statement is a durable step.
-Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading) {
-  if (!loan_) co_await take_connection();
-  if (reading.changes_session) note_changed_session();
-
-  // Behind a pooler, only a transaction can give the session a name.
-  const bool is_named = connection().is_pooled() && reading.is_query && !loan_;
-  const bool in_block = is_named || begin_command() != "BEGIN";
-  std::vector<Request> batch;
-  if (in_block) batch.emplace_back(begin_command());
-  if (is_named) batch.push_back(connection().naming());
-  const std::size_t own = batch.size();
-  batch.emplace_back(std::move(statement));
-  batch.emplace_back(Seal::request()).caching = Caching::never;
-  const std::size_t step = batch.size();
-  if (in_block) batch.emplace_back("COMMIT", true);
-
-  connection().set_takes_locks(reading.takes_locks);
-  Conversation conversation = co_await connection().converse(batch, statement_limits());
-  Reply& reply = conversation.replies[own];
-  const Reply& sealed = conversation.replies[own + 1];
-  const Seal seal = Seal::from(sealed);
-  StepResult result = judge(connection(), batch, conversation, step);
-  // Some statements, such as VACUUM and CALL, commit before the seal is reached.
-  if (!reading.is_query && !in_block && reply.ok()) {
-    if (result.is_refused() && !sealed.ok()) result = StepResult::unknown(result.error());
-    if (result.is_done() && seal.has_standby && seal.was_needed)
-      result = StepResult::unknown(std::make_exception_ptr(ResourceError{"it did not wait for the standby"}));
-  }
-
-  if (result.is_unknown()) {
-    // A write to a foreign table has no id either, and that is made at the commit.
-    const bool only_read = reading.is_query && sealed.ok() && seal.transaction_id.empty() &&
-                           !is_write_tag(reply.tag()) &&
-                           (context().read_only || has_taken_effect(conversation, step));
-    if (only_read) co_return std::move(reply);
-    // A lost connection claims nothing. The reason of an abort would claim that the statement had no effect.
-    if (!reply.ok() && (context().read_only || !context().aborted.is_set()))
-      std::rethrow_exception(result.error());
-    doubt_ = {connection().identity(), has_taken_effect(conversation, step)};
-    transaction_id_ = seal.transaction_id;
-    if (!loan_ && connection().is_broken()) co_await release();
-    result = co_await look_up_commit(result);
-  }
-  if (result.is_refused() && reply.ok()) {
-    const Reply& error = in_block ? conversation.replies[step] : conversation.afterword;
-    const bool may_have = co_await may_have_committed_abroad(error);
-    if (may_have) result = StepResult::unknown(result.error());
-  }
-  if (result.is_unknown()) std::rethrow_exception(statement_in_doubt(result.error()));
-  if (result.is_refused()) std::rethrow_exception(result.error());
-  co_return std::move(reply);
-}
-
 Reading PostgresBranch::admit(const Statement& statement) {
   throw_if_failed();
   Reading reading = read_sql(statement.sql);
@@ -126,19 +58,34 @@ Reading PostgresBranch::admit(const Statement& statement) {
   if (const std::exception_ptr flaw = flaw_of(statement, reading)) fail(flaw, Doom::until_a_savepoint);
   if (reading.changes_session && !context().autocommit) note_changed_session();
   is_restricted_ |= reading.restricts;
+  if (reading.asks_for_last_number && drew_last_) {
+    fail(std::make_exception_ptr(IllegalState{
+             "lastval() on resource " + quote(server_.name()) +
+             " would give the number of an outbox's message\nhint: use RETURNING or currval, or send later"}),
+         Doom::until_a_savepoint);
+  }
+  drew_last_ = drew_last_ && reading.tables && !reading.takes_locks;
+  is_plain_ = is_plain_ && reading.tables;
   return reading;
 }
 
+std::size_t PostgresBranch::add_own(std::vector<Request>& batch, Statement statement) const {
+  if (!is_plain_) batch.push_back(connection().sweep().taking_first_rights());
+  const std::size_t place = batch.size();
+  batch.push_back(Request::cached(std::move(statement)));
+  if (!is_plain_) batch.push_back(Sweep::returning_rights());
+  return place;
+}
+
 Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> rows) {
-  static_cast<void>(admit(statement));
+  Reading reading = admit(statement);
   if (context().autocommit) {
     throw IllegalState{"a statement cannot be deferred in a scope with no transaction\nhint: use exec"};
   }
   // Taken now, in the user's order. Were all taken at the prepare, two transactions could each get one.
   if (!has_connection()) co_await take_connection();
   wrote_ = true;
-  pending_.push_back({Request{std::move(statement)}, 0, true, rows});
-  pending_.back().request.caching = Caching::unless_it_returns_rows;
+  agenda_.defer(Vouching::request_for(std::move(statement), std::move(reading.tables)), rows);
   if (loan_) co_await flush_if_lent();
 }
 
@@ -149,14 +96,14 @@ Task<pqxx::result> PostgresBranch::exec(Statement statement) {
 }
 
 Task<Reply> PostgresBranch::run(Statement statement) {
-  const Reading reading = admit(statement);
-  if (context().autocommit) co_return co_await run_alone(std::move(statement), reading);
+  Reading reading = admit(statement);
+  if (context().autocommit) co_return co_await run_alone(std::move(statement), reading, Author::user);
 
   if (!has_connection()) co_await take_connection();
   if (reading.takes_locks) connection().set_takes_locks(true);
   std::vector<Request> requests;
   requests.reserve(2);
-  requests.emplace_back(std::move(statement)).caching = Caching::unless_it_returns_rows;
+  requests.push_back(Vouching::request_for(std::move(statement), std::move(reading.tables)));
   // A return to a savepoint may drop the marks.
   const bool probes = (reading.returns_to_savepoint && was_probed_) ||
                       (transaction_id_.empty() && !reading.precedes_snapshot);
@@ -168,21 +115,38 @@ Task<Reply> PostgresBranch::run(Statement statement) {
   // The user's own savepoint. The server has forgiven the error, and so does Troth.
   if (reply.tag() == "ROLLBACK") forgive();
   if (reply.tag() == "ROLLBACK" && loan_) {
-    pending_.push_back({set_tripwire()});
+    agenda_.add(set_tripwire());
     co_await flush_if_lent();
   }
   co_return reply;
+}
+
+Task<Reply> PostgresBranch::run_own(Statement statement, Database::Numbering numbering) {
+  throw_if_failed();
+  drew_last_ |= numbering == Database::Numbering::automatic;
+  if (context().autocommit) {
+    const Reading reading{.is_query = true, .takes_locks = true};
+    co_return co_await run_alone(std::move(statement), reading, Author::troth);
+  }
+  if (!has_connection()) co_await take_connection();
+  connection().set_takes_locks(true);
+  std::vector<Request> requests;
+  const std::size_t place = add_own(requests, std::move(statement));
+  Task<std::vector<Reply>> trip = transaction_id_.empty()
+                                      ? send_and_probe(std::move(requests), statement_limits())
+                                      : send(std::move(requests), statement_limits());
+  std::vector<Reply> replies = co_await std::move(trip);
+  wrote_ |= is_write_tag(replies[place].tag());
+  co_return std::move(replies[place]);
 }
 
 Task<std::shared_ptr<pqxx::dbtransaction>> PostgresBranch::lend() {
   throw_if_failed();
   if (loan_) co_return loan_->transaction();
 
+  is_plain_ = false;
   if (context().autocommit) {
-    std::string modes = begin_command().substr(std::string_view{"BEGIN"}.size());
-    Statement settings{modes.empty() ? "" : "SET SESSION CHARACTERISTICS AS TRANSACTION" + modes};
-    const Reading reading{.changes_session = true};
-    co_await run_alone(std::move(settings), reading);
+    co_await set_modes_for_a_loan();
   } else {
     note_changed_session();
     std::vector<Request> requests;
@@ -207,23 +171,21 @@ Request PostgresBranch::set_tripwire() {
 
 /// The borrower's statements go straight to the server, so nothing can wait to travel with them.
 Task<> PostgresBranch::flush_if_lent() {
-  if (!loan_ || pending_.empty()) co_return;
+  if (!loan_ || agenda_.size() == 0) co_return;
   std::vector<Request> none;
   co_await send(std::move(none), reply_limits());
 }
 
 Task<> PostgresBranch::set_savepoint(std::size_t depth) {
   depth_ = depth;
-  pending_.push_back({Request{"SAVEPOINT " + savepoint_name(depth)}, depth});
+  agenda_.set_savepoint(depth);
   return flush_if_lent();
 }
 
 Task<> PostgresBranch::release_savepoint(std::size_t depth) {
   depth_ = depth - 1;
   tripwire_depth_ = std::min(tripwire_depth_, depth_);
-  const bool unsent = std::ranges::count(pending_, depth, &Pending::sets_savepoint) > 0;
-  std::erase_if(pending_, [&](const Pending& pending) { return pending.sets_savepoint >= depth; });
-  if (!unsent) pending_.push_back({Request{"RELEASE SAVEPOINT " + savepoint_name(depth)}});
+  agenda_.release_savepoint(depth);
   return flush_if_lent();
 }
 
@@ -231,15 +193,10 @@ Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   if (const std::exception_ptr error = failure(); has_failed_for_good()) std::rethrow_exception(error);
   forgive();
   depth_ = depth;
-  const auto unsent = std::ranges::find(pending_, depth, &Pending::sets_savepoint);
-  if (unsent != pending_.end()) {
-    pending_.erase(unsent + 1, pending_.end());
-    co_return;
-  }
+  if (agenda_.return_to_savepoint(depth)) co_return;
   // Sent now, because it frees locks.
-  pending_.clear();
   std::vector<Request> requests;
-  requests.emplace_back("ROLLBACK TO SAVEPOINT " + savepoint_name(depth));
+  requests.emplace_back("ROLLBACK TO SAVEPOINT " + savepoint_name(depth)).needs_vouching = true;
   if (loan_ && tripwire_depth_ >= depth) requests.push_back(set_tripwire());
   Task<std::vector<Reply>> trip = was_probed_ ? send_and_probe(std::move(requests), reply_limits())
                                               : send(std::move(requests), reply_limits());

@@ -1,6 +1,7 @@
 #include "resources/postgres/connection.hpp"
 
 #include "resources/detached.hpp"
+#include "resources/postgres/dial.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/marks.hpp"
 
@@ -15,29 +16,20 @@
 namespace troth::postgres {
 namespace {
 
-using Handle = std::unique_ptr<PGconn, void (*)(PGconn*)>;
-
 /// A cancel that arrives just before its statement is ignored, so it is repeated.
 constexpr Duration cancel_interval{200};
 constexpr Duration cancel_patience{2000};
 constexpr Duration first_reply_patience{5000};
 constexpr Duration longest_nap{1000};
+/// libpq moves all that it could not send at each write, so a long pipeline is given to it in parts.
+constexpr std::size_t requests_at_once = 256;
+constexpr std::size_t bytes_at_once = std::size_t{64} << 10U;
+/// Troth's own requests at either end of a batch must arrive together.
+constexpr std::size_t requests_kept_together = 24;
 
 constexpr std::string_view guard_error = "troth.the_pooler_leads_to_another_server";
 
 std::string fingerprint() { return "concat(" + start_of_server() + ", '/', pg_catalog.current_database())"; }
-
-Handle connect_blocking(const Url::Settings& settings) {
-  std::vector<const char*> keys;
-  std::vector<const char*> values;
-  for (const auto& [key, value] : settings) {
-    keys.push_back(key.c_str());
-    values.push_back(value.c_str());
-  }
-  keys.push_back(nullptr);
-  values.push_back(nullptr);
-  return {PQconnectdbParams(keys.data(), values.data(), 0), PQfinish};
-}
 
 std::string message_of(const PGconn* handle) {
   std::string message = PQerrorMessage(handle);
@@ -64,28 +56,27 @@ bool send_statement(PGconn* handle, const Statement& statement, const std::strin
 
 }  // namespace
 
-const std::string& identity_columns() {
+std::string identity_columns() {
   // The background writer's statistics are reset when the server recovers from any crash.
-  static const std::string columns =
-      "(SELECT system_identifier FROM pg_catalog.pg_control_system())::text || '/' ||"
-      " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text,"
-      " CASE WHEN NOT pg_catalog.pg_is_in_recovery()"
-      " THEN left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8) END,"
-      " concat(" +
-      start_of_server() + ", '/', " + microseconds_of("pg_catalog.pg_stat_get_bgwriter_stat_reset_time()") +
-      ")";
-  return columns;
+  return "(SELECT system_identifier FROM pg_catalog.pg_control_system())::text || '/' ||"
+         " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text,"
+         " CASE WHEN NOT pg_catalog.pg_is_in_recovery()"
+         " THEN left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8) END,"
+         " concat(" +
+         start_of_server() + ", '/', " +
+         microseconds_of("pg_catalog.pg_stat_get_bgwriter_stat_reset_time()") + ")";
 }
 
 struct Connection::Progress {
   struct Sent {
-    const std::string* sql;
-    std::string name;
-    bool is_new;              // It is being prepared under that name.
-    bool awaits_parse;        // That has an answer of its own.
-    bool ends_group = false;  // The server's word that it is ready follows its reply.
+    bool reuses = false;        // What was prepared before.
+    bool awaits_parse = false;  // That has an answer of its own.
+    bool ends_group = false;    // The server's word that it is ready follows its reply.
   };
 
+  [[nodiscard]] bool has_more_to_send() const { return sent.size() < requests.size(); }
+
+  const std::vector<Request>& requests;
   std::vector<Sent> sent{};
   Conversation heard{};
   bool awaits_sync = false;
@@ -95,55 +86,66 @@ struct Connection::Progress {
   bool in_result = false;  // libpq ends the results of each statement with a null.
 };
 
-Task<std::unique_ptr<Connection>> Connection::open(const Url& url, std::string label, Limits limits) {
+Task<std::unique_ptr<Connection>> Connection::open(const Url& url, CredentialSource credentials,
+                                                   std::string label, Limits limits) {
   // libpq's own non-blocking connect blocks on DNS, and gives up on no silent host of a list.
-  Url::Settings settings = url.settings();
-  settings["application_name"] = label;
-  auto connect = [settings = std::move(settings)] { return connect_blocking(settings); };
+  auto connect = [settings = url.settings(), source = std::move(credentials), label] {
+    return dial(settings, source, label);
+  };
   const std::uint64_t forks = fork_count();
-  std::optional<Handle> handle =
+  std::optional<Dialled> dialled =
       co_await resources::detached(std::move(connect), limits.deadline, limits.interrupt);
   const auto fail = [&](const std::string& why) {
-    std::rethrow_exception(broken_connection("cannot connect to " + url.address() + ": " + why));
+    std::rethrow_exception(cannot_connect(url.address(), why));
   };
-  if (!handle) fail("the attempt was cut short");
-  if (PQstatus(handle->get()) != CONNECTION_OK) {
-    fail(message_of(handle->get()) + "\nhint: check that the server runs, and the resource's url");
-  }
-  if (PQserverVersion(handle->get()) < 130000) fail("the server is older than PostgreSQL 13");
+  if (!dialled) fail("the attempt was cut short");
+  if (!dialled->trouble.empty()) fail(dialled->trouble);
+  if (PQstatus(dialled->handle.get()) != CONNECTION_OK)
+    fail(message_of(dialled->handle.get()) + "\nhint: check that the server runs, and the resource's url");
+  if (PQserverVersion(dialled->handle.get()) < 130000) fail("the server is older than PostgreSQL 13");
 
-  auto connection = std::make_unique<Connection>(handle->release(), url.address(), std::move(label));
+  auto connection =
+      std::make_unique<Connection>(dialled->handle.release(), url.address(), std::move(dialled->label));
   if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
   std::string question = "SELECT " + identity_columns() + ", pg_catalog.pg_backend_pid(), " +
                          start_of_server() + ", " + microseconds_of("pg_catalog.clock_timestamp()") + ", " +
-                         fingerprint();
+                         fingerprint() + ", " + Sweep::columns;
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
   const Reply reply = co_await connection->command(std::move(question), limits);
   if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
-  if (reply.text(1).empty()) fail("the server is a standby\nhint: point the url at the primary");
   connection->introduce(reply);
   co_return connection;
 }
 
 void Connection::introduce(const Reply& facts) {
   identity_ = {facts.text(0), facts.text(1), facts.text(2)};
+  sweep_ = Sweep{facts, 7};
+  const bool is_standby = identity_.history.empty();
   const std::string process = facts.text(3);
   if (process == std::to_string(PQbackendPID(handle()))) {
     // A later session, or one of another server, may get the same process id.
     return set_names({"pid = " + process + " AND " + start_of_server() + " = " + facts.text(4) + " AND " +
                           microseconds_of("backend_start") + " <= " + facts.text(5),
-                      "session " + process},
+                      "session " + process, false, is_standby},
                      party_of(facts.text(4), process));
   }
 
   const RunId ticket = detail::random_run_id();
   const std::string name = "#" + to_string(ticket) + " " + label_.substr(label_.rfind("troth:"));
   const auto key = static_cast<std::uint64_t>(ticket);
-  set_names({"application_name = '" + name + "' OR " + holds_mark(key), "session " + quote(name), true},
-            name);
+  set_names(
+      {"application_name = '" + name + "' OR " + holds_mark(key), "session " + quote(name), true, is_standby},
+      name);
   guard_ = Statement{"SELECT " + taking_mark(key) + ", CASE WHEN " + fingerprint() +
                          " <> $1 THEN pg_catalog.current_setting('" + std::string{guard_error} + "') END",
                      facts.text(6)};
+}
+
+std::exception_ptr Connection::standby_error() const {
+  if (!session().is_on_a_standby) return nullptr;
+  return cannot_connect(
+      address_,
+      "the server is a standby\nhint: point the url at the primary. A standby serves only read-only scopes");
 }
 
 Request Connection::guard() const {
@@ -173,14 +175,17 @@ Task<Reply> Connection::command(std::string sql, Limits limits) {
 }
 
 Task<> Connection::reset(Limits limits) {
-  std::string discard = "DISCARD ALL";
-  const Reply reply = co_await command(std::move(discard), limits);
-  if (!reply.ok()) spoil();
+  if (is_pooled()) co_return;  // It would reach any session. The branch has swept its own.
+  std::vector<Request> batch;
+  batch.emplace_back("DISCARD ALL");
+  batch.emplace_back(sweep_.restoration(), true);
+  Conversation conversation = co_await converse(batch, limits);
+  if (!std::ranges::all_of(conversation.take_replies(), &Reply::ok)) spoil();
   cache_.clear();
 }
 
 Task<Conversation> Connection::converse(const std::vector<Request>& requests, Limits limits) {
-  Progress progress;
+  Progress progress{requests};
   progress.sent.reserve(requests.size());
   progress.heard.replies.reserve(requests.size());
   suspects_cache_ = false;
@@ -188,9 +193,9 @@ Task<Conversation> Connection::converse(const std::vector<Request>& requests, Li
     busy_ = true;  // Stays so if the task is abandoned.
     heard_standby_warning_ = false;
     set_waiting_since(Deadline::clock::now());
-    if (send(requests, progress)) {
+    if (send(progress)) {
       const Woken woken = co_await receive(progress, limits);
-      if (woken != Woken::ready) co_await cancel(progress);
+      if (woken != Woken::ready && !progress.has_more_to_send()) co_await cancel(progress);
       if (woken != Woken::ready && progress.syncs_due > 0) broken_ = "the server did not answer in time";
       progress.heard.is_whole = progress.syncs_due == 0 && broken_.empty();
       progress.heard.has_standby_warning = heard_standby_warning_;
@@ -205,58 +210,54 @@ Task<Conversation> Connection::converse(const std::vector<Request>& requests, Li
   co_return std::move(progress.heard);
 }
 
-bool Connection::send(const std::vector<Request>& requests, Progress& progress) {
+bool Connection::send(Progress& progress) {
+  const std::vector<Request>& requests = progress.requests;
+  progress.syncs_due = 1 + static_cast<int>(std::count_if(requests.begin() + 1, requests.end(),
+                                                          std::mem_fn(&Request::stands_alone)));
   // For the server, the simple protocol is cheaper. It would also run a user's "a; b", so it is only for
   // Troth's.
-  if (requests.size() == 1 && requests.front().is_a_command) {
-    progress.is_simple = true;
-    progress.syncs_due = 1;
-    progress.sent.push_back({&requests.front().statement.sql, "", false, false, true});
-    const bool is_sent = PQsetnonblocking(handle(), 1) == 0 && PQexitPipelineMode(handle()) == 1 &&
-                         PQsendQuery(handle(), requests.front().statement.sql.c_str()) == 1;
-    if (!is_sent) note_break();
-    return is_sent;
+  progress.is_simple = requests.size() == 1 && requests.front().is_a_command;
+  bool is_sent = PQsetnonblocking(handle(), 1) == 0;
+  if (progress.is_simple) {
+    progress.sent.push_back({.ends_group = true});
+    is_sent = is_sent && PQexitPipelineMode(handle()) == 1 &&
+              PQsendQuery(handle(), requests.front().statement.sql.c_str()) == 1;
+  } else {
+    is_sent = is_sent && PQenterPipelineMode(handle()) == 1 && send_some(progress);
   }
+  if (!is_sent) note_break();
+  return is_sent;
+}
 
+bool Connection::send_some(Progress& progress) {
   // A pooler may give the session away at a Sync, unless what follows has arrived with it.
   const auto cork = [&](int on) {
     if (is_pooled()) ::setsockopt(socket(), IPPROTO_TCP, TCP_CORK, &on, sizeof on);
   };
-  const auto sync = [&] {
-    ++progress.syncs_due;
-    progress.sent.back().ends_group = true;
-    return PQpipelineSync(handle()) == 1;
-  };
+  const std::vector<Request>& requests = progress.requests;
+  bool is_sent = true;
   cork(1);
-  bool sent = PQsetnonblocking(handle(), 1) == 0 && PQenterPipelineMode(handle()) == 1;
-  for (const Request& request : requests) {
-    if (request.stands_alone && &request != requests.data()) sent = sent && sync();
-    sent = sent && send_one(request, progress);
+  for (std::size_t count = 0, bytes = 0; is_sent && progress.has_more_to_send(); ++count) {
+    const std::size_t next = progress.sent.size();
+    const bool is_in_the_middle =
+        next > requests_kept_together && next + requests_kept_together < requests.size();
+    if (is_in_the_middle && (count >= requests_at_once || bytes >= bytes_at_once)) break;
+    bytes += requests[next].statement.sql.size();
+    for (const Parameter& parameter : requests[next].statement.parameters) bytes += parameter.data().size();
+    is_sent = send_one(requests[next], progress);
+    progress.sent.back().ends_group = !progress.has_more_to_send() || requests[next + 1].stands_alone;
+    if (progress.sent.back().ends_group) is_sent = is_sent && PQpipelineSync(handle()) == 1;
   }
-  sent = sent && sync();
   cork(0);
-  if (!sent) note_break();
-  return sent;
+  return is_sent;
 }
 
 bool Connection::send_one(const Request& request, Progress& progress) {
-  const std::string& sql = request.statement.sql;
-  Progress::Sent& sent = progress.sent.emplace_back(Progress::Sent{&sql, "", false, false});
-  if (request.caching != Caching::never) {
-    const StatementCache::Entry* entry = cache_.find(sql);
-    if (entry == nullptr) {
-      const auto twin = std::ranges::find_if(
-          progress.sent, [&](const auto& each) { return each.is_new && *each.sql == sql; });
-      sent.name = twin != progress.sent.end() ? twin->name : cache_.reserve(sql);
-      sent.awaits_parse = twin == progress.sent.end() && !sent.name.empty();
-      sent.is_new = !sent.name.empty();
-    }
-    if (entry != nullptr && (request.caching == Caching::always || !entry->returns_rows))
-      sent.name = entry->name;
-  }
-  if (sent.awaits_parse && PQsendPrepare(handle(), sent.name.c_str(), sql.c_str(), 0, nullptr) != 1)
+  const StatementCache::Use use = cache_.use(request);
+  progress.sent.push_back({!use.name.empty() && !use.is_new, use.is_new});
+  if (use.is_new && PQsendPrepare(handle(), use.name.c_str(), request.statement.sql.c_str(), 0, nullptr) != 1)
     return false;
-  return send_statement(handle(), request.statement, sent.name);
+  return send_statement(handle(), request.statement, use.name);
 }
 
 Task<Woken> Connection::receive(Progress& progress, Limits limits) {
@@ -265,14 +266,18 @@ Task<Woken> Connection::receive(Progress& progress, Limits limits) {
   const bool may_hide_input = PQsslInUse(handle()) != 0 || PQgssEncInUse(handle()) != 0;
   std::optional<Duration> nap;
   for (;;) {
-    const int unsent = PQflush(handle());
+    int unsent = PQflush(handle());
+    if (unsent == 0 && progress.has_more_to_send()) unsent = send_some(progress) ? PQflush(handle()) : -1;
+    const std::size_t heard = progress.heard.replies.size();
     if (unsent >= 0 && take_results(progress)) co_return Woken::ready;
+    if (limits.renewal > Duration::zero() && progress.heard.replies.size() > heard)
+      limits.deadline = std::max(limits.deadline, after(limits.renewal));
     if (unsent < 0 || PQstatus(handle()) != CONNECTION_OK) break;
     // A socket that always has more would never let the wait see this.
     if (limits.interrupt != nullptr && limits.interrupt->is_set()) co_return Woken::interrupted;
     const Deadline until = nap ? std::min(after(*nap), limits.deadline) : limits.deadline;
     const Woken woken = co_await wait({.descriptor = PQsocket(handle()),
-                                       .or_writable = unsent > 0,
+                                       .or_writable = unsent > 0 || progress.has_more_to_send(),
                                        .interrupt = limits.interrupt,
                                        .deadline = until});
     if (woken == Woken::interrupted) co_return woken;
@@ -327,24 +332,20 @@ void Connection::note_reply(Progress& progress, Reply reply) {
   has_moved_ |=
       is_pooled() && reply.sqlstate() == "42704" &&
       std::string_view{PQresultErrorMessage(reply.get())}.find(guard_error) != std::string_view::npos;
+  if (reply.sqlstate() == "25006") note_refused_write();
   Progress::Sent& sent = progress.sent[replies.size()];
   if (std::exchange(sent.awaits_parse, false)) {
+    if (!reply.ok()) cache_.drop(progress.requests[replies.size()]);
     if (reply.refused()) progress.parse_error = std::move(reply);
     return;
   }
   if (PQresultStatus(reply.get()) == PGRES_PIPELINE_ABORTED)
     reply = std::exchange(progress.parse_error, Reply{});
 
-  if (sent.is_new && reply.ok())
-    cache_.add(*sent.sql, {sent.name, PQresultStatus(reply.get()) == PGRES_TUPLES_OK});
-  // Its columns have changed (0A), it is gone (26), or its parameters' types no longer fit (22, 42) or exist
-  // (XX).
-  const std::string_view kind = reply.sqlstate().substr(0, 2);
-  if (!sent.is_new && !sent.name.empty()) {
-    suspects_cache_ |= kind == "0A" || kind == "26" || kind == "22" || kind == "42" || kind == "XX";
-    // A parameter may still be of a domain, with its constraint, that the column has left.
-    if (suspects_cache_ || PQresultErrorField(reply.get(), PG_DIAG_DATATYPE_NAME) != nullptr)
-      cache_.mark_stale();
+  // Its columns have changed (0A), it is gone (26), or its names or types no longer fit (42) or exist (XX).
+  if (sent.reuses && sql::is_one_of(reply.sqlstate().substr(0, 2), {"0A", "26", "42", "XX"})) {
+    suspects_cache_ = true;
+    cache_.mark_stale();
   }
   progress.awaits_sync = sent.ends_group;
   replies.push_back(std::move(reply));

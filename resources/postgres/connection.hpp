@@ -3,6 +3,7 @@
 #include "resources/postgres/conversation.hpp"
 #include "resources/postgres/pqxx_bridge.hpp"
 #include "resources/postgres/statement_cache.hpp"
+#include "resources/postgres/sweep.hpp"
 #include "resources/postgres/url.hpp"
 #include "resources/sql/connection.hpp"
 
@@ -20,12 +21,12 @@ namespace troth::postgres {
 /// Which server a connection reached.
 struct Identity {
   std::string server{};       ///< The cluster and the database. A physical standby has the same.
-  std::string history{};      ///< The timeline.
+  std::string history{};      ///< The timeline. Empty on a standby.
   std::string incarnation{};  ///< Changes at every restart, also at one after the crash of a backend.
 };
 
-/// Gives the columns of an Identity, for a server that is no standby.
-[[nodiscard]] const std::string& identity_columns();
+/// Gives the columns of an Identity.
+[[nodiscard]] std::string identity_columns();
 
 /// A pooler leads to another server than before, or to one that has restarted. Nothing has taken effect
 /// there.
@@ -38,8 +39,9 @@ using sql::Limits;
 
 class Connection final : public sql::Connection {
  public:
-  /// `label` becomes the session's application_name, and ends in the tag of a run.
-  static Task<std::unique_ptr<Connection>> open(const Url& url, std::string label, Limits limits);
+  /// `label` is as for `dial`.
+  static Task<std::unique_ptr<Connection>> open(const Url& url, CredentialSource credentials,
+                                                std::string label, Limits limits);
 
   Connection(PGconn* handle, std::string address, std::string label);
 
@@ -67,6 +69,7 @@ class Connection final : public sql::Connection {
   [[nodiscard]] std::exception_ptr loss() const override { return error_of(Reply{}, ""); }
   [[nodiscard]] int socket() const override { return PQsocket(handle()); }
   [[nodiscard]] bool is_pooled() const override { return !guard_.sql.empty(); }
+  [[nodiscard]] std::exception_ptr standby_error() const override;
   void check_for_goodbye() override;
   Task<> reset(Limits limits) override;
 
@@ -78,6 +81,7 @@ class Connection final : public sql::Connection {
   /// Whether the guard has failed. That breaks the connection.
   [[nodiscard]] bool has_moved() const { return has_moved_; }
 
+  [[nodiscard]] const Sweep& sweep() const { return sweep_; }
   [[nodiscard]] StatementCache& cache() { return cache_; }
   /// Whether the last conversation failed in a way that a stale prepared statement could explain.
   [[nodiscard]] bool suspects_cache() const { return suspects_cache_; }
@@ -97,7 +101,8 @@ class Connection final : public sql::Connection {
   static void on_notice(void* self, const PGresult* notice);
 
   void introduce(const Reply& facts);
-  bool send(const std::vector<Request>& requests, Progress& progress);
+  bool send(Progress& progress);
+  bool send_some(Progress& progress);
   Task<Woken> receive(Progress& progress, Limits limits);
   bool take_results(Progress& progress);
   bool send_one(const Request& request, Progress& progress);
@@ -109,6 +114,7 @@ class Connection final : public sql::Connection {
   std::string label_;
   Identity identity_;
   Statement guard_{""};
+  Sweep sweep_;
   StatementCache cache_;
   bool suspects_cache_ = false;
   std::string broken_;

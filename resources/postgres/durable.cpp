@@ -5,19 +5,21 @@
 namespace troth::postgres {
 namespace {
 
-const std::string names_a_standby = "pg_catalog.current_setting('synchronous_standby_names') <> ''";
+std::string names_a_standby() { return "pg_catalog.current_setting('synchronous_standby_names') <> ''"; }
 
 /// With remote_write, the standby has not synced it.
-const std::string settings_are_weak =
-    "(pg_catalog.current_setting('synchronous_commit') NOT IN ('on', 'remote_apply')"
-    " OR pg_catalog.current_setting('client_min_messages') = 'error')";
+std::string settings_are_weak() {
+  return "(pg_catalog.current_setting('synchronous_commit') NOT IN ('on', 'remote_apply')"
+         " OR pg_catalog.current_setting('client_min_messages') = 'error')";
+}
 
 /// Null if there was no need.
-const std::string strengthen_settings =
-    "CASE WHEN " + settings_are_weak +
-    " THEN pg_catalog.set_config('client_min_messages', 'warning', true) || pg_catalog.set_config("
-    "'synchronous_commit', CASE pg_catalog.current_setting('synchronous_commit')"
-    " WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true) END";
+std::string strengthen_settings() {
+  return "CASE WHEN " + settings_are_weak() +
+         " THEN pg_catalog.set_config('client_min_messages', 'warning', true) || pg_catalog.set_config("
+         "'synchronous_commit', CASE pg_catalog.current_setting('synchronous_commit')"
+         " WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true) END";
+}
 
 /// A cancel, a timeout or the server's own trouble can be reported when the step is already over.
 bool may_follow_success(const Reply& error) {
@@ -38,21 +40,17 @@ StepResult missed_standby(const Connection& connection) {
 }  // namespace
 
 Request Seal::request() {
-  static const std::string sql =
-      "SELECT pg_catalog.pg_current_xact_id_if_assigned(), " + names_a_standby + ", " + strengthen_settings;
-  Request request{sql};
-  request.caching = Caching::always;
-  return request;
+  return Request::cached("SELECT pg_catalog.pg_current_xact_id_if_assigned(), " + names_a_standby() + ", " +
+                         strengthen_settings());
 }
 
 Seal Seal::from(const Reply& reply) { return {reply.text(0), reply.text(1) == "t", !reply.text(2).empty()}; }
 
 Request confirmation() {
   // Only a transaction that wrote to the log waits, and a logical message is a write that needs no table.
-  static const std::string sql = "SELECT pg_catalog.pg_logical_emit_message(true, 'troth', ''), " +
-                                 strengthen_settings + " WHERE " + names_a_standby +
-                                 " OR pg_catalog.current_setting('synchronous_commit') = 'off'";
-  return Request{sql};
+  return Request{"SELECT pg_catalog.pg_logical_emit_message(true, 'troth', ''), " + strengthen_settings() +
+                 " WHERE " + names_a_standby() +
+                 " OR pg_catalog.current_setting('synchronous_commit') = 'off'"};
 }
 
 bool has_taken_effect(const Conversation& conversation, std::size_t step) {
@@ -90,7 +88,7 @@ StepResult judge(const Connection& connection, const std::vector<Request>& reque
 }
 
 Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const Seal* seal, As role,
-                          Limits limits) {
+                          Limits limits, std::vector<Request> sweep) {
   std::vector<Request> batch;
   if (connection.is_in_transaction()) batch.emplace_back("END");
   // A pooler may give the session away at each Sync, so none comes while the role is changed.
@@ -112,14 +110,19 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
   const bool confirms = may_have_standby && seal != nullptr && seal->was_needed;
   const bool asks = may_have_standby && !confirms;
   if (confirms) batch.push_back(confirmation());
-  if (asks) batch.emplace_back("SELECT WHERE " + names_a_standby + " AND " + settings_are_weak);
+  if (asks) batch.emplace_back("SELECT WHERE " + names_a_standby() + " AND " + settings_are_weak());
   if (role == As::its_owner) {
     batch.emplace_back("RESET ROLE");
     batch.emplace_back("RESET ROLE", true);  // After an error.
   }
 
+  const bool cleans_up = role == As::its_owner || !sweep.empty();
+  // It would undo what the confirmation has set, before that commits.
+  if (confirms && !sweep.empty()) sweep.front().stands_alone = true;
+  std::ranges::move(sweep, std::back_inserter(batch));
+
   const Conversation conversation = co_await connection.converse(batch, limits);
-  if (role == As::its_owner && !conversation.replies.back().ok()) connection.spoil();
+  if (cleans_up && !conversation.has_ended_well()) connection.spoil();
   Finish finish{judge(connection, batch, conversation, step), postgres::has_taken_effect(conversation, step),
                 std::string{conversation.replies[step].sqlstate()}};
   if (finish.result.is_done() && asks && conversation.replies[step + 1].rows() > 0)

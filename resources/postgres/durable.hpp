@@ -41,9 +41,9 @@ StepResult judge(const Connection& connection, const std::vector<Request>& reque
 /// COMMIT PREPARED or ROLLBACK PREPARED, which can be in no transaction, and so can have no seal.
 struct Finish {
   enum class As { this_role, its_owner };
-  /// `seal` is from the prepare, and null if that is not known.
+  /// `seal` is from the prepare, and null if that is not known. `sweep` follows, and may be empty.
   static Task<Finish> send(Connection& connection, Xid xid, Ending ending, const Seal* seal, As role,
-                           Limits limits);
+                           Limits limits, std::vector<Request> sweep);
 
   StepResult result;
   bool has_taken_effect;

@@ -7,7 +7,7 @@ const char* const vital_facts = R"(
   SELECT current_user, current_setting('max_prepared_transactions'), current_setting('fsync'),
          (SELECT string_agg(name, ', ')
           FROM unnest('{pg_xact_status,pg_terminate_backend,pg_blocking_pids,pg_lock_status,pg_prepared_xact,
-                        pg_logical_emit_message,pg_advisory_xact_lock_shared,set_config}'::name[]) AS name
+                        pg_logical_emit_message,pg_advisory_xact_lock_shared,pg_advisory_unlock_all,set_config}'::name[]) AS name
           WHERE EXISTS (SELECT FROM pg_catalog.pg_proc WHERE proname = name AND NOT has_function_privilege(oid, 'EXECUTE'))),
          (SELECT string_agg(tgname, ', ') FROM pg_catalog.pg_trigger JOIN pg_catalog.pg_proc ON pg_proc.oid = tgfoid
           WHERE tgdeferrable AND NOT tgisinternal
@@ -89,6 +89,12 @@ Task<std::vector<std::string>> warnings_of(Server& server) {
 }
 
 Task<std::vector<Check>> examine(Server& server) {
+  if (server.is_meant_for_a_standby()) {
+    Statement look{"SELECT pg_catalog.pg_is_in_recovery()"};
+    const Reply standby = co_await server.ask_anywhere(std::move(look));
+    const Check serves{Check::Level::ok, server.address() + " is a standby, and serves read-only scopes"};
+    if (standby.text() == "t") co_return std::vector<Check>(1, serves);
+  }
   Statement question{facts};
   const Reply reply = co_await server.ask(std::move(question));
   const Vitals vitals = co_await vitals_of(server);

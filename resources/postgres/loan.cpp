@@ -27,6 +27,13 @@ const char* tripped_by(const PGresult* error) {
 
 }  // namespace
 
+std::exception_ptr state_behind_a_pooler(const std::string& resource) {
+  return std::make_exception_ptr(IllegalState{
+      "a statement on resource " + quote(resource) +
+      " was refused, because it changes the session, and the pooler gives that to others after each "
+      "statement\nhint: run it in a transaction, or connect to the server itself"});
+}
+
 std::string Loan::tripwire(std::size_t number) {
   return "DECLARE troth_tripwire_" + std::to_string(number) +
          " NO SCROLL CURSOR WITH HOLD FOR SELECT pg_catalog.current_setting('" +
@@ -71,7 +78,14 @@ void Loan::fail(const std::exception_ptr& error, bool is_final) {
 
 void Loan::before_statement(const std::string& sql) {
   home_.refuse_if_inherited("resource", resource_);
-  if (const std::string command = read_sql(sql).transaction_control; !command.empty()) refuse(command);
+  const Reading reading = read_sql(sql);
+  if (!reading.transaction_control.empty()) refuse(reading.transaction_control);
+  if (autocommit_ && connection_.is_pooled()) {
+    if (reading.sets_session) std::rethrow_exception(state_behind_a_pooler(resource_));
+    // The transaction that keeps the session read-only must not make one error fail the next statement.
+    if (PQtransactionStatus(connection_.handle()) == PQTRANS_INERROR)
+      PQclear(PQexec(connection_.handle(), "ROLLBACK AND CHAIN"));
+  }
   const std::lock_guard lock{mutex_};
   if (final_failure_) std::rethrow_exception(final_failure_);
 }

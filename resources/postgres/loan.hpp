@@ -11,6 +11,9 @@ namespace troth::postgres {
 using sql::ended_by_hand;
 using sql::refusal_of;
 
+/// The error for Reading::sets_session in a scope with no transaction.
+[[nodiscard]] std::exception_ptr state_behind_a_pooler(const std::string& resource);
+
 /// A branch's connection in the hands of libpqxx code. That code takes no turns, and most of its
 /// statements cannot be stopped before they are sent, so the loan watches their results.
 class Loan final : private Facade::Guard {

@@ -16,13 +16,15 @@ constexpr Duration patience_for_a_branch{3000};
 
 // pg_blocking_pids gives 0 for a prepared transaction. Its locks have no pid, and share a virtual id with
 // the lock that it holds on its own transaction id.
-const std::string blockers = R"(
+std::string blockers() {
+  return R"(
   WITH locks AS MATERIALIZED (
     SELECT pid, granted, mode, virtualtransaction, transactionid,
            (locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid, objsubid)::text AS tag
     FROM pg_catalog.pg_locks)
-  SELECT )" + start_of_server() +
-                             R"(, waiter.pid, waiter.application_name,
+  SELECT )" +
+         start_of_server() +
+         R"(, waiter.pid, waiter.application_name,
          blocker, holder.application_name, prepared.gid, wanted.mode, held.mode,
          prepared.prepared < pg_catalog.now() - interval '3 s'
   FROM pg_catalog.pg_stat_activity AS waiter
@@ -34,9 +36,12 @@ const std::string blockers = R"(
   LEFT JOIN pg_catalog.pg_prepared_xacts AS prepared ON prepared.transaction = own.transactionid
   WHERE waiter.datname = pg_catalog.current_database() AND (blocker <> 0 OR prepared.gid IS NOT NULL)
     AND EXISTS (SELECT FROM pg_catalog.pg_locks WHERE NOT granted))";
+}
 
 // Inlined into a coroutine, this draws a false warning from g++ 12.
-[[gnu::noinline]] Task<Reply> ask_for_blockers(Server& server) { return server.ask(Statement{blockers}); }
+[[gnu::noinline]] Task<Reply> ask_for_blockers(Server& server) {
+  return server.ask_anywhere(Statement{blockers()});
+}
 
 bool conflict(std::string_view one, std::string_view other) {
   static constexpr std::array<std::string_view, 8> modes{

@@ -30,6 +30,10 @@ pqxx::dbtransaction& Postgres::Session::lend() const {
   return *lent;
 }
 
+SqlField value_of(const pqxx::field& field) {
+  return postgres::field_of(field.is_null() ? nullptr : field.c_str(), field.type());
+}
+
 Postgres::Postgres(ResourceContext context, const std::string& url, const PoolOptions& options)
     : Database(std::move(context)),
       url_(url),
@@ -40,6 +44,12 @@ Postgres::~Postgres() = default;
 
 Task<SqlResult> Postgres::execute(Branch& branch, Statement statement) {
   const postgres::Reply reply = co_await static_cast<PostgresBranch&>(branch).run(std::move(statement));
+  co_return postgres::to_sql_result(reply);
+}
+
+Task<SqlResult> Postgres::execute_own(Branch& branch, Statement statement, Numbering numbering) {
+  const postgres::Reply reply =
+      co_await static_cast<PostgresBranch&>(branch).run_own(std::move(statement), numbering);
   co_return postgres::to_sql_result(reply);
 }
 
@@ -66,7 +76,7 @@ std::optional<Cause> Postgres::diagnose(const std::exception_ptr& error) const {
   try {
     std::rethrow_exception(error);
   } catch (const postgres::ServerChanged&) {
-    return Cause{error, "", "08006", true};
+    return Cause{error, "", "08006", true, Outage::down};
   } catch (...) {
     return postgres::diagnose_pqxx(error);
   }

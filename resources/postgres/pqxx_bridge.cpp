@@ -133,6 +133,17 @@ constexpr auto error_kinds = std::to_array<ErrorKind>({
     {"", make<pqxx::sql_error>},
 });
 
+struct CannotConnect : pqxx::broken_connection {
+  explicit CannotConnect(const std::string& message) : pqxx::broken_connection(message) {}
+};
+
+Outage outage_of(std::string_view sqlstate) {
+  // It is read-only, its disk is full, or it has too many connections.
+  if (sqlstate == "25006" || sqlstate == "53100" || sqlstate == "53300") return Outage::down;
+  // It is out of memory or of slots for prepared transactions, or its system has failed.
+  return sqlstate.starts_with("53") || sqlstate.starts_with("58") ? Outage::cut : Outage::none;
+}
+
 Facade::Guard& unless_revoked(Facade::Guard* guard) {
   if (guard != nullptr) return *guard;
   throw IllegalState{
@@ -256,6 +267,10 @@ std::exception_ptr broken_connection(const std::string& message) {
   return std::make_exception_ptr(pqxx::broken_connection{message});
 }
 
+std::exception_ptr cannot_connect(const std::string& address, const std::string& why) {
+  return std::make_exception_ptr(CannotConnect{"cannot connect to " + address + ": " + why});
+}
+
 std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
   try {
     std::rethrow_exception(error);
@@ -265,9 +280,11 @@ std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
     return Cause{error, "", "40P01", true};
   } catch (const pqxx::sql_error& failure) {
     const std::string& sqlstate = failure.sqlstate();
-    return Cause{error, "", sqlstate, sqlstate == "40001" || sqlstate == "40P01"};
+    return Cause{error, "", sqlstate, sqlstate == "40001" || sqlstate == "40P01", outage_of(sqlstate)};
+  } catch (const CannotConnect&) {
+    return Cause{error, "", "08006", false, Outage::down};
   } catch (const pqxx::broken_connection&) {
-    return Cause{error, "", "08006"};
+    return Cause{error, "", "08006", false, Outage::cut};
   } catch (const pqxx::failure&) {
     return Cause{error};
   } catch (...) {

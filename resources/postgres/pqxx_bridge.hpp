@@ -27,6 +27,8 @@ namespace troth::postgres {
 [[nodiscard]] std::exception_ptr sql_error(const PGresult* error, const std::string& sql,
                                            const std::string& hint = "");
 [[nodiscard]] std::exception_ptr broken_connection(const std::string& message);
+/// A broken_connection, for a server that could not be reached at all.
+[[nodiscard]] std::exception_ptr cannot_connect(const std::string& address, const std::string& why);
 
 /// Nothing unless it is one of libpqxx's errors.
 [[nodiscard]] std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error);

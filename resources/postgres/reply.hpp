@@ -47,7 +47,8 @@ class Reply {
   std::unique_ptr<PGresult, void (*)(PGresult*)> result_;
 };
 
-/// A bytea comes as its bytes, and a boolean as 1 or 0.
+/// A bytea comes as its bytes, and a boolean as 1 or 0. The text is null for NULL.
+[[nodiscard]] SqlField field_of(const char* text, Oid type);
 [[nodiscard]] SqlResult to_sql_result(const Reply& reply);
 
 }  // namespace troth::postgres

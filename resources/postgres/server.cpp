@@ -12,8 +12,6 @@ namespace {
 using sql::poll_interval;
 using sql::session_patience;
 
-constexpr std::size_t longest_label = 63;
-
 constexpr std::string_view no_such_object = "42704";
 constexpr std::string_view wrong_state = "55000";
 constexpr std::string_view out_of_slots = "53200";
@@ -53,6 +51,29 @@ std::vector<Request> preamble(const Connection& connection, Server::Role role) {
   return batch;
 }
 
+/// The next attempt gets a new connection, since the url may lead to a primary by then.
+void require_a_primary(Connection& connection) {
+  const std::exception_ptr error = connection.standby_error();
+  if (!error) return;
+  connection.spoil();
+  std::rethrow_exception(error);
+}
+
+Task<bool> shows_no_branch_on_a_standby(Connection& connection, std::string branch, Limits limits) {
+  if (!connection.standby_error()) co_return false;
+  std::vector<Request> batch;
+  batch.emplace_back(Statement{
+      "SELECT pg_catalog.pg_is_in_recovery() AND NOT EXISTS (SELECT FROM pg_catalog.pg_prepared_xacts"
+      " WHERE database = pg_catalog.current_database() AND gid LIKE 'troth%' AND right(gid, length($1)) = "
+      "$1)",
+      ":" + branch});
+  Conversation conversation = co_await connection.converse(batch, limits);
+  const Reply reply = std::move(conversation.take_replies().front());
+  if (!reply.ok()) std::rethrow_exception(connection.error_of(reply, ""));
+  if (reply.text() != "t") connection.spoil();
+  co_return reply.text() == "t";
+}
+
 Task<Reply> ask_on(Connection& connection, Statement statement, std::string_view expected, Server::Role role,
                    Limits limits) {
   std::vector<Request> batch = preamble(connection, role);
@@ -65,6 +86,7 @@ Task<Reply> ask_on(Connection& connection, Statement statement, std::string_view
 }
 
 Task<> confirm_on(Connection& connection, Identity seen, Limits limits) {
+  require_a_primary(connection);
   std::vector<Request> batch = preamble(connection, Server::Role::usual);
   batch.push_back(confirmation());
   const Conversation conversation = co_await connection.converse(batch, limits);
@@ -75,10 +97,13 @@ Task<> confirm_on(Connection& connection, Identity seen, Limits limits) {
 }
 
 Task<std::pair<Finish, Identity>> finish_on(Connection& connection, Xid xid, Ending ending, Limits limits) {
-  Finish finish = co_await Finish::send(connection, xid, ending, nullptr, Finish::As::this_role, limits);
+  require_a_primary(connection);
+  const std::vector<Request> no_sweep;
+  Finish finish =
+      co_await Finish::send(connection, xid, ending, nullptr, Finish::As::this_role, limits, no_sweep);
   // A branch belongs to the role that was current when it prepared, which SET ROLE may have changed.
   if (finish.sqlstate == no_privilege)
-    finish = co_await Finish::send(connection, xid, ending, nullptr, Finish::As::its_owner, limits);
+    finish = co_await Finish::send(connection, xid, ending, nullptr, Finish::As::its_owner, limits, no_sweep);
   if (connection.is_broken() && !finish.has_taken_effect) std::rethrow_exception(finish.result.error());
   co_return std::pair{std::move(finish), connection.identity()};
 }
@@ -88,16 +113,9 @@ Task<std::pair<Finish, Identity>> finish_on(Connection& connection, Xid xid, End
 Server::Server(const ResourceContext& context, Url url, const PoolOptions& options)
     : sql::Server(context, url.address(), options), url_(std::move(url)), pins_((options.pool + 1) / 2) {}
 
-std::string Server::label_of(RunId run) const {
-  const auto given = url_.settings().find("application_name");
-  std::string label = given == url_.settings().end() ? "" : given->second;
-  std::erase_if(label, [](char c) { return c < ' ' || c > '~'; });
-  const std::string tag = sql::tag_of(run);
-  return label.empty() ? tag : label.substr(0, longest_label - tag.size() - 1) + " " + tag;
-}
-
 Task<std::unique_ptr<Connection>> Server::open(std::string label, Limits limits) {
-  std::unique_ptr<Connection> connection = co_await Connection::open(url_, std::move(label), limits);
+  std::unique_ptr<Connection> connection =
+      co_await Connection::open(url_, options().credentials, std::move(label), limits);
   is_pooled_ = connection->is_pooled();
   // Behind a pooler, the next transaction gets a session that has not prepared them.
   if (!connection->is_pooled()) connection->cache().set_capacity(options().statement_cache);
@@ -106,7 +124,7 @@ Task<std::unique_ptr<Connection>> Server::open(std::string label, Limits limits)
 
 Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Limits limits) {
   std::string label =
-      purpose == sql::Purpose::presence ? sessions::presence_label(name(), run()) : label_of(run());
+      purpose == sql::Purpose::presence ? sessions::presence_label(name(), run()) : sql::tag_of(run());
   std::unique_ptr<Connection> connection = co_await open(std::move(label), limits);
   // Presence takes the end of an idle one for a sign.
   if (purpose != sql::Purpose::transactions && !connection->is_pooled()) {
@@ -143,8 +161,28 @@ std::string Server::prepare_hint(const Reply& reply) const {
 Task<Reply> Server::ask(Statement statement, std::string_view expected, Role role) {
   return consult<Reply, Connection>(
       [statement = std::move(statement), expected, role](Connection& connection, Limits limits) {
+        require_a_primary(connection);
         return ask_on(connection, statement, expected, role, limits);
       });
+}
+
+Task<Reply> Server::ask_anywhere(Statement statement, std::string_view expected, Role role) {
+  return consult<Reply, Connection>(
+      [statement = std::move(statement), expected, role](Connection& connection, Limits limits) {
+        return ask_on(connection, statement, expected, role, limits);
+      });
+}
+
+Task<bool> Server::is_standby_with_no_branch() {
+  return consult<bool, Connection>([branch = Xid::branch_for(name())](Connection& connection, Limits limits) {
+    return shows_no_branch_on_a_standby(connection, branch, limits);
+  });
+}
+
+bool Server::is_meant_for_a_standby() const {
+  const auto wanted = url_.settings().find("target_session_attrs");
+  return wanted != url_.settings().end() &&
+         sql::is_one_of(wanted->second, {"standby", "prefer-standby", "read-only"});
 }
 
 Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }

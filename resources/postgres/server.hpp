@@ -13,8 +13,8 @@ class Server final : public sql::Server {
   Server(const ResourceContext& context, Url url, const PoolOptions& options);
   ~Server() override { close(); }
 
-  /// The application_name by which recovery knows a session of that run.
-  [[nodiscard]] std::string label_of(RunId run) const;
+  /// Whether its url asks for one.
+  [[nodiscard]] bool is_meant_for_a_standby() const;
   /// Whether its latest connection met a pooler.
   [[nodiscard]] bool is_pooled() const { return is_pooled_; }
 
@@ -41,6 +41,8 @@ class Server final : public sql::Server {
   enum class Role { usual, login };
   /// For a statement that may run twice. Throws for a reply that is not ok, unless it has that SQLSTATE.
   Task<Reply> ask(Statement statement, std::string_view expected = "", Role role = Role::usual);
+  /// The same, for a question that a standby can answer too.
+  Task<Reply> ask_anywhere(Statement statement, std::string_view expected = "", Role role = Role::usual);
 
   Task<std::unique_ptr<Connection>> open(std::string label, Limits limits);
   Task<std::unique_ptr<sql::Connection>> connect(sql::Purpose purpose, Limits limits) override;
@@ -55,6 +57,7 @@ class Server final : public sql::Server {
 
   Task<Sighting> look_up(const Participant& participant);
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
+  Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<std::vector<std::string>> warnings() override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;

@@ -7,9 +7,10 @@ namespace {
 
 constexpr std::string_view no_privilege = "42501";
 
-const std::string labelled =
-    " FROM pg_catalog.pg_stat_activity"
-    " WHERE datname = pg_catalog.current_database() AND application_name ~ 'troth:[0-9a-f]{16}$'";
+std::string labelled() {
+  return " FROM pg_catalog.pg_stat_activity"
+         " WHERE datname = pg_catalog.current_database() AND application_name ~ 'troth:[0-9a-f]{16}$'";
+}
 
 }  // namespace
 
@@ -17,7 +18,7 @@ Task<std::vector<std::pair<RunId, sql::Session>>> of(Server& server, std::vector
   std::string wanted;
   for (const RunId run : runs) wanted += (wanted.empty() ? "" : ",") + to_string(run);
   Statement list{
-      "SELECT run, pid FROM (SELECT right(application_name, 16) AS run, pid" + labelled +
+      "SELECT run, pid FROM (SELECT right(application_name, 16) AS run, pid" + labelled() +
           " UNION SELECT lpad(to_hex(classid::bigint), 8, '0') || lpad(to_hex(objid::bigint), 8, '0'), pid"
           " FROM pg_catalog.pg_locks JOIN pg_catalog.pg_database ON database = oid"
           " WHERE locktype = 'advisory' AND objsubid = 1 AND pid IS NOT NULL"
@@ -41,7 +42,7 @@ Task<> list_connected(Server& server, Scan& scan) {
   Statement list{
       "SELECT right(application_name, 16), bool_and(coalesce(state = 'idle' AND state_change < "
       "pg_catalog.clock_timestamp() - interval '10 seconds', false))" +
-      labelled + " AND coalesce(state LIKE 'idle%' OR state = 'disabled', true) GROUP BY 1"};
+      labelled() + " AND coalesce(state LIKE 'idle%' OR state = 'disabled', true) GROUP BY 1"};
   const Reply reply = co_await server.ask(std::move(list));
   for (int row = 0; row < reply.rows(); ++row) {
     // A pooler's idle session keeps the name of its last client.
@@ -54,8 +55,12 @@ Task<sql::Fate> end(Server& server, sql::Session session) {
   const Statement request{
       "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity WHERE " + session.key};
   // A session belongs to the role that logged in. That may default to another, which has other rights.
-  Reply reply = co_await server.ask(request, no_privilege, Server::Role::login);
-  if (!reply.ok()) reply = co_await server.ask(request, no_privilege);
+  const auto ask = [&](Server::Role role) {
+    return session.is_on_a_standby ? server.ask_anywhere(request, no_privilege, role)
+                                   : server.ask(request, no_privilege, role);
+  };
+  Reply reply = co_await ask(Server::Role::login);
+  if (!reply.ok()) reply = co_await ask(Server::Role::usual);
   co_return !reply.ok() ? sql::Fate::out_of_reach : reply.rows() > 0 ? sql::Fate::ending : sql::Fate::gone;
 }
 
@@ -67,7 +72,7 @@ std::string presence_label(const std::string& resource, RunId run) {
 Task<sql::Signs> signs_of(Server& server, RunId run) {
   const std::string label = presence_label(server.name(), run);
   Statement list{"SELECT concat(pid, ' ', " + microseconds_of("coalesce(xact_start, backend_start)") +
-                     "), application_name = $1, pid" + labelled +
+                     "), application_name = $1, pid" + labelled() +
                      " AND (application_name = $1 OR application_name LIKE $2)",
                  label, "#% " + sql::tag_of(run)};
   const Reply reply = co_await server.ask(std::move(list), "", Server::Role::login);

@@ -2,8 +2,10 @@
 
 // What the text or the command tag of a statement says about it.
 
+#include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 namespace troth::postgres {
 
@@ -22,6 +24,13 @@ struct Reading {
   bool is_query = false;
   /// Whether it is of a kind that waits for the locks of rows or tables.
   bool takes_locks = false;
+  /// Whether it certainly leaves something on the session, for later statements to use.
+  bool sets_session = false;
+  /// Whether it calls a function that may not be the server's own.
+  bool calls_code = false;
+  bool asks_for_last_number = false;  ///< By lastval().
+  /// Those that it names, if it is plain. See plain_sql.hpp.
+  std::optional<std::vector<std::string>> tables{};
 };
 
 /// The text may hold several statements.

@@ -5,6 +5,7 @@
 #include <libpq-fe.h>
 
 #include <algorithm>
+#include <cstdlib>
 #include <memory>
 
 namespace troth::postgres {
@@ -61,24 +62,20 @@ Url::Url(const std::string& subject, const std::string& text) {
   }
   if (settings_.contains("port") && !is_port_list(settings_["port"]))
     refuse("has a port that is not a number up to 65535");
-
-  // With these, a host that vanishes is noticed within a minute, even in the middle of a statement.
-  settings_.insert({{"connect_timeout", "5"},
-                    {"keepalives_idle", "20"},
-                    {"keepalives_interval", "5"},
-                    {"keepalives_count", "4"},
-                    {"tcp_user_timeout", "60000"},
-                    {"client_encoding", "UTF8"}});
-  // Of several hosts, only the primary can prepare.
-  if (address().find(',') != std::string::npos) settings_.emplace("target_session_attrs", "primary");
 }
 
 std::string Url::address() const {
-  const auto get = [&](const char* key, const std::string& otherwise) {
+  const auto get = [&](const char* key, const char* variable, const std::string& otherwise) {
     const auto setting = settings_.find(key);
-    return setting == settings_.end() || setting->second.empty() ? otherwise : setting->second;
+    if (setting != settings_.end() && !setting->second.empty()) return setting->second;
+    const char* value = std::getenv(variable);  // NOLINT(concurrency-mt-unsafe)
+    return value != nullptr && *value != 0 ? value : otherwise;
   };
-  return printable(get("host", get("hostaddr", "the default host")) + ":" + get("port", "5432"));
+  const std::string service = get("service", "PGSERVICE", "");
+  if (!service.empty() && !settings_.contains("host") && !settings_.contains("hostaddr"))
+    return "service " + quote(service);
+  return printable(get("host", "PGHOST", get("hostaddr", "PGHOSTADDR", "the default host")) + ":" +
+                   get("port", "PGPORT", "5432"));
 }
 
 }  // namespace troth::postgres

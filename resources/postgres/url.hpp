@@ -13,7 +13,7 @@ class Url {
   /// Throws ConfigError, whose message starts with `subject`.
   Url(const std::string& subject, const std::string& text);
 
-  /// For libpq, with Troth's defaults.
+  /// For libpq. Only those that the url gives.
   [[nodiscard]] const Settings& settings() const { return settings_; }
 
   /// Such as "db2:5432".

@@ -7,7 +7,7 @@ namespace {
 
 using storage::Batch;
 
-constexpr std::string_view dead_suffix = ".dead";
+constexpr std::string_view dead_suffix = TopicStore::dead_suffix;
 
 std::string encode_number(std::uint64_t number) { return storage::Encoder{}.number(number).take(); }
 std::uint64_t decode_number(std::string_view bytes) { return storage::Decoder{bytes}.number(); }
@@ -100,6 +100,17 @@ std::vector<std::string> Depot::topics() const {
   }
 }
 
+std::vector<TopicDepth> Depot::depths() const {
+  std::vector<TopicDepth> depths;
+  store_.scan(message_prefix, [&](std::string_view key, std::string_view /*body*/) {
+    Place place = place_of(key);
+    if (depths.empty() || depths.back().topic != place.topic) depths.push_back({std::move(place.topic)});
+    ++depths.back().messages;
+    return true;
+  });
+  return depths;
+}
+
 Task<> Depot::write(Batch batch, std::vector<Outgoing> sends) {
   storage::Store::Ticket ticket;
   {
@@ -126,16 +137,66 @@ Task<> Depot::commit_with(Effects effects, std::string xid, Batch batch) {
   custody.settled();
 }
 
-Task<> Depot::give_back(std::vector<Place> receives) { return give_back_with(std::move(receives), "", {}); }
+Task<bool> Depot::count_ahead(std::vector<Place>& taken) {
+  const Place place = taken.back();
+  if (place.topic.ends_with(dead_suffix)) co_return true;
+  History history = decode_history(store_.get(history_key(place)));
+  if (history.returns >= options_.max_deliveries) {
+    taken.pop_back();
+    std::vector<Place> spent(1, place);
+    co_await give_back(std::move(spent), Outage::none);
+    co_return false;
+  }
+  ++history.returns;
+  Batch batch;
+  batch.push_back({history_key(place), encode_history(history)});
+  co_await store_.write(std::move(batch));
+  co_return true;
+}
 
-Task<> Depot::give_back_with(std::vector<Place> receives, std::string xid, Batch batch) {
+Task<std::uint64_t> Depot::requeue(std::string topic) {
+  constexpr std::size_t most_messages = 1000;
+  constexpr std::size_t most_bytes = std::size_t{1} << 20U;
+  const std::string dead = topic + std::string{dead_suffix};
+  // Those that fail again meanwhile stay.
+  const std::optional<std::string> next_id = store_.get(next_id_key);
+  const std::uint64_t end = next_id ? decode_number(*next_id) : 0;
+  store_.check_writable();
+  for (std::uint64_t count = 0;;) {
+    Effects move;
+    for (std::size_t bytes = 0; move.sends.size() < most_messages && bytes < most_bytes;) {
+      std::optional<Message> message = dispatcher_.take_now(dead);
+      if (message && message->id >= end) dispatcher_.put_back({{dead, message->id}});
+      if (!message || message->id >= end) break;
+      bytes += message->body.size();
+      move.receives.push_back({dead, message->id});
+      move.sends.push_back({topic, std::move(message->body), std::move(message->origin)});
+    }
+    if (move.empty()) co_return count;
+    count += move.sends.size();
+    co_await commit(std::move(move));
+  }
+}
+
+Task<> Depot::give_back(std::vector<Place> receives, Outage outage) {
+  return give_back_with(std::move(receives), outage, "", {});
+}
+
+Task<> Depot::give_back_with(std::vector<Place> receives, std::optional<Outage> outage, std::string xid,
+                             Batch batch) {
   if (receives.empty() && batch.empty()) co_return;
   Custody custody{*this, std::move(xid), std::move(receives)};
   std::vector<Outgoing> dead;
   for (const Place& place : custody.places()) {
     History history = decode_history(store_.get(history_key(place)));
-    if (++history.returns < options_.max_deliveries || place.topic.ends_with(dead_suffix)) {
-      batch.push_back({history_key(place), encode_history(history)});
+    const bool is_dead = place.topic.ends_with(dead_suffix);
+    const bool counts = outage ? !excuses_.grant(place.id, *outage) : options_.count_crashes;
+    const bool was_counted = options_.count_crashes && !is_dead;
+    if (outage && !counts) dispatcher_.rest(place.topic);
+    if (counts && !was_counted) ++history.returns;
+    if (!counts && was_counted && history.returns > 0) --history.returns;
+    if (!counts || is_dead || history.returns < options_.max_deliveries) {
+      if (counts != was_counted) batch.push_back({history_key(place), encode_history(history)});
       continue;
     }
     dead.push_back(
@@ -144,9 +205,9 @@ Task<> Depot::give_back_with(std::vector<Place> receives, std::string xid, Batch
     log_.warn("message " + std::to_string(place.id) + " of " + store_.folder().title() + " was delivered " +
               std::to_string(history.returns) + " times, and moves to topic " + quote(dead.back().topic));
   }
-  co_await write(std::move(batch), std::move(dead));
+  if (!batch.empty()) co_await write(std::move(batch), std::move(dead));
   custody.settled();
-  dispatcher_.put_back(custody.places());
+  dispatcher_.put_back(custody.places(), options_.redelivery_pause);
 }
 
 Task<std::string> Depot::prepare(std::string xid, Effects effects) {
@@ -162,7 +223,7 @@ Task<std::string> Depot::prepare(std::string xid, Effects effects) {
   co_return receipt;
 }
 
-Task<Ending> Depot::finish(std::string xid, Ending ending) {
+Task<Ending> Depot::finish(std::string xid, Ending ending, std::optional<Outage> outage) {
   Claim claim{*this, xid};
   co_await claim.acquire();
   co_await settle_doubt(xid);
@@ -175,7 +236,7 @@ Task<Ending> Depot::finish(std::string xid, Ending ending) {
   if (ending == Ending::committed) {
     co_await commit_with(std::move(effects), xid, std::move(batch));
   } else {
-    co_await give_back_with(std::move(effects.receives), xid, std::move(batch));
+    co_await give_back_with(std::move(effects.receives), outage, xid, std::move(batch));
   }
   co_return ending;
 }

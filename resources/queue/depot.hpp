@@ -1,5 +1,6 @@
 #pragma once
 
+#include "resources/excuses.hpp"
 #include "resources/queue/dispatcher.hpp"
 #include "resources/queue/lineage.hpp"
 #include "resources/queue/records.hpp"
@@ -24,14 +25,22 @@ class Depot {
   [[nodiscard]] Lineage& lineage() { return lineage_; }
   [[nodiscard]] Dispatcher& dispatcher() { return dispatcher_; }
   [[nodiscard]] std::vector<std::string> topics() const;
+  /// It reads every message.
+  [[nodiscard]] std::vector<TopicDepth> depths() const;
+
+  /// For count_crashes: counts the delivery of a message that was just taken, as failed until it is known
+  /// otherwise. If it has none left, it is the last of `taken` no more, and moves to the dead letters.
+  Task<bool> count_ahead(std::vector<Place>& taken);
 
   Task<> commit(Effects effects);
-  /// Counts a failed delivery of each.
-  Task<> give_back(std::vector<Place> receives);
+  /// Counts a failed delivery of each, unless the outage excuses that.
+  Task<> give_back(std::vector<Place> receives, Outage outage);
+  Task<std::uint64_t> requeue(std::string topic);
 
   /// Gives the receipt.
   Task<std::string> prepare(std::string xid, Effects effects);
-  Task<Ending> finish(std::string xid, Ending ending);
+  /// The outage is for a rollback, and nothing stands for a crash of the consumer.
+  Task<Ending> finish(std::string xid, Ending ending, std::optional<Outage> outage = std::nullopt);
   Task<std::vector<PreparedBranch>> list_prepared();
 
  private:
@@ -39,7 +48,8 @@ class Depot {
   class Claim;
 
   Task<> commit_with(Effects effects, std::string xid, storage::Batch batch);
-  Task<> give_back_with(std::vector<Place> receives, std::string xid, storage::Batch batch);
+  Task<> give_back_with(std::vector<Place> receives, std::optional<Outage> outage, std::string xid,
+                        storage::Batch batch);
   Task<> write(storage::Batch batch, std::vector<Outgoing> sends);
   Task<> settle_doubt(const std::string& xid);
 
@@ -48,6 +58,7 @@ class Depot {
   storage::Store store_;
   Lineage lineage_;
   Dispatcher dispatcher_{store_, lineage_.first_id_to_deliver()};
+  resources::Excuses excuses_;
 
   std::mutex mutex_;
   std::uint64_t next_id_ = 1;

@@ -66,8 +66,17 @@ class QueueBranch final : public Branch {
 
   Task<std::optional<Message>> receive(std::string topic, Deadline deadline) {
     check_may_write(topic);
-    std::optional<Message> message = co_await depot_.dispatcher().take(topic, deadline, context().aborted);
-    if (message) effects_.receives.push_back({std::move(topic), message->id});
+    if (was_sent_away_ && deadline > Deadline::clock::now())
+      throw Unavailable{"queue " + quote(resource().name()) + " waits for no message during a shutdown"};
+    std::optional<Message> message;
+    for (bool has_one_left = false; !has_one_left;) {
+      message = co_await depot_.dispatcher().take(topic, deadline, context().aborted);
+      if (message) effects_.receives.push_back({topic, message->id});
+      if (!message || !depot_.options().count_crashes || context().autocommit) break;
+      has_one_left = co_await depot_.count_ahead(effects_.receives);
+    }
+    // A consumer that loops inside one scope would spin.
+    was_sent_away_ = !message && depot_.dispatcher().has_wound_down() && deadline > Deadline::clock::now();
     if (context().aborted.is_set()) throw ResourceError{"the receive was interrupted"};
     if (context().autocommit) co_await commit_one_phase();
     co_return message;
@@ -98,6 +107,10 @@ class QueueBranch final : public Branch {
 
   Task<> rollback() override { return undo_since({}); }
 
+  Task<Ending> rollback_prepared() override {
+    return depot_.finish(to_string(context().xid), Ending::rolled_back, outage());
+  }
+
  private:
   struct Counts {
     std::size_t sends = 0;
@@ -112,6 +125,7 @@ class QueueBranch final : public Branch {
     }
   }
 
+  [[nodiscard]] Outage outage() const { return context().outage ? context().outage() : Outage::none; }
   queue::Effects take_effects() { return std::exchange(effects_, {}); }
 
   Task<> undo_since(Counts counts) {
@@ -119,12 +133,13 @@ class QueueBranch final : public Branch {
     std::vector<queue::Place> undone{effects_.receives.begin() + static_cast<std::ptrdiff_t>(counts.receives),
                                      effects_.receives.end()};
     effects_.receives.resize(counts.receives);
-    return depot_.give_back(std::move(undone));
+    return depot_.give_back(std::move(undone), outage());
   }
 
   Depot& depot_;
   queue::Effects effects_;
   std::vector<Counts> savepoints_;
+  bool was_sent_away_ = false;
 };
 
 }  // namespace
@@ -146,6 +161,8 @@ Queue::Queue(ResourceContext context, const std::filesystem::path& path, const Q
     : Resource(std::move(context), Stage::queue), path_(path) {
   if (options.max_deliveries == 0)
     throw ConfigError{"max_deliveries of queue " + quote(name()) + " must be at least 1"};
+  if (options.redelivery_pause < Duration::zero())
+    throw ConfigError{"redelivery_pause of queue " + quote(name()) + " must not be negative"};
   try {
     depot_ = std::make_unique<Depot>(path, options, this->context().log, this->context().has_peers);
   } catch (const ConfigError& error) {
@@ -197,7 +214,13 @@ Task<std::vector<Check>> Queue::examine() {
 }
 
 Task<Ending> Queue::commit(const Xid& xid) { return depot().finish(to_string(xid), Ending::committed); }
-Task<Ending> Queue::rollback(const Xid& xid) { return depot().finish(to_string(xid), Ending::rolled_back); }
+
+/// A branch is left to recovery by a crash, or by an outage of the journal or of this queue.
+Task<Ending> Queue::rollback(const Xid& xid) {
+  const bool has_crashed = xid.transaction.run != context().run();
+  return depot().finish(to_string(xid), Ending::rolled_back,
+                        has_crashed ? std::nullopt : std::optional{Outage::down});
+}
 
 Task<Ending> Queue::inquire(const Participant& participant) {
   // Release 1.0 gave no receipts, and an operator's decision has none.
@@ -207,6 +230,16 @@ Task<Ending> Queue::inquire(const Participant& participant) {
       depot().store().folder().title() +
       " never held this branch. It is a clone or a backup of the queue that did\nhint: start the "
       "instance that has the original. If that is lost, so are the messages: use `troth forget`"};
+}
+
+Task<std::vector<TopicDepth>> Queue::async_depths() const {
+  return offload([&store = depot()] { return store.depths(); });
+}
+
+Task<std::uint64_t> Queue::async_requeue(std::string topic) { return depot().requeue(std::move(topic)); }
+
+void Queue::wind_down() noexcept {
+  if (depot_) depot_->dispatcher().wind_down();
 }
 
 Ancestry Queue::ancestry() const { return depot_ ? depot().lineage().ancestry() : Ancestry{}; }

@@ -34,7 +34,7 @@ struct Outgoing {
 
 /// What is known of a message beside its body. Most have none.
 struct History {
-  std::uint64_t returns = 0;  ///< How often its receive has rolled back.
+  std::uint64_t returns = 0;  ///< Its failed deliveries that have counted.
   std::string origin{};
 };
 

@@ -23,10 +23,12 @@ void Branch::forgive() {
 
 Task<> Branch::take_connection() {
   try {
+    if (untold_loss_) std::rethrow_exception(std::exchange(untold_loss_, nullptr));
     if (context().autocommit && lease_) {
       // State that the user has put on the session must not vanish without an error.
-      if (!changed_session_) lease_->connection().check_for_goodbye();
-      if (lease_->connection().is_broken()) co_await release();
+      if (!holds_state()) lease_->connection().check_for_goodbye();
+      if (lease_->connection().is_broken() || (!holds_state() && lease_->notice_demotion()))
+        co_await release();
     }
     if (lease_) co_return;
     lease_ = co_await server_.pool().lease(context());
@@ -40,12 +42,18 @@ Task<> Branch::take_connection() {
 Task<Orphans::Handle> Branch::release() {
   if (!lease_) co_return orphan_;
   Connection& connection = lease_->connection();
-  if (changed_session_ && connection.is_reusable()) co_await connection.reset(server_.reply_limits());
+  if ((changed_session_ || connection.has_changed()) && connection.is_reusable())
+    co_await connection.reset(server_.reply_limits());
   orphan_ = connection.is_reusable() ? nullptr : lease_->give_up();
   lease_.reset();
   has_begun_ = false;
   changed_session_ = false;
+  may_hold_state_ = false;
   co_return orphan_;
+}
+
+void Branch::tell_of_any_loss_later() {
+  if (holds_state() && lease_->connection().is_broken()) untold_loss_ = lease_->connection().loss();
 }
 
 std::exception_ptr Branch::statement_in_doubt(const std::exception_ptr& why) const {

@@ -69,6 +69,11 @@ class Branch : public troth::Branch {
   /// Whether something on the connection may outlast the transaction.
   [[nodiscard]] bool changed_session() const { return changed_session_; }
   void note_changed_session() { changed_session_ = true; }
+  /// The same for code on the server, whose text Troth has not seen. The adapter cleans up after that.
+  void note_hidden_code() { may_hold_state_ = true; }
+  /// For a statement with no transaction that succeeds although its connection may be lost. If the session
+  /// held state, the next statement gets that error.
+  void tell_of_any_loss_later();
 
   [[nodiscard]] Limits statement_limits() const { return {no_deadline, &context().aborted}; }
   [[nodiscard]] Limits reply_limits() const { return server_.reply_limits(&context().aborted); }
@@ -81,11 +86,15 @@ class Branch : public troth::Branch {
   Task<Ending> finish(Ending ending);
 
  private:
+  [[nodiscard]] bool holds_state() const { return changed_session_ || may_hold_state_; }
+
   Server& server_;
   std::unique_ptr<Pool::Lease> lease_;
   bool has_begun_ = false;
   bool changed_session_ = false;
+  bool may_hold_state_ = false;
   bool only_read_ = false;
+  std::exception_ptr untold_loss_;
   std::exception_ptr failure_;
   Doom doom_ = Doom::until_a_savepoint;
   Orphans::Handle orphan_;  // Its session, once the connection has been given up.

@@ -4,6 +4,7 @@
 
 #include <atomic>
 #include <string>
+#include <utility>
 
 namespace troth::sql {
 
@@ -18,6 +19,7 @@ struct Session {
   std::string key;    ///< SQL, in the adapter's own way, that picks this session and never another.
   std::string title;  ///< For messages, such as "session 4711".
   bool may_turn_up_later = false;  ///< A pooler may have yet to pass on its last request.
+  bool is_on_a_standby = false;
 };
 
 /// One connection, which never reconnects. One task at a time may use it.
@@ -36,8 +38,13 @@ class Connection {
   /// Whether a pooler such as PgBouncer moves it between sessions.
   [[nodiscard]] virtual bool is_pooled() const { return false; }
 
+  /// The error for work that needs a primary, if the server was a standby at the connect. Otherwise null.
+  [[nodiscard]] virtual std::exception_ptr standby_error() const { return nullptr; }
+
   /// Looks, without waiting, whether the server has closed the connection.
   virtual void check_for_goodbye() = 0;
+  /// Whether the server has reported that the session differs from a new one.
+  [[nodiscard]] virtual bool has_changed() const { return false; }
   /// Makes the session as it was when it opened, or else spoils it.
   virtual Task<> reset(Limits limits) = 0;
 
@@ -46,6 +53,9 @@ class Connection {
   [[nodiscard]] bool is_reusable() const { return !spoiled_ && !may_hold_locks(); }
   /// Whether its session may keep locks, or go on with a request, if the server does not see it close.
   [[nodiscard]] bool may_hold_locks() const { return is_broken() || is_in_transaction(); }
+
+  /// Whether the server has refused a write as read-only, since the last call.
+  [[nodiscard]] bool take_refused_write() { return std::exchange(refused_a_write_, false); }
 
   // The rest is for any thread.
 
@@ -65,6 +75,7 @@ class Connection {
     party_ = std::move(party);
   }
   void set_waiting_since(Deadline since) { waiting_since_ = since; }
+  void note_refused_write() { refused_a_write_ = true; }
 
  private:
   Session session_;
@@ -72,6 +83,7 @@ class Connection {
   std::atomic<Deadline> waiting_since_ = no_deadline;
   std::atomic<bool> takes_locks_ = false;
   bool spoiled_ = false;
+  bool refused_a_write_ = false;
 };
 
 }  // namespace troth::sql

@@ -26,6 +26,8 @@ inline constexpr Duration poll_interval{10};
 struct Limits {
   Deadline deadline = no_deadline;
   const Event* interrupt = nullptr;
+  /// If set, each reply puts the deadline off until this long after it.
+  Duration renewal{0};
 };
 
 inline PoolOptions checked(const std::string& name, const PoolOptions& options) {
@@ -35,7 +37,17 @@ inline PoolOptions checked(const std::string& name, const PoolOptions& options) 
   require(options.pool > 0, "pool must be at least 1");
   require(options.pool_wait >= Duration::zero(), "pool_wait must not be negative");
   require(options.reply_timeout > Duration::zero(), "reply_timeout must be positive");
+  require(options.max_lifetime >= Duration::zero(), "max_lifetime must not be negative");
+  require(options.idle_timeout >= Duration::zero(), "idle_timeout must not be negative");
   return options;
+}
+
+/// Throws what the source does, or if a part could not reach the server whole.
+inline Credentials credentials_from(const CredentialSource& source) {
+  Credentials given = source ? source() : Credentials{};
+  if ((given.user.value_or("") + given.password.value_or("")).find('\0') != std::string::npos)
+    throw ConfigError{"the user or the password holds a NUL"};
+  return given;
 }
 
 /// Such a pool's statements have lists of ids in their text, so they are not worth keeping.
@@ -59,6 +71,13 @@ inline std::string tag_of(RunId run) { return "troth:" + to_string(run); }
 /// Tells the presence of one resource from that of another on the same server. It needs no quoting.
 inline std::string presence_name(const std::string& resource) {
   return Xid::branch_for(resource).substr(0, 30);
+}
+
+/// As a name in SQL, between such marks.
+inline std::string quoted_name(std::string_view name, char mark) {
+  std::string text{mark};
+  for (const char each : name) text.append(each == mark ? 2 : 1, each);
+  return text + mark;
 }
 
 inline std::string savepoint_name(std::size_t depth) { return "troth_" + std::to_string(depth); }

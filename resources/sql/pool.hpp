@@ -1,5 +1,6 @@
 #pragma once
 
+#include "resources/sql/line.hpp"
 #include "resources/sql/orphans.hpp"
 
 #include <troth/fork.hpp>
@@ -12,12 +13,22 @@ namespace troth::sql {
 /// A bounded set of connections, opened on demand. Thread-safe. It must outlive its leases.
 /// A connection serves only the run that opened it, because recovery ends the sessions of a dead run.
 class Pool {
+  /// A connection, and until when it may serve.
+  struct Member {
+    std::unique_ptr<Connection> connection{};
+    Line line{};  ///< Needs the mutex.
+    RunId run{};
+    std::uint64_t era = 0;
+    Deadline expires = no_deadline;
+    Deadline idle_until = no_deadline;
+  };
+
   /// A branch that has a connection, or waits for one.
   struct User {
     const BranchContext* branch;
     bool waits = true;
     Deadline since = Deadline::clock::now();
-    const Connection* connection = nullptr;
+    Member* member = nullptr;
   };
 
  public:
@@ -31,7 +42,7 @@ class Pool {
     /// Returns the connection to the pool if it is reusable, and otherwise gives it up.
     ~Lease();
 
-    [[nodiscard]] Connection& connection() const { return *connection_; }
+    [[nodiscard]] Connection& connection() const { return *member_.connection; }
     /// Whether the connection had been idle, and so may have died unnoticed.
     [[nodiscard]] bool was_idle() const { return was_idle_; }
 
@@ -40,6 +51,10 @@ class Pool {
     /// The same, if the server has closed it.
     Task<> replace_if_closed();
 
+    /// Whether the server has refused a write that the branch was free to make. It may be a primary no more,
+    /// so all connections that are open now are closed when they are free.
+    bool notice_demotion();
+
     /// Closes the connection, and has its session ended. Null if that holds nothing.
     Orphans::Handle give_up();
 
@@ -47,20 +62,27 @@ class Pool {
     friend class Pool;
 
     /// Gives the one that it had.
-    std::unique_ptr<Connection> hold(std::unique_ptr<Connection> connection);
+    std::unique_ptr<Connection> hold(Member member);
+    Task<Member> connect();
+    [[nodiscard]] bool may_use_a_standby() const;
 
     Pool& pool_;
     Limits limits_;
     std::list<User>::iterator user_;
     Semaphore::Permit permit_;
-    std::unique_ptr<Connection> connection_;
-    RunId run_{};
+    Member member_;
     bool was_idle_ = false;
   };
 
+  enum class Kind {
+    transactions,
+    /// For what Troth asks outside any branch. It looks itself whether the server is a standby. Its
+    /// connections show that the run is alive, so an old one is closed only when another takes its place.
+    consulting,
+  };
   /// The context's listener hears of the pool's use.
-  Pool(const ResourceContext& context, std::size_t size, Duration patience, Connect connect,
-       Orphans& orphans);
+  Pool(Server& server, const ResourceContext& context, const PoolOptions& options, Kind kind,
+       Connect connect);
   ~Pool();
 
   /// The branch outlives the lease.
@@ -84,22 +106,29 @@ class Pool {
 
  private:
   Task<std::unique_ptr<Lease>> lease(const BranchContext* branch, Limits limits);
+  [[nodiscard]] bool may_serve(const Member& member, Deadline now) const;
+  void start_tending();
+  Task<> tend();
+  /// Gives the time until it is needed again. Nothing if the pool is empty.
+  [[nodiscard]] std::optional<Duration> tend_once();
   void tell_listener(std::optional<Deadline> waited_since) const;
   void check_that_a_holder_can_finish(const BranchContext& branch);
 
   HomeProcess home_;
+  Server& server_;
+  Kind kind_;
   std::string resource_;
-  std::function<RunId()> run_;
   std::size_t size_;
   Duration patience_;
+  Duration max_lifetime_;
+  Duration idle_timeout_;
   std::shared_ptr<Listener> listener_;
   Connect connect_;
-  Orphans& orphans_;
   Semaphore permits_;
   std::mutex mutex_;
   std::list<User> users_;
-  std::vector<std::unique_ptr<Connection>> idle_;
-  RunId idle_run_{};
+  std::vector<Member> idle_;
+  bool is_tended_ = false;
 };
 
 }  // namespace troth::sql

@@ -10,8 +10,9 @@ const std::string& SqlField::text() const {
   return *value_;
 }
 
-void SqlField::refuse_number() {
-  throw IllegalState{"the value is not a number of that type\nhint: read it as a wider type, or as a string"};
+void SqlField::refuse(const char* wanted) {
+  throw IllegalState{std::string{"the value is not "} + wanted +
+                     "\nhint: read it as a wider type, or as a string"};
 }
 
 const SqlField& SqlRow::operator[](std::size_t column) const {

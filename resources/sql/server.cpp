@@ -12,12 +12,10 @@ Server::Server(const ResourceContext& context, std::string address, const PoolOp
       options_(checked(name_, options)),
       orphans_(*this, context),
       presence_(*this, context.has_peers),
-      pool_(
-          context, options.pool, options.pool_wait,
-          [this](Limits limits) { return connect(pool_purpose_, limits); }, orphans_),
-      own_pool_(
-          {name_, run_, log_}, own_connections - 1, longest_own_reply,
-          [this](Limits limits) { return connect(Purpose::own_work, limits); }, orphans_) {}
+      pool_(*this, context, options_, Pool::Kind::transactions,
+            [this](Limits limits) { return connect(pool_purpose_, limits); }),
+      own_pool_(*this, context, for_own_pool(options_, own_connections - 1), Pool::Kind::consulting,
+                [this](Limits limits) { return connect(Purpose::own_work, limits); }) {}
 
 void Server::close() {
   if (home_.is_inherited()) return;
@@ -54,6 +52,10 @@ Task<std::vector<RunId>> Server::outwait_dead_runs(const ScanRequest& request) {
 
 Task<Scan> Server::scan(const ScanRequest& request) {
   own_pool_.trim(1);
+  if (!request.was_used) {
+    const bool is_idle = co_await is_standby_with_no_branch();
+    if (is_idle) co_return Scan{.server = "a standby"};
+  }
   // A prepare can outlive its client. Only when that session is gone is the list complete.
   std::vector<RunId> lingering = co_await outwait_dead_runs(request);
   Scan unended;

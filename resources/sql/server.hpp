@@ -42,6 +42,10 @@ class Server {
     return {after(options_.reply_timeout), interrupt};
   }
 
+  /// A connection serves only in the era in which it was opened. One begins when the server turns read-only.
+  [[nodiscard]] std::uint64_t era() const { return era_; }
+  void begin_era() { ++era_; }
+
   Task<Scan> scan(const ScanRequest& request);
   /// Finishes a branch from another session than its own. Ending::unknown if none is prepared.
   Task<Ending> finish(const Xid& xid, Ending ending);
@@ -68,6 +72,8 @@ class Server {
   using RunSessions = std::vector<std::pair<RunId, Session>>;
   /// There is at least one run.
   virtual Task<RunSessions> sessions_of(std::vector<RunId> runs) = 0;
+  /// Whether the server is a standby that shows no branch of this resource.
+  virtual Task<bool> is_standby_with_no_branch() { co_return false; }
   /// The settings that break a promise.
   virtual Task<std::vector<std::string>> warnings() = 0;
   /// All of a Scan but its lingering runs and its warnings.
@@ -107,6 +113,7 @@ class Server {
   Log log_;
   PoolOptions options_;
   Purpose pool_purpose_ = Purpose::transactions;
+  std::atomic<std::uint64_t> era_ = 0;
   Orphans orphans_;
   Presence presence_;
   Pool pool_;

@@ -33,7 +33,7 @@ std::vector<std::string> definitions(Dialect dialect) {
 
 }  // namespace
 
-const Schema marks_schema{"marks", 1, definitions};
+const Schema marks_schema{"marks", 1, "troth_marks", definitions};
 
 Marks::Marks(Database& database, const char* kind, const std::string& name, Duration keep)
     : database_(database),
@@ -53,16 +53,15 @@ Task<> Marks::get_ready(const Branch& branch, const std::string& key) {
   }
   if (branch.context().autocommit || branch.context().read_only)
     throw IllegalState{title_ + " needs a transaction that may write\nhint: use the one that does the work"};
-  co_await tables_.create_if_missing();
-  try {
-    if (calls_++ % calls_between_prunes == 0) co_await tables_.errands().run(prune_some());
-  } catch (const std::exception&) {
-    // Old rows do no harm, and the caller's own work may still succeed.
-  }
+  co_await tables_.create_if_missing(branch.context());
+  if (calls_++ % calls_between_prunes != 0) co_return;
+  // If it fails, old rows do no harm, and the caller's own work may still succeed.
+  const Errand<std::size_t> pruning = tables_.errands().start(prune_some());
+  co_await wait({.event = &pruning.done(), .interrupt = &branch.context().aborted});
 }
 
 Task<SqlResult> Marks::run(Branch& branch, Statement statement) {
-  return database_.execute(branch, in_dialect(database_.dialect(), std::move(statement)));
+  return database_.execute_own(branch, tables_.placed(std::move(statement)), Database::Numbering::none);
 }
 
 Task<std::optional<Mark>> Marks::add(Branch& branch, const std::string& key, Mark mark) {
@@ -82,8 +81,8 @@ Task<std::optional<Mark>> Marks::add(Branch& branch, const std::string& key, Mar
 }
 
 Task<std::optional<Mark>> Marks::find(Branch& branch, const std::string& key) {
-  Statement question{"SELECT mark FROM troth_marks WHERE owner = ? AND id = ? FOR UPDATE", as_bytes(owner_),
-                     as_bytes(key)};
+  Statement question{"SELECT mark FROM troth_marks WHERE owner = ? AND id = ? LIMIT 1 FOR UPDATE",
+                     as_bytes(owner_), as_bytes(key)};
   const SqlResult result = co_await run(branch, std::move(question));
   if (result.empty()) co_return std::nullopt;
   co_return static_cast<Mark>(result[0][0].as<int>());

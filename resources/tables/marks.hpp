@@ -42,8 +42,8 @@ class Marks {
   std::string owner_;
   std::string title_;
   Duration keep_;
-  Tables tables_;
   std::atomic<std::uint64_t> calls_ = 0;
+  Tables tables_;
 };
 
 }  // namespace troth::tables

@@ -54,14 +54,6 @@ std::string creation_script(const Schema& schema, Dialect dialect) {
   return sql + "-- The application's role needs SELECT, INSERT, UPDATE and DELETE on each.\n";
 }
 
-Statement in_dialect(Dialect dialect, Statement statement) {
-  if (dialect != Dialect::postgres) return statement;
-  std::size_t at = 0;
-  for (int number = 1; (at = statement.sql.find('?', at)) != std::string::npos; ++number)
-    statement.sql.replace(at, 1, '$' + std::to_string(number));
-  return statement;
-}
-
 std::string now_in(Dialect dialect) {
   return dialect == Dialect::postgres
              ? "(extract(epoch FROM pg_catalog.statement_timestamp()) * 1000)::bigint"
@@ -94,13 +86,35 @@ std::string edit_by_key(Dialect dialect, const std::string& table, const std::st
 Tables::Tables(const Database& database, const Schema& schema, std::size_t connections)
     : database_(database.with_own_pool(connections)), schema_(schema), run_(detail::random_run_id()) {}
 
+Statement Tables::placed(Statement statement) const {
+  std::string sql;
+  int number = 0;
+  for (std::string_view rest = statement.sql; !rest.empty();) {
+    const std::string_view word =
+        rest.substr(0, std::max<std::size_t>(rest.find_first_not_of("abcdefghijklmnopqrstuvwxyz_"), 1));
+    rest.remove_prefix(word.size());
+    const bool is_a_table = sql::is_one_of(word, {"troth_outbox", "troth_outbox_holds", "troth_marks"});
+    if (is_a_table && !rest.starts_with('.') && seen_) sql.append(home_).push_back('.');
+    if (word == "?" && dialect() == Dialect::postgres) {
+      sql.append(1, '$').append(std::to_string(++number));
+    } else {
+      sql.append(word);
+    }
+  }
+  statement.sql = std::move(sql);
+  return statement;
+}
+
 Task<bool> Tables::exist() {
   if (seen_) co_return true;
-  Statement look{
-      dialect() == Dialect::postgres
-          ? "SELECT 1 WHERE pg_catalog.to_regclass('troth_versions') IS NOT NULL"
-          : "SELECT 1 FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = "
-            "'troth_versions'"};
+  const bool is_postgres = dialect() == Dialect::postgres;
+  Statement look{is_postgres
+                     ? "SELECT nspname FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = "
+                       "relnamespace WHERE c.oid = pg_catalog.to_regclass(?) AND "
+                       "pg_catalog.to_regclass('troth_versions') IS NOT NULL"
+                     : "SELECT DATABASE() FROM information_schema.tables WHERE table_schema = DATABASE() AND "
+                       "table_name = 'troth_versions'"};
+  if (is_postgres) look.parameters.emplace_back(schema_.first_table);
   const SqlResult table = co_await run(std::move(look));
   if (table.empty()) co_return false;
   Statement question{"SELECT version FROM troth_versions WHERE name = ?", schema_.name};
@@ -112,12 +126,18 @@ Task<bool> Tables::exist() {
                       ", and this release of Troth reads " + std::to_string(schema_.version) +
                       "\nhint: use the release that wrote them"};
   }
+  std::call_once(placing_,
+                 [&] { home_ = sql::quoted_name(table[0][0].as<std::string>(), is_postgres ? '"' : '`'); });
   seen_ = true;
   co_return true;
 }
 
 Task<> Tables::create_if_missing() {
   if (!seen_) co_await errands_.run(create_in_turn());
+}
+
+Task<> Tables::create_if_missing(const BranchContext& waiter) {
+  if (!seen_) co_await errands_.run(create_in_turn(), waiter.aborted);
 }
 
 /// Those who waited for an attempt share its failure, so that the waits for a silent server do not add up.
@@ -140,9 +160,10 @@ Task<> Tables::look_and_create() {
   try {
     co_await create();
   } catch (...) {
-    throw ResourceError{"the " + std::string{schema_.name} + " tables cannot be created on resource " +
-                        quote(database_->name()) + ": " + describe(std::current_exception()) +
-                        "\nhint: if the application may not create tables, `troth schema` prints the SQL"};
+    std::throw_with_nested(
+        ResourceError{"the " + std::string{schema_.name} + " tables cannot be created on resource " +
+                      quote(database_->name()) + ": " + describe(std::current_exception()) +
+                      "\nhint: if the application may not create tables, `troth schema` prints the SQL"});
   }
   co_await exist();
 }
@@ -158,11 +179,13 @@ Task<> Tables::create() {
   co_await local.commit();
 }
 
-Task<SqlResult> Tables::run(Statement statement) { return errands_.run(run_alone(std::move(statement))); }
+Task<SqlResult> Tables::run_as_it_is(Statement statement) {
+  return errands_.run(run_alone(std::move(statement)));
+}
 
 Task<SqlResult> Tables::run_alone(Statement statement) {
   Local local{*this, true};
-  SqlResult result = co_await local.run(std::move(statement));
+  SqlResult result = co_await local.run_as_it_is(std::move(statement));
   co_await local.commit();
   co_return result;
 }
@@ -175,8 +198,7 @@ Tables::Local::Local(Tables& tables, bool autocommit)
           .autocommit = autocommit,
       })) {}
 
-Task<SqlResult> Tables::Local::run(Statement statement) {
-  statement = in_dialect(tables_.dialect(), std::move(statement));
+Task<SqlResult> Tables::Local::run_as_it_is(Statement statement) {
   SqlResult result;
   const Event done;
   std::vector<Task<>> tasks;
@@ -189,10 +211,7 @@ Task<SqlResult> Tables::Local::run(Statement statement) {
 Task<> Tables::Local::commit() {
   if (branch_->context().autocommit) co_return co_await branch_->rollback();
   // Nothing can interrupt a commit, so it is left behind instead.
-  const Errand<> errand = tables_.errands_.start(commit_alone(std::move(branch_)));
-  co_await wait({.event = &errand.done(), .interrupt = &tables_.interrupted_});
-  if (!errand.done().is_set()) throw ResourceError{"the manager is closing"};
-  errand.result();
+  co_await tables_.errands_.run(commit_alone(std::move(branch_)), tables_.interrupted_);
 }
 
 }  // namespace troth::tables

@@ -6,6 +6,7 @@
 #include <troth/errands.hpp>
 
 #include <atomic>
+#include <mutex>
 
 namespace troth::tables {
 
@@ -13,6 +14,7 @@ namespace troth::tables {
 struct Schema {
   const char* name;
   int version;
+  const char* first_table;  ///< Troth looks for the rest in its schema.
   /// They may be run again, and by several processes at once.
   std::vector<std::string> (*definitions)(Dialect dialect);
 };
@@ -20,8 +22,6 @@ struct Schema {
 /// The SQL that creates them, for a site where the application may not.
 [[nodiscard]] std::string creation_script(const Schema& schema, Dialect dialect);
 
-/// Troth's own SQL has `?` for placeholders, and nowhere else.
-[[nodiscard]] Statement in_dialect(Dialect dialect, Statement statement);
 /// The server's clock, in milliseconds since 1970.
 [[nodiscard]] std::string now_in(Dialect dialect);
 /// Such as "(1,2,3)". The values are SQL, and there is at least one.
@@ -34,7 +34,8 @@ struct Schema {
 
 using sql::as_bytes;
 
-/// Reaches those tables on connections of its own, so it never waits for a transaction's. Thread-safe.
+/// Reaches those tables on connections of its own, so it never waits for a transaction's. Its statements have
+/// `?` for placeholders, and nowhere else. Thread-safe.
 class Tables {
  public:
   Tables(const Database& database, const Schema& schema, std::size_t connections);
@@ -45,20 +46,30 @@ class Tables {
   /// These throw ConfigError for another version. Once the tables have been seen, they do no I/O.
   Task<bool> exist();
   Task<> create_if_missing();
+  /// For a transaction's branch, whose timeout ends the wait.
+  Task<> create_if_missing(const BranchContext& waiter);
+
+  /// Once they have been seen: the schema or database that has them, quoted.
+  [[nodiscard]] const std::string& home() const { return home_; }
+  /// In the dialect, and with that before the name of each of the tables, which a session may look up
+  /// elsewhere.
+  [[nodiscard]] Statement placed(Statement statement) const;
 
   /// Runs a statement that commits by itself.
-  Task<SqlResult> run(Statement statement);
+  Task<SqlResult> run(Statement statement) { return run_as_it_is(placed(std::move(statement))); }
+  Task<SqlResult> run_as_it_is(Statement statement);
 
   /// A local transaction at READ COMMITTED. It rolls back if it is destroyed first.
   class Local {
    public:
-    Task<SqlResult> run(Statement statement);
+    Task<SqlResult> run(Statement statement) { return run_as_it_is(tables_.placed(std::move(statement))); }
     /// Its last call.
     Task<> commit();
 
    private:
     friend class Tables;
     Local(Tables& tables, bool autocommit);
+    Task<SqlResult> run_as_it_is(Statement statement);
 
     Tables& tables_;
     std::unique_ptr<Branch> branch_;
@@ -81,6 +92,8 @@ class Tables {
   const Schema& schema_;
   RunId run_;  // For the XIDs of local transactions, which are never prepared.
   std::atomic<std::uint64_t> sequence_ = 0;
+  std::once_flag placing_;
+  std::string home_;
   std::atomic<bool> seen_ = false;
   Semaphore creating_{1};
   std::exception_ptr failure_;  // Of the latest attempt to create them. These two need the turn.

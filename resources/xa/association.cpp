@@ -5,13 +5,21 @@
 namespace troth::xa {
 namespace {
 
-/// The branch that this thread works in, on each switch.
-thread_local std::map<const Switch*, Association*> current;
+using Current = std::map<const Switch*, Association*>;
+
+/// The branch that this thread works in, on each switch. It is on the stack of the outermost call, because a
+/// global's destructor may run a transaction when the thread-local objects have been destroyed.
+constinit thread_local Current* of_this_thread = nullptr;
 
 }  // namespace
 
 bool Association::run(const std::function<void()>& work) {
   const std::lock_guard turn{turn_};
+  Current outermost;
+  const auto restore = [before = of_this_thread](Current* /*own*/) { of_this_thread = before; };
+  const std::unique_ptr<Current, decltype(restore)> at_the_end{&outermost, restore};
+  if (of_this_thread == nullptr) of_this_thread = &outermost;
+  Current& current = *of_this_thread;
   Association* const outer = current[switch_.get()];
   if (outer == this) {
     // After a failed suspend or resume, the work would be in no branch.
@@ -46,7 +54,7 @@ bool Association::run(const std::function<void()>& work) {
 
 bool Association::work_between_start_and_end(const std::function<void()>& work, bool may_reopen) {
   if (!start(may_reopen)) return false;
-  current[switch_.get()] = this;
+  (*of_this_thread)[switch_.get()] = this;
   try {
     work();
   } catch (...) {

@@ -181,8 +181,10 @@ std::optional<Cause> Xa::diagnose(const std::exception_ptr& error) const {
   try {
     std::rethrow_exception(error);
   } catch (const XaError& failure) {
-    return Cause{error, "", xa::name_of(failure.code()),
-                 failure.code() == XA_RBDEADLOCK || failure.code() == XA_RBTRANSIENT};
+    return Cause{
+        error, "", xa::name_of(failure.code()),
+        failure.code() == XA_RBDEADLOCK || failure.code() == XA_RBTRANSIENT,
+        failure.code() == XAER_RMFAIL || failure.code() == XA_RBCOMMFAIL ? Outage::down : Outage::none};
   } catch (...) {
     return std::nullopt;
   }

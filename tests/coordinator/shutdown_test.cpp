@@ -1,6 +1,8 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/world.hpp"
 
+#include <troth/tcc.hpp>
+
 #include <future>
 
 using namespace troth;
@@ -38,4 +40,49 @@ TEST_CASE_METHOD(World, "at its deadline a shutdown rolls back the undecided, an
   CHECK_THROWS_AS(undecided.commit(), Cancelled);
   open();
   CHECK(keys() == Keys{2});
+}
+
+TEST_CASE_METHOD(World, "a shutdown waits for callbacks and handlers, and for the scopes that they start",
+                 "[scopes]") {
+  const auto wait_for_the_shutdown = [&] {
+    manager().run([&](Scope& inner) { CHECK(!inner.on(events()).receive("none", 1h)); });
+  };
+  const auto nothing = [](const TccCall&) { return std::string{}; };
+  const TccAction pay{"pay", nothing, [&](const TccCall&) { commit(2); }, nothing};
+  auto& payments = manager().add<Tcc>("payments", std::vector{pay});
+  std::future<std::size_t> shutdown;
+  const bool is_in_a_handler = GENERATE(false, true);
+  manager().run([&](Scope& tx) {
+    write(tx, 1);
+    const auto begin_shutdown = [&] {
+      shutdown = std::async(std::launch::async, [&] { return manager().shutdown(1h); });
+      wait_for_the_shutdown();
+    };
+    if (is_in_a_handler) {
+      tx.on(payments).call("pay", "");
+      return begin_shutdown();
+    }
+    tx.after_commit([&, begin_shutdown] {
+      begin_shutdown();
+      CHECK(shutdown.wait_for(100ms) == std::future_status::timeout);
+      commit(2);
+    });
+  });
+  CHECK(shutdown.get() == 0);
+  open();
+  CHECK(keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(World, "a shutdown ends the receives that wait, and a callback may begin it", "[scopes]") {
+  open();
+  std::promise<void> begun;
+  auto consumer = std::async(std::launch::async, [&] {
+    manager().run({.propagation = Propagation::not_supported}, [&](Scope& scope) {
+      begun.set_value();
+      for (;;) static_cast<void>(scope.on(events()).receive("jobs", 1h));
+    });
+  });
+  begun.get_future().wait();
+  manager().run([&](Scope& tx) { tx.after_commit([&] { CHECK(manager().shutdown(1h) == 0); }); });
+  CHECK_THROWS_AS(consumer.get(), Unavailable);
 }

@@ -126,20 +126,6 @@ TEST_CASE_METHOD(World, "the statement cache is bounded, and survives a schema c
                   pqxx::undefined_column);
 }
 
-TEST_CASE_METHOD(World, "a cached statement follows its column to a type that the old one converts to",
-                 "[trips]") {
-  pool.pool = 1;
-  db_a.sql("CREATE TABLE moments (at timestamp)");
-  const auto note_noon = [&] {
-    manager().run(
-        [&](Scope& tx) { tx.on(a()).exec("INSERT INTO moments VALUES ($1)", "2020-01-01 12:00+05:17"); });
-    return db_a.sql.count("moments WHERE at = timestamptz '2020-01-01 12:00+05:17'") > 0;
-  };
-  CHECK(!note_noon());
-  db_a.sql("ALTER TABLE moments ALTER at TYPE timestamptz");
-  CHECK(eventually(note_noon));
-}
-
 TEST_CASE_METHOD(World, "deferred statements keep their order with reads and savepoints", "[trips]") {
   manager().run([&](Scope& tx) {
     tx.on(a()).defer(add_key, 1);

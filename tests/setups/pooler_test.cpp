@@ -1,6 +1,7 @@
 // PostgreSQL behind PgBouncer, in transaction mode.
 
 #include "tests/support/certificate.hpp"
+#include "tests/support/pooler.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/replication.hpp"
 #include "tests/support/world.hpp"
@@ -10,21 +11,8 @@
 #include <random>
 
 using namespace troth;
+using test::Pooler;
 using test::World;
-
-namespace {
-
-struct Pooler : test::Server {
-  explicit Pooler(int server_port, Strings settings = {})
-      : Server("pgbouncer-server", after_port(server_port, std::move(settings))) {}
-
-  static Strings after_port(int port, Strings settings) {
-    settings.insert(settings.begin(), std::to_string(port));
-    return settings;
-  }
-};
-
-}  // namespace
 
 TEST_CASE("after a switchover that a pooler hides, recovery knows where the branches are", "[pooler]") {
   test::Replicated cluster;

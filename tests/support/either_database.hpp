@@ -16,8 +16,8 @@ struct EitherDatabase : World {
   }
 
   troth::Database& add_host(troth::Manager& owner) {
-    if (db_m) return owner.add<troth::MariaDb>("host", db_m->url());
-    return owner.add<troth::Postgres>("host", url_a);
+    if (db_m) return owner.add<troth::MariaDb>("host", db_m->url(), pool);
+    return owner.add<troth::Postgres>("host", url_a, pool);
   }
 
   troth::Database& host() {

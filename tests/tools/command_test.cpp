@@ -139,6 +139,10 @@ TEST_CASE("hello needs no server", "[examples]") {
   CHECK(test::run({program("hello"), folder.path()}).out == "hello, world\n");
 }
 
+TEST_CASE_METHOD(World, "the example of values reads back what it sent", "[examples]") {
+  CHECK(test::run({program("values"), url_a, folder / "journal"}).status == 0);
+}
+
 TEST_CASE("the tour uses each form of a scope", "[examples]") {
   const test::TemporaryFolder folder;
   CHECK(test::run({program("tour"), folder.path()}).out == "committed\ntea\nmilk\nsugar\n");

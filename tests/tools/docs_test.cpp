@@ -97,7 +97,7 @@ TEST_CASE("bash completes each command and option, and the man page has them", "
   std::string manual = read_file(source("tools/troth/troth.1"));
   std::erase(manual, '\\');
   const std::string operations = read_file(source("docs/operations.md"));
-  CHECK(completions({"re"}) == Strings{"recover", "resolve", "retry"});
+  CHECK(completions({"re"}) == Strings{"recover", "resolve", "retry", "requeue"});
   CHECK(completions({"--json", "recover", "--d"}) == Strings{"--dry-run"});
   for (const std::string& command : completions({""})) {
     CHECK_THAT(manual, Contains(command));

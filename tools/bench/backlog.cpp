@@ -69,6 +69,24 @@ std::string recovery(const Load& load) {
   return fmt::format(R"({{"recovered": {}, "seconds": {:.3f}}})", report.finished.size(), length.count());
 }
 
+std::string defer(const Load& load) {
+  troth::Manager manager = troth::open(load.config);
+  auto& database = manager.get<troth::Postgres>("a");
+  manager.run([&](Scope& tx) {
+    for (const std::string table : {"heads", "lines"}) {
+      tx.on(database).exec("CREATE TABLE IF NOT EXISTS " + table + " (n bigint)");
+      tx.on(database).exec("TRUNCATE " + table);
+    }
+  });
+  const Clock::time_point start = Clock::now();
+  manager.run([&](Scope& tx) {
+    for (int i = 0; i < load.count; ++i)
+      tx.on(database).defer(i < load.count / 2 ? "INSERT INTO heads VALUES ($1)" : "INSERT INTO lines VALUES ($1)", i);
+  });
+  const std::chrono::duration<double> length = Clock::now() - start;
+  return fmt::format(R"({{"statements": {}, "seconds": {:.4f}}})", load.count, length.count());
+}
+
 std::string receive(const Load& load) {
   constexpr int batch = 1000;
   troth::Manager manager = troth::open(load.config);

@@ -10,7 +10,8 @@ int main(int argc, char** argv) try {
   const std::map<std::string, std::string (*)(const bench::Load&)> workloads{
       {"empty", bench::empty},       {"transfer", bench::transfer},   {"single", bench::single},
       {"plain", bench::plain},       {"read-only", bench::read_only}, {"with-queue", bench::with_queue},
-      {"recovery", bench::recovery}, {"receive", bench::receive},     {"relay", bench::relay}};
+      {"recovery", bench::recovery}, {"receive", bench::receive},     {"relay", bench::relay},
+{"defer", bench::defer}};
   std::string workload;
   bench::Load load;
   double seconds = 5;
@@ -20,7 +21,7 @@ int main(int argc, char** argv) try {
   app.add_option("--config", load.config, "The config file")->required();
   app.add_option("--clients", load.clients, "Threads")->check(CLI::Range(1, 10'000));
   app.add_option("--seconds", seconds, "How long to run")->check(CLI::Range(0.0, 1e6));
-  app.add_option("--count", load.count, "The backlog, for recovery, receive and relay")
+  app.add_option("--count", load.count, "The backlog, for recovery, receive, relay and defer")
       ->check(CLI::PositiveNumber);
   app.add_option("--broker", load.broker, "For relay: the url of RabbitMQ");
   app.add_flag("--deferred", load.deferred, "For transfer: send the statements with the prepare");

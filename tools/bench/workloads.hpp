@@ -37,6 +37,9 @@ struct Load {
 /// Times receives from "events" with `count` messages waiting, and again with that many consumed.
 [[nodiscard]] std::string receive(const Load& load);
 
+/// Times one transaction on "a" that defers `count` inserts, in two runs of one statement each.
+[[nodiscard]] std::string defer(const Load& load);
+
 // relay.cpp
 
 /// The clients send `count` messages to an outbox on "a", one in each transaction. Then the relay drains them

@@ -11,11 +11,17 @@ constexpr Duration longest_silence{5000};
 /// An application takes the lock before it listens, and stops listening before it lets go.
 constexpr Duration longest_changeover{5000};
 
+/// Empty if no application listens for such a request.
+std::filesystem::path folder_to_ask(const config::Plan& plan, const Json& request) {
+  return plan.shared_journal && request.contains("queue") ? plan.queues.at(request["queue"]) : plan.journal;
+}
+
 /// Nothing if no application is there, or if it ended in the middle. Then the request is marked as a repeat.
 std::optional<Json> ask_application(const config::Plan& plan, Json& request,
                                     const control::OnProgress& on_progress) {
-  if (plan.shared_journal) return std::nullopt;
-  std::optional<control::Socket> socket = control::Socket::connect(plan.journal);
+  const std::filesystem::path folder = folder_to_ask(plan, request);
+  if (folder.empty()) return std::nullopt;
+  std::optional<control::Socket> socket = control::Socket::connect(folder);
   if (!socket) return std::nullopt;
   socket->write_line(control::dump(request));
   block_on(socket->flush(after(longest_silence)));
@@ -27,7 +33,8 @@ std::optional<Json> ask_application(const config::Plan& plan, Json& request,
       return std::nullopt;
     }
     if (!line) {
-      throw ResourceError{"the application holds the journal " + quote(plan.journal.native()) +
+      throw ResourceError{"the application holds the " +
+                          std::string{plan.shared_journal ? "queue " : "journal "} + quote(folder.native()) +
                           " and does not answer\nhint: if it is frozen, continue it or kill it"};
     }
     Json message = Json::parse(*line);
@@ -37,8 +44,8 @@ std::optional<Json> ask_application(const config::Plan& plan, Json& request,
 }
 
 Json ask_here(const config::Plan& plan, const Json& request, const control::OnProgress& on_progress) {
-  const bool only_looks =
-      request["action"] == "status" || request["action"] == "history" || request.contains("rehearse");
+  const bool only_looks = request["action"] == "status" || request["action"] == "history" ||
+                          request["action"] == "topics" || request.contains("rehearse");
   const Manager manager = config::open_as_a_tool(plan, only_looks ? Access::read_only : Access::existing);
   return block_on(control::answer(*detail::ManagerAccess::runtime(manager), request, on_progress));
 }

@@ -83,6 +83,14 @@ class CommandLine {
     dropping.add_option("id", arguments_.id, "A message's id")->required();
     add_warrant(dropping);
 
+    add_queue(add("topics", topics, "List each queue's topics, with their depth", "topics --json"));
+    CLI::App& requeuing =
+        add("requeue", requeue, "Move a topic's dead letters back to it", "requeue orders --reason 'fixed'");
+    requeuing.add_option("topic", arguments_.id, "As `troth topics` prints it");
+    requeuing.add_flag("--all", arguments_.all, "Those of every topic");
+    add_queue(requeuing);
+    add_reason(requeuing);
+
     add("schema", schema, "Print the SQL that creates Troth's tables", "schema orders | psql orders")
         .add_option("resource", arguments_.resource,
                     "Only this database's, with those of a barrier or an inbox");
@@ -131,6 +139,10 @@ class CommandLine {
     app.add_option("id", arguments_.id,
                    "A transaction's id, a branch's id as its server prints it, or a unique start of either")
         ->required();
+  }
+
+  void add_queue(CLI::App& app) {
+    app.add_option("--queue", arguments_.resource, "Only in the queue of this name")->type_name("NAME");
   }
 
   void add_reason(CLI::App& app) {

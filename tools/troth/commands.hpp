@@ -40,4 +40,8 @@ Output show_outboxes(const config::Plan& plan, const Arguments& arguments);
 Output retry(const config::Plan& plan, const Arguments& arguments);
 Output drop(const config::Plan& plan, const Arguments& arguments);
 
+// queue_commands.cpp
+Output topics(const config::Plan& plan, const Arguments& arguments);
+Output requeue(const config::Plan& plan, const Arguments& arguments);
+
 }  // namespace troth::command

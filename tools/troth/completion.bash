@@ -10,7 +10,7 @@ _troth() {
       mapfile -t COMPREPLY < <(compgen -f -- "$current")
       return
       ;;
-    --reason | --wait) return ;;
+    --queue | --reason | --wait) return ;;
   esac
 
   commands=$("$1" --help 2>/dev/null | sed -n 's/^  \([a-z][a-z-]*\)  .*/\1/p')

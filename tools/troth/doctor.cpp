@@ -1,5 +1,6 @@
 #include "tools/troth/doctor.hpp"
 
+#include "resources/outbox/strays.hpp"
 #include "storage/folder.hpp"
 #include "tools/troth/bare_manager.hpp"
 
@@ -75,6 +76,10 @@ Json examine(const config::Plan& plan) {
     }
   }
   block_on(all(std::move(tasks)));
+  for (const outbox::Strays& strays : outbox::find_strays(manager)) {
+    const auto host = std::ranges::find(plan.resources, strays.resource, &config::Plan::Resource::name);
+    results[static_cast<std::size_t>(host - plan.resources.begin())].push_back(strays.as_check());
+  }
   for (std::size_t i = 0; i < results.size(); ++i) {
     const auto first =
         static_cast<std::size_t>(std::ranges::find(databases, databases[i]) - databases.begin());

@@ -1,5 +1,6 @@
 // These work in the outboxes' databases, so it does not matter where the application runs.
 
+#include "resources/outbox/strays.hpp"
 #include "tools/troth/bare_manager.hpp"
 #include "tools/troth/consent.hpp"
 #include "tools/troth/render.hpp"
@@ -66,7 +67,20 @@ Output change(const config::Plan& plan, const Arguments& arguments, const char* 
 }  // namespace
 
 Output show_outboxes(const config::Plan& plan, const Arguments& /*arguments*/) {
-  return backlogs_of(open_outboxes(plan));
+  const Manager manager = open_outboxes(plan);
+  Output output = backlogs_of(manager);
+  output.json["strays"] = Json::array();
+  for (const outbox::Strays& strays : outbox::find_strays(manager)) {
+    const Check check = strays.as_check();
+    output.exit_code = 1;
+    output.json["strays"].push_back({{"resource", strays.resource},
+                                     {"table", strays.table},
+                                     {"box", strays.box},
+                                     {"waiting", strays.count}});
+    output.text += "\n" + wrap("On resource " + quote(strays.resource) + ", " + check.finding, 0, 0) +
+                   wrap("next: " + check.fix, 2);
+  }
+  return output;
 }
 
 Output retry(const config::Plan& plan, const Arguments& arguments) {

@@ -191,6 +191,27 @@ std::string render_outboxes(const Json& outboxes) {
   return table.text(0);
 }
 
+std::string render_queues(const Json& queues) {
+  if (queues.empty()) return "The config has no queue.\n";
+  Table table;
+  table.add({{"QUEUE", "TOPIC", "WAITING", "DEAD"}});
+  bool has_dead = false;
+  for (const Json& queue : queues) {
+    if (queue.contains("error")) {
+      table.add({{text(queue, "name"), "?", "?", "?"}, wrap(raw(queue, "error"), 2), Colour::red});
+      continue;
+    }
+    if (queue["topics"].empty()) table.add({{text(queue, "name"), "-", "0", "0"}});
+    for (const Json& topic : queue["topics"]) {
+      has_dead = has_dead || topic["dead"] != 0;
+      table.add({{text(queue, "name"), text(topic, "topic"), topic["waiting"].dump(), topic["dead"].dump()},
+                 "",
+                 topic["dead"] == 0 ? Colour::plain : Colour::red});
+    }
+  }
+  return table.text(1) + (has_dead ? "\nnext: fix the cause, then troth requeue TOPIC or --all\n" : "");
+}
+
 std::string render_checks(const Json& checks) {
   std::string lines;
   std::string subject;

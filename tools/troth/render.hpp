@@ -12,6 +12,7 @@ namespace troth::command {
 [[nodiscard]] std::string render_transaction(const Json& transaction);
 [[nodiscard]] std::string render_history(const Json& history);
 [[nodiscard]] std::string render_outboxes(const Json& outboxes);
+[[nodiscard]] std::string render_queues(const Json& queues);
 [[nodiscard]] std::string render_checks(const Json& checks);
 
 }  // namespace troth::command

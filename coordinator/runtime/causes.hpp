@@ -1,0 +1,30 @@
+#pragma once
+
+// What lies behind an error that others may have wrapped.
+
+#include <troth/resource.hpp>
+
+namespace troth::detail {
+
+template <class Kind>
+[[nodiscard]] bool is_a(const std::exception_ptr& error) {
+  try {
+    if (error) std::rethrow_exception(error);
+    return false;
+  } catch (const Kind&) {
+    return true;
+  } catch (...) {
+    return false;
+  }
+}
+
+/// The error, and then each that it was thrown for: by std::throw_with_nested, or as an outcome's cause.
+[[nodiscard]] std::vector<std::exception_ptr> chain_of(std::exception_ptr error);
+
+/// The gravest that Troth or any of the resources sees in that chain.
+[[nodiscard]] Outage outage_behind(const std::exception_ptr& error, const std::vector<Resource*>& resources);
+
+/// For an error that is known to be that resource's.
+[[nodiscard]] Cause cause_at(const Resource& resource, const std::exception_ptr& error);
+
+}  // namespace troth::detail

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <troth/errors.hpp>
+
+#include <cstdint>
+#include <map>
+#include <mutex>
+
+namespace troth::resources {
+
+/// Tells which failed deliveries do not count against their message. Thread-safe.
+///
+/// A resource that is down soon shows as that. So a message that only ever meets lost connections is what
+/// breaks them, and must reach the dead letters like any other.
+class Excuses {
+ public:
+  [[nodiscard]] bool grant(std::uint64_t message, Outage outage) {
+    if (outage != Outage::cut) return outage == Outage::down;
+    const std::lock_guard lock{mutex_};
+    const bool is_excused = ++cuts_[message] <= most_cuts;
+    if (cuts_.size() > most_messages) cuts_.erase(cuts_.begin());
+    return is_excused;
+  }
+
+ private:
+  static constexpr std::uint64_t most_cuts = 3;
+  static constexpr std::size_t most_messages = 4096;
+
+  std::mutex mutex_;
+  std::map<std::uint64_t, std::uint64_t> cuts_;
+};
+
+}  // namespace troth::resources

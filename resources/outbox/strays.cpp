@@ -1,0 +1,133 @@
+#include "resources/outbox/strays.hpp"
+
+#include "resources/outbox/rows.hpp"
+
+#include <set>
+
+namespace troth::outbox {
+
+struct OutboxAccess {
+  static Rows& rows(Outbox& outbox) { return *outbox.rows_; }
+  static const Database& database(const Outbox& outbox) { return outbox.database_; }
+};
+
+namespace {
+
+/// A relay looks once a second by default.
+constexpr Duration longest_healthy_wait{2000};
+
+/// Schemas and boxes.
+using Homes = std::set<std::pair<std::string, std::string>>;
+
+class Search {
+ public:
+  Search(const Manager& manager, Database& database, const Homes& homes)
+      : application_(Xid::branch_for(manager.name()) + "/"),
+        database_(database),
+        homes_(homes),
+        tables_(database, schema, 1) {
+    for (const Outbox* outbox : manager.resources<Outbox>())
+      has_an_outbox_ |= &OutboxAccess::database(*outbox) == &database;
+  }
+
+  void add_to(std::vector<Strays>& found) {
+    const bool is_postgres = tables_.dialect() == Dialect::postgres;
+    const std::string own = block_on(tables_.exist()) ? tables_.home() : "";
+    const SqlResult copies = run(Statement{
+        is_postgres
+            ? "SELECT nspname FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = "
+              "relnamespace"
+              " WHERE relname = 'troth_outbox' AND relkind = 'r' AND relpersistence <> 't' AND"
+              " has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')"
+            : "SELECT table_schema FROM information_schema.tables WHERE table_name = 'troth_outbox'"});
+    for (const SqlRow& copy : copies) {
+      const std::string home = sql::quoted_name(copy[0].as<std::string>(), is_postgres ? '"' : '`');
+      try {
+        look_in(home, has_an_outbox_ && home == own, found);
+      } catch (const std::exception&) {
+        // It is another's, or has just been dropped.
+      }
+    }
+  }
+
+ private:
+  /// The statements are sent as they are, since a schema's name may hold anything.
+  SqlResult run(Statement statement) { return block_on(tables_.run_as_it_is(std::move(statement))); }
+
+  void look_in(const std::string& home, bool is_own, std::vector<Strays>& found) {
+    const std::string table = home + ".troth_outbox";
+    const SqlResult boxes =
+        run(Statement{"SELECT box, n, (SELECT xid FROM " + table +
+                      " WHERE number = latest) FROM (SELECT box, count(*) AS n, max(number) AS"
+                      " latest FROM " +
+                      table + " GROUP BY box) AS boxes"});
+    for (const SqlRow& row : boxes) {
+      const auto box = row[0].as<std::string>();
+      if (homes_.contains({home, box}) || !(is_own || box.starts_with(application_))) continue;
+      if (!is_connected(parse_xid(text_or_empty(row[2]))) && stays_due(table, box))
+        found.push_back({database_.name(), table, box, row[1].as<std::uint64_t>()});
+    }
+  }
+
+  bool is_connected(const std::optional<Xid>& sender) {
+    if (!sender) return false;
+    const RunId run = sender->transaction.run;
+    const ScanRequest request{.other_runs = {run}};
+    return std::ranges::count(block_on(database_.scan(request)).connected_runs, run) > 0;
+  }
+
+  bool stays_due(const std::string& table, const std::string& box) {
+    const std::string now = tables::now_in(tables_.dialect());
+    const Statement question{"SELECT " + now + " - min(greatest(sent_at, due)) FROM " + table +
+                                 " WHERE due >= 0 AND due <= " + now +
+                                 " AND box = " + (tables_.dialect() == Dialect::postgres ? "$1" : "?"),
+                             box};
+    for (const Deadline deadline = after(longest_healthy_wait * 2);; block_on(sleep_for(Duration{100}))) {
+      const auto waited = run(question)[0][0].as<std::optional<std::int64_t>>();
+      if (waited >= longest_healthy_wait.count()) return true;
+      if (!waited || Deadline::clock::now() > deadline) return false;
+    }
+  }
+
+  std::string application_;
+  Database& database_;
+  const Homes& homes_;
+  tables::Tables tables_;
+  bool has_an_outbox_ = false;
+};
+
+}  // namespace
+
+Check Strays::as_check() const {
+  return {
+      Check::Level::problem,
+      std::to_string(count) + (count == 1 ? " message" : " messages") + " of outbox " + quote(box) + " in " +
+          printable(table) + (count == 1 ? " waits" : " wait") + ", and no relay of this config reads there",
+      "if another application has that name and table, start its relay. Otherwise run one with the old names "
+      "and url until they are gone, or set their box to this outbox's, in its own table"};
+}
+
+std::vector<Strays> find_strays(const Manager& manager) {
+  Homes homes;
+  std::vector<Database*> databases = manager.resources<Database>();
+  for (Outbox* outbox : manager.resources<Outbox>()) {
+    Rows& rows = OutboxAccess::rows(*outbox);
+    try {
+      if (block_on(rows.tables().exist())) homes.emplace(rows.tables().home(), rows.box().data());
+    } catch (const std::exception&) {
+      std::erase(databases, &OutboxAccess::database(*outbox));  // Its own report says why.
+    }
+  }
+
+  std::vector<Strays> found;
+  for (Database* database : databases) {
+    try {
+      Search{manager, *database, homes}.add_to(found);
+    } catch (const std::exception&) {
+      // The same.
+    }
+  }
+  return found;
+}
+
+}  // namespace troth::outbox

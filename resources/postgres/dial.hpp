@@ -1,0 +1,25 @@
+#pragma once
+
+#include "resources/postgres/url.hpp"
+
+#include <troth/credentials.hpp>
+
+#include <libpq-fe.h>
+
+#include <memory>
+
+namespace troth::postgres {
+
+struct Dialled {
+  std::unique_ptr<PGconn, void (*)(PGconn*)> handle{nullptr, PQfinish};
+  std::string label{};    ///< The session's application_name.
+  std::string trouble{};  ///< Why there was no attempt.
+};
+
+/// Connects, and blocks. A setting comes from the credentials, the url, libpq's service file, its environment
+/// or Troth's defaults, in that order. `label` ends in the tag of a run. If it is that alone, the user's own
+/// application_name goes before it.
+[[nodiscard]] Dialled dial(Url::Settings settings, const CredentialSource& credentials,
+                           const std::string& label);
+
+}  // namespace troth::postgres

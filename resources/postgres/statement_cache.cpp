@@ -1,0 +1,41 @@
+#include "resources/postgres/statement_cache.hpp"
+
+#include <utility>
+
+namespace troth::postgres {
+
+StatementCache::Use StatementCache::use(const Request& request) {
+  constexpr std::size_t longest_kept = 16384;
+  const std::string& sql = request.statement.sql;
+  if (request.caching == Caching::never || !is_usable() || sql.size() > longest_kept) return {};
+  const bool lasts = request.caching == Caching::always;
+  if (!lasts && std::exchange(stretch_, request.stretch) != request.stretch) of_the_stretch_.clear();
+  Names& names = lasts ? lasting_ : of_the_stretch_;
+  const auto known = names.find(sql);
+  if (known != names.end() && !known->second.empty()) return {known->second};
+  if (known == names.end() && !lasts) {
+    if (names.size() < capacity_) names.emplace(sql, "");
+    return {};
+  }
+  is_stale_ = reserved_ == capacity_;
+  if (is_stale_) return {};
+  return {names[sql] = "troth_" + std::to_string(++reserved_), true};
+}
+
+void StatementCache::drop(const Request& request) {
+  (request.caching == Caching::always ? lasting_ : of_the_stretch_).erase(request.statement.sql);
+}
+
+void StatementCache::shun(std::string table) {
+  if (shunned_.size() >= capacity_) shunned_.clear();
+  shunned_.insert(std::move(table));
+}
+
+void StatementCache::clear() {
+  lasting_.clear();
+  of_the_stretch_.clear();
+  reserved_ = 0;
+  is_stale_ = false;
+}
+
+}  // namespace troth::postgres

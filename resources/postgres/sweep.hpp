@@ -1,0 +1,42 @@
+#pragma once
+
+#include "resources/postgres/conversation.hpp"
+
+namespace troth::postgres {
+
+/// How a session is put back as it was when it opened.
+///
+/// A function or a trigger can change it with no sign, so every transaction ends with this. DISCARD ALL would
+/// drop the prepared statements too, and what a pooler has set for its client.
+class Sweep {
+ public:
+  /// What to ask of a new session.
+  static constexpr const char* columns =
+      "pg_catalog.current_setting('session_authorization'), pg_catalog.current_setting('role'),"
+      " ARRAY(SELECT ARRAY[name, pg_catalog.current_setting(name)] FROM pg_catalog.pg_settings"
+      " WHERE source = 'session' AND name !~ '^transaction_')";
+
+  Sweep() = default;
+  Sweep(const Reply& facts, int first_column);
+
+  enum class After {
+    prepare,  ///< That refuses temporary tables, cursors WITH HOLD and LISTEN.
+    any_end,
+  };
+  [[nodiscard]] std::vector<Request> requests(After after) const;
+  /// The part that must follow DISCARD ALL.
+  [[nodiscard]] const Statement& restoration() const { return restoration_; }
+  /// It runs although the commit has failed, which has undone all but the session's own locks.
+  [[nodiscard]] static Request after_an_error();
+
+  /// These go around a statement that needs the rights which the session began with, in one transaction.
+  [[nodiscard]] Request taking_first_rights() const;
+  [[nodiscard]] static Request returning_rights();
+
+ private:
+  std::string user_;
+  std::string role_;
+  Statement restoration_{""};
+};
+
+}  // namespace troth::postgres
