@@ -17,14 +17,13 @@ class Excuses {
   [[nodiscard]] bool grant(std::uint64_t message, Outage outage) {
     if (outage != Outage::cut) return outage == Outage::down;
     const std::lock_guard lock{mutex_};
-    const bool is_excused = ++cuts_[message] <= most_cuts;
-    if (cuts_.size() > most_messages) cuts_.erase(cuts_.begin());
-    return is_excused;
+    if (cuts_.size() == most_messages && !cuts_.contains(message)) cuts_.clear();
+    return ++cuts_[message] <= most_cuts;
   }
 
  private:
   static constexpr std::uint64_t most_cuts = 3;
-  static constexpr std::size_t most_messages = 4096;
+  static constexpr std::size_t most_messages = 65'536;
 
   std::mutex mutex_;
   std::map<std::uint64_t, std::uint64_t> cuts_;

@@ -9,6 +9,7 @@
 #include <rocksdb/utilities/table_properties_collectors.h>
 
 #include <algorithm>
+#include <future>
 
 namespace troth::storage {
 namespace {
@@ -51,6 +52,13 @@ rocksdb::Options options_for(const Folder& folder) {
   options.table_properties_collector_factories.push_back(
       rocksdb::NewCompactOnDeletionCollectorFactory(1024, 512, 0.5));
   return options;
+}
+
+/// RocksDB keeps data for each thread, and frees the main thread's at exit. A global's destructor may come
+/// later.
+template <class Call>
+auto on_a_sound_thread(Call call) {
+  return TimerUse::is_gone() ? std::async(std::launch::async, call).get() : call();
 }
 
 /// The first key after all that start with the prefix, which starts with a letter.
@@ -101,12 +109,13 @@ void Database::write(const Batch& batch, bool sync) {
   }
   rocksdb::WriteOptions options;
   options.sync = sync;
-  check(db_->Write(options, &changes), "write", title_);
+  check(on_a_sound_thread([&] { return db_->Write(options, &changes); }), "write", title_);
 }
 
 std::optional<std::string> Database::get(std::string_view key) const {
   std::string value;
-  const rocksdb::Status status = db_->Get(rocksdb::ReadOptions{}, key, &value);
+  const rocksdb::Status status =
+      on_a_sound_thread([&] { return db_->Get(rocksdb::ReadOptions{}, key, &value); });
   if (status.IsNotFound()) return std::nullopt;
   check(status, "read", title_);
   return value;
@@ -117,7 +126,8 @@ void Database::scan(std::string_view prefix, std::string_view from, const Visito
   const rocksdb::Slice bound{end};
   rocksdb::ReadOptions options;
   options.iterate_upper_bound = &bound;
-  const std::unique_ptr<rocksdb::Iterator> cursor{db_->NewIterator(options)};
+  const std::unique_ptr<rocksdb::Iterator> cursor{
+      on_a_sound_thread([&] { return db_->NewIterator(options); })};
   for (cursor->Seek(std::max(prefix, from)); cursor->Valid(); cursor->Next()) {
     if (!visit(cursor->key().ToStringView(), cursor->value().ToStringView())) return;
   }

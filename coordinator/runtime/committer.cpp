@@ -154,7 +154,8 @@ Task<Reply> Committer::tell_journal(Verb verb) {
         if (member.work.wrote)
           sites.push_back({member.enlisted->resource.name(), member.work.server, member.work.history});
       }
-      co_await runtime_.admit(transaction_.id().run, sites);
+      co_await runtime_.admit(transaction_.id().run, sites,
+                              members_.front().enlisted->branch->context().aborted);
       break;
     }
     case Verb::record_decision: co_await decide(nullptr); break;
@@ -197,7 +198,7 @@ void Committer::note_error(Command command, const std::exception_ptr& error) {
   if (!first) first = error;
   if (is_for_a_branch(command.verb)) {
     transaction_.note_error(error);
-  } else if (!transaction_.abort_reason()) {
+  } else if (command.verb == Verb::admit || !transaction_.abort_reason()) {
     transaction_.note_outage(Outage::down);
   }
 
@@ -273,7 +274,10 @@ std::exception_ptr Committer::explain() {
   if (!by_branch) cause.outage = Outage::down;
   // A misuse, such as a COMMIT sent as SQL, may have had effects. RolledBack would deny that.
   if (is_a<IllegalState>(cause.error)) return cause.error;
-  if (std::exception_ptr reason = transaction_.abort_reason()) return reason;
+  for (const Member& other : members_) {
+    if (is_a<IllegalState>(other.error)) return other.error;
+  }
+  if (const std::exception_ptr reason = transaction_.abort_reason()) return transaction_.with_outage(reason);
   const char* what = culprit.verb == Verb::end_work || culprit.verb == Verb::flush ? " had failed: "
                      : culprit.verb == Verb::prepare                               ? " could not prepare: "
                      : by_branch                                                   ? " could not commit: "

@@ -43,10 +43,13 @@ bool RunKeeper::is_recorded(RunId id, const std::vector<Site>& sites) const {
          std::ranges::all_of(sites, [&](const Site& site) { return has_site(*recorded_, site); });
 }
 
-Task<> RunKeeper::record_sites(RunId id, const std::vector<Site>& sites) {
+Task<> RunKeeper::record_sites(RunId id, const std::vector<Site>& sites, const Event* interrupt) {
   if (id == live_.run() && is_recorded(id, sites)) co_return;
   Task<> write = write_sites(id, sites);
-  co_await errands_.run(std::move(write));
+  // Only a shared journal can be silent for long.
+  Task<> waiting = interrupt != nullptr && shared_ != nullptr ? errands_.run(std::move(write), *interrupt)
+                                                              : errands_.run(std::move(write));
+  co_await std::move(waiting);
 }
 
 Task<> RunKeeper::write_sites(RunId id, std::vector<Site> sites) {

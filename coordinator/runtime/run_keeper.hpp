@@ -32,7 +32,7 @@ class RunKeeper {
   [[nodiscard]] SharedJournal* shared_journal() const { return shared_; }
 
   /// Ends when the journal durably knows that the run prepares there.
-  Task<> record_sites(RunId id, const std::vector<Site>& sites);
+  Task<> record_sites(RunId id, const std::vector<Site>& sites, const Event* interrupt = nullptr);
 
   /// A transaction has rolled back. Other instances leave a living run's undecided
   /// work alone. So if a branch has failed, a shared journal soon gets a decision that they can carry out.

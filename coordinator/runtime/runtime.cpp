@@ -138,13 +138,13 @@ bool Runtime::owns(const Resource& resource) const {
   return std::ranges::any_of(resources_, [&](const auto& owned) { return owned.get() == &resource; });
 }
 
-Task<> Runtime::admit(RunId run, const std::vector<Site>& sites) {
+Task<> Runtime::admit(RunId run, const std::vector<Site>& sites, const Event& aborted) {
   journal_->check_writable();
   if (const std::size_t backlog = recoverer_.backlog(); backlog >= options_.max_backlog) {
     throw Unavailable{std::to_string(backlog) + " transactions are unfinished, which is max_backlog" +
                       "\nhint: `troth status` shows what they wait for"};
   }
-  co_await keeper_.record_sites(run, sites);
+  co_await keeper_.record_sites(run, sites, &aborted);
 }
 
 }  // namespace troth::detail

@@ -61,7 +61,7 @@ class Runtime {
   [[nodiscard]] bool owns(const Resource& resource) const;
 
   /// Throws unless the journal can take a decision, and durably knows that the run prepares at the sites.
-  Task<> admit(RunId run, const std::vector<Site>& sites);
+  Task<> admit(RunId run, const std::vector<Site>& sites, const Event& aborted);
 
  private:
   void check_name_is_free_locked(std::string_view name) const;

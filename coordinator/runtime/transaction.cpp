@@ -295,6 +295,17 @@ void Transaction::note_outage(Outage outage) {
   }
 }
 
+std::exception_ptr Transaction::with_outage(const std::exception_ptr& error) const {
+  try {
+    if (error && outage_ != Outage::none) std::rethrow_exception(error);
+  } catch (const TimedOut& timeout) {
+    return std::make_exception_ptr(TimedOut{timeout.what(), timeout.transaction(), Cause{.outage = outage_}});
+  } catch (...) {
+    // It says what it is.
+  }
+  return error;
+}
+
 bool Transaction::abort(const std::exception_ptr& reason) {
   const std::lock_guard lock{mutex_};
   if (abort_reason_ || phase_ == Phase::past_commit_point || phase_ == Phase::over) return false;

@@ -75,6 +75,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   /// For BranchContext::outage. The error may be null.
   void note_error(const std::exception_ptr& error);
   void note_outage(Outage outage);
+  /// A timeout is made before the rollback shows whether a resource was down. Other errors stay as they are.
+  [[nodiscard]] std::exception_ptr with_outage(const std::exception_ptr& error) const;
 
   template <class Kind = RolledBack>
   [[nodiscard]] std::exception_ptr rolled_back(const std::string& why, const Cause& cause) {

@@ -50,7 +50,8 @@ Task<> Frame::body_threw(const Options& options, std::exception_ptr error) {
   const bool is_symptom = reason && reason != error && transaction_->is_from_a_resource(error);
   const std::exception_ptr told = is_symptom ? reason : as_own_failure(error);
   co_await rollback(told);
-  if (told != error) std::rethrow_exception(told);
+  const std::exception_ptr last = told == reason ? transaction_->with_outage(told) : told;
+  if (last != error) std::rethrow_exception(last);
 }
 
 /// An inner transaction's AfterCommitError would tell this scope's caller that its work has committed.
@@ -74,7 +75,7 @@ Task<> Frame::commit() {
     co_await undo(nullptr);
   } else if (const std::exception_ptr reason = transaction_->abort_reason()) {
     co_await undo(reason);
-    std::rethrow_exception(reason);
+    std::rethrow_exception(transaction_->with_outage(reason));
   } else if (role_ == Role::began) {
     co_await commit_transaction();
   } else if (role_ == Role::savepoint) {

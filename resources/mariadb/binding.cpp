@@ -87,10 +87,7 @@ Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc)
         bind_text(text.substr(0, text.find('+')), MYSQL_TYPE_STRING, i);
         break;
       case Kind::duration:
-        if (std::chrono::abs(SqlField{parameters[i].data()}.as<std::chrono::microseconds>()) >=
-            std::chrono::hours{839})
-          refuse(i, "is longer than the 838 hours that a TIME holds\nhint: bind its count");
-        bind_text(text, MYSQL_TYPE_STRING, i);
+        bind_duration(SqlField{parameters[i].data()}.as<std::chrono::microseconds>(), i);
         break;
       case Kind::array: refuse(i, "is a range, and MariaDB has no arrays\nhint: bind each value by itself");
     }
@@ -105,6 +102,22 @@ void Binding::bind_text(std::string_view text, enum_field_types type, std::size_
   binds_[place].buffer_type = type;
   binds_[place].buffer = const_cast<char*>(text.data());
   binds_[place].buffer_length = text.size();
+}
+
+void Binding::bind_duration(std::chrono::microseconds length, std::size_t place) {
+  if (std::chrono::abs(length) >= std::chrono::hours{839})
+    refuse(place, "is longer than the 838 hours that a TIME holds\nhint: bind its count");
+  const std::chrono::hh_mm_ss parts{length};
+  MYSQL_TIME& time = times_.emplace_back();
+  time.neg = parts.is_negative() ? 1 : 0;
+  time.day = static_cast<unsigned>(parts.hours().count() / 24);
+  time.hour = static_cast<unsigned>(parts.hours().count() % 24);
+  time.minute = static_cast<unsigned>(parts.minutes().count());
+  time.second = static_cast<unsigned>(parts.seconds().count());
+  time.second_part = static_cast<unsigned long>(parts.subseconds().count());
+  time.time_type = MYSQL_TIMESTAMP_TIME;
+  binds_[place].buffer_type = MYSQL_TYPE_TIME;
+  binds_[place].buffer = &time;
 }
 
 void Binding::bind_number(const Parameter& parameter, std::size_t place) {

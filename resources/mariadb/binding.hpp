@@ -28,11 +28,13 @@ class Binding {
   };
 
   void bind_number(const Parameter& parameter, std::size_t place);
+  void bind_duration(std::chrono::microseconds length, std::size_t place);
   void bind_text(std::string_view text, enum_field_types type, std::size_t place);
   [[noreturn]] static void refuse(std::size_t place, const std::string& why);
 
   std::vector<Number> numbers_;
   std::list<std::string> decimals_;
+  std::list<MYSQL_TIME> times_;
   std::vector<MYSQL_BIND> binds_;
 };
 

@@ -86,7 +86,10 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
   if (!reading.transaction_control.empty())
     fail(sql::refusal_of(reading.transaction_control, server_.name()), Doom::for_good);
   co_await catch_up(std::exchange(way_back_, ""));
+  co_await connection().learn_zone(reply_limits());
   if (reading.changes_session) connection().note_change();
+  if (reading.forbids_writes) connection().set_only_reads(true);
+  if (reading.has_own_zone) connection().forget_zone();
   if (reading.names_insert_id) connection().set_has_insert_id(true);
   has_temporary_table_ |= reading.names_a_temporary_table;
   wrote_ |= reading.hides_writes && !context().read_only;
@@ -138,8 +141,7 @@ Task<SqlResult> MariaDbBranch::run(const Statement& statement, const Reading& re
     fail(std::current_exception(), Doom::until_a_savepoint);
   }
   if (reading.frees_locks) co_await connection().mark_again(reply_limits());
-  // The report of a change comes with the next reply that has no rows.
-  if (context().autocommit && reply.flags_were_lost) co_await connection().script("DO 0", reply_limits());
+  if (reading.calls_code) connection().forget_zone();
   if (connection().has_changed()) note_changed_session();
   if (context().autocommit && reply.ok()) tell_of_any_loss_later();
   co_await check(reply);
@@ -325,7 +327,13 @@ Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
 }
 
 Task<> MariaDbBranch::send_rollback() {
-  if (!has_begun() || context().autocommit) co_return;
+  if (!has_begun()) co_return;
+  if (context().autocommit) {
+    // The server reports a change only with the next that it can: not with rows or an error. This is one.
+    if (!connection().has_changed())
+      co_await connection().script("START TRANSACTION READ ONLY; COMMIT", server_.reply_limits());
+    co_return;
+  }
   // After a deadlock, XA END fails and XA ROLLBACK works.
   const std::string statement =
       uses_xa() ? finishing_statement(context().xid, Ending::rolled_back) : "ROLLBACK";

@@ -52,7 +52,9 @@ enum Fact : std::size_t {
   role,
   zone,
   system_zone,
-  has_script
+  has_script,
+  longest_packet,
+  share_of_statements
 };
 
 Connection::Handle connect_blocking(const Url& url) {
@@ -105,6 +107,23 @@ std::optional<std::string> tracked(MYSQL* handle, enum_session_state_type kind, 
       0)
     return std::nullopt;
   return std::string{text, length};
+}
+
+/// The first of these is also for other options.
+bool is_read_only_error(const Reply& reply) {
+  return (reply.error == code::server_is_read_only && reply.message.find("read-only") != std::string::npos) ||
+         reply.error == code::transaction_is_read_only || reply.error == code::running_read_only;
+}
+
+/// The server would drop the connection, often before the client has read why.
+void check_size(const Statement& statement, std::size_t longest_packet) {
+  std::size_t size = 0;
+  for (const Parameter& parameter : statement.parameters) size += parameter.data().size();
+  size = std::max(size, statement.sql.size());
+  if (size <= longest_packet) return;
+  throw IllegalState{"a statement of " + std::to_string(size) +
+                     " bytes is over the server's max_allowed_packet of " + std::to_string(longest_packet) +
+                     "\nhint: raise that, or send less at once"};
 }
 
 /// The server keeps what it made of a parameter's type.
@@ -204,17 +223,17 @@ Task<Reply> Connection::set_up(Limits limits) {
   const char* identity = is_mariadb ? "CONCAT(@@hostname, ':', @@datadir)" : "@@server_uuid";
   // The end of a UUID is the server's network address, and a number that it draws when it starts.
   std::string sql =
-      "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1, "
-      "session_track_transaction_info = "
-      "STATE, session_track_state_change = 1, session_track_system_variables = "
-      "'time_zone,character_set_client'";
+      "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1,"
+      " session_track_transaction_info = STATE, session_track_state_change = 1,"
+      " session_track_system_variables = 'time_zone,character_set_client'";
   if (!wanted_zone_.empty()) sql += ", time_zone = '" + wanted_zone_ + "'";
   if (!first_database_.empty()) sql += "; USE " + sql::quoted_name(first_database_, '`');
   sql += std::string{"; SELECT "} + identity +
          ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " +
          (is_mariadb ? synced_log_position : "NULL") +
          ", DATABASE(), CURRENT_ROLE(), @@time_zone, @@system_time_zone, COALESCE(LENGTH(@@init_connect), 0) "
-         "> 0, " +
+         "> 0,"
+         " @@max_allowed_packet, @@max_prepared_stmt_count DIV (@@max_connections + 1), " +
          marking() + " LIMIT 1" + (has_own_settings_ ? own_settings : "");
   Reply reply = co_await script(std::move(sql), limits);
   has_changed_ = false;
@@ -222,7 +241,18 @@ Task<Reply> Connection::set_up(Limits limits) {
   if (!reply.ok()) co_return reply;
   zone_ = reply.text(Fact::zone);
   system_zone_ = reply.text(Fact::system_zone);
+  longest_packet_ = reply.result[0][Fact::longest_packet].as<std::size_t>();
+  // The limit is for the whole server, and each session needs one more to run a statement at all.
+  cache_size_ =
+      std::min(cache_size_,
+               std::max<std::size_t>(reply.result[0][Fact::share_of_statements].as<std::size_t>(), 1) - 1);
   co_return reply;
+}
+
+Task<> Connection::learn_zone(Limits limits) {
+  if (!zone_.empty()) co_return;
+  const Reply reply = co_await script("SELECT @@time_zone LIMIT 1", limits);
+  if (reply.ok()) zone_ = reply.text();
 }
 
 bool Connection::is_in_utc() const {
@@ -311,7 +341,8 @@ Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
   reply.error = prepared != nullptr ? mysql_stmt_errno(prepared) : mysql_errno(handle);
   reply.sqlstate = prepared != nullptr ? mysql_stmt_sqlstate(prepared) : mysql_sqlstate(handle);
   reply.message = prepared != nullptr ? mysql_stmt_error(prepared) : mysql_error(handle);
-  if (is_read_only_error(reply.error, reply.message)) note_refused_write();
+  reply.takes_no_writes = !only_reads() && is_read_only_error(reply);
+  if (reply.takes_no_writes) note_refused_write();
   if (!is_broken() && reply.refused()) return reply;
   if (!is_broken()) broken_ = reply.message.empty() ? "no reason was given" : reply.message;
   reply.error = code::connection_lost;
@@ -372,6 +403,7 @@ Task<Reply> Connection::execute(const Statement& statement, Limits limits) {
   constexpr std::size_t longest_kept = 16384;
   if (is_broken()) co_return failure({});
   Prepared prepared{nullptr, close_statement};
+  check_size(statement, longest_packet_);
   Binding binding{statement.parameters, is_in_utc()};
   std::string key = cache_key(statement);
   if (has_changed_) cache_.clear();

@@ -58,13 +58,16 @@ class Connection final : public sql::Connection {
   [[nodiscard]] std::string marking() const;
   Task<> mark_again(Limits limits);
 
-  /// Whether the session may differ from a new one. The server reports that, also of a function or a trigger.
+  /// Whether the session may differ from a new one. The server reports most of what a trigger does too.
   /// What was prepared keeps the database and the settings that it was prepared with, so it is not used then.
   [[nodiscard]] bool has_changed() const override { return has_changed_; }
   void note_change() { has_changed_ = true; }
   /// Whether LAST_INSERT_ID() may be other than 0. The server does not report that.
   [[nodiscard]] bool has_insert_id() const { return has_insert_id_; }
   void set_has_insert_id(bool has) { has_insert_id_ = has; }
+  /// For a statement that may change the time zone with no report. Until it is learnt, it counts as not UTC.
+  void forget_zone() { zone_.clear(); }
+  Task<> learn_zone(Limits limits);
   /// As of the connect. Empty for none.
   [[nodiscard]] const std::string& first_role() const { return first_role_; }
 
@@ -114,6 +117,7 @@ class Connection final : public sql::Connection {
   std::string log_position_;
   bool has_binary_log_ = false;
   bool has_own_settings_ = false;
+  std::size_t longest_packet_ = SIZE_MAX;
   std::string wanted_zone_;
   std::string zone_;
   std::string system_zone_;

@@ -11,7 +11,7 @@ namespace {
 Outage outage_of(const MariaDbError& error) {
   namespace code = mariadb::code;
   if (error.sqlstate() == "08001" || error.number() == code::disk_full ||
-      error.number() == code::table_full || mariadb::is_read_only_error(error.number(), error.what()))
+      error.number() == code::table_full || dynamic_cast<const mariadb::TakesNoWrites*>(&error) != nullptr)
     return Outage::down;
   return error.number() == code::connection_lost ? Outage::cut : Outage::none;
 }

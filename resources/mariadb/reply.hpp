@@ -31,11 +31,11 @@ inline constexpr unsigned session_killed = 1927;
 inline constexpr unsigned connection_lost = 2013;
 }  // namespace code
 
-/// Whether the server has refused a write as read-only. The first of these is also for other options.
-[[nodiscard]] inline bool is_read_only_error(unsigned number, std::string_view message) {
-  return (number == code::server_is_read_only && message.find("read-only") != std::string_view::npos) ||
-         number == code::transaction_is_read_only || number == code::running_read_only;
-}
+/// The server has refused a write as read-only, in a scope that is not.
+class TakesNoWrites : public MariaDbError {
+ public:
+  using MariaDbError::MariaDbError;
+};
 
 /// The answer to a statement, or to several that were sent together. Those after an error do not run.
 struct Reply {
@@ -52,6 +52,7 @@ struct Reply {
   unsigned error = 0;
   std::string sqlstate{};
   std::string message{};
+  bool takes_no_writes = false;
   std::size_t succeeded = 0;  ///< How many of the statements.
   unsigned warnings = 0;      ///< Of the last of those.
   bool has_warned = false;    ///< Any of them.
@@ -62,6 +63,8 @@ struct Reply {
 };
 
 [[nodiscard]] inline std::exception_ptr error_of(const Reply& reply) {
+  if (reply.takes_no_writes)
+    return std::make_exception_ptr(TakesNoWrites{reply.message, reply.error, reply.sqlstate});
   return std::make_exception_ptr(MariaDbError{reply.message, reply.error, reply.sqlstate});
 }
 

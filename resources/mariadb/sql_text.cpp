@@ -2,6 +2,7 @@
 
 #include "resources/sql/conventions.hpp"
 
+#include <utility>
 #include <vector>
 
 namespace troth::mariadb {
@@ -39,6 +40,50 @@ std::vector<std::string> words_of(std::string_view sql) {
   return words;
 }
 
+/// Words that a bracket may follow, and that run none of the user's code. One that is missing costs a reset.
+bool is_the_servers_own(std::string_view word) {
+  constexpr std::string_view known =
+      " ABS ADDDATE ADDTIME AGAINST ALL AND ANY AS AVG BETWEEN BINARY BIT_AND BIT_OR BY CASE CAST CEIL "
+      "CEILING CHAR"
+      " CHAR_LENGTH COALESCE CONCAT CONCAT_WS CONNECTION_ID CONVERT CONVERT_TZ COUNT CURDATE CURRENT_DATE "
+      "CURRENT_ROLE"
+      " CURRENT_TIMESTAMP CURRENT_USER DATABASE DATE DATEDIFF DATETIME DATE_ADD DATE_FORMAT DATE_SUB DAY "
+      "DECIMAL"
+      " DENSE_RANK DISTINCT DIV DO ELSE EXISTS EXTRACT FIELD FIND_IN_SET FLOOR FOUND_ROWS FROM FROM_UNIXTIME "
+      "GREATEST"
+      " GROUP_CONCAT HAVING HEX HOUR IF IFNULL IN INDEX INSTR INTERVAL ISNULL IS_USED_LOCK JOIN JSON_ARRAY "
+      "JSON_ARRAYAGG"
+      " JSON_CONTAINS JSON_EXTRACT JSON_OBJECT JSON_SET JSON_UNQUOTE JSON_VALUE KEY LAG LAST_INSERT_ID LEAD "
+      "LEAST LEFT"
+      " LENGTH LIKE LOCATE LOWER LPAD MATCH MAX MD5 MIN MOD MONTH NOT NOW NULLIF OCTET_LENGTH ON OR OVER "
+      "PARTITION POW"
+      " RAND RANK REPEAT REPLACE RIGHT ROUND ROW ROW_COUNT ROW_NUMBER RPAD SELECT SHA1 SHA2 SLEEP SUBSTR "
+      "SUBSTRING"
+      " SUBSTRING_INDEX SUM SYSDATE THEN TIME TIMESTAMP TIMESTAMPADD TIMESTAMPDIFF TRIM TRUNCATE UNHEX UNION"
+      " UNIX_TIMESTAMP UPDATE UPPER USER USING UTC_TIMESTAMP UUID VALUE VALUES VERSION WHEN WHERE YEAR ";
+  return known.find(" " + std::string{word} + " ") != std::string_view::npos;
+}
+
+bool calls_code(std::string_view sql) {
+  const auto continues_name = [](char c) {
+    return is_letter(c) || (c >= '0' && c <= '9') || c == '$' || c == '.' || (c & 0x80) != 0;
+  };
+  std::string before;
+  std::string name;  // With its database, and in upper case. Empty if a sign came last.
+  for (bool is_in_name = false; !sql.empty();) {
+    const char c = sql[0];
+    const std::size_t length = std::min(length_to_skip(sql), sql.size());
+    const bool is_a_table = is_one_of(before, {"INTO", "INSERT", "IGNORE", "REPLACE", "WITH", "RECURSIVE"});
+    if (c == '(' && !name.empty() && !is_a_table && !is_the_servers_own(name)) return true;
+    const bool was_in_name = std::exchange(is_in_name, continues_name(c) || c == '`' || c == '"');
+    if (is_in_name && !was_in_name) before = std::exchange(name, "");
+    if (is_in_name) name += is_letter(c) && c >= 'a' ? static_cast<char>(c - 'a' + 'A') : c;
+    if (!is_in_name && c > ' ' && (length == 1 || c == '\'')) name.clear();
+    sql.remove_prefix(length);
+  }
+  return false;
+}
+
 /// Also in a quoted name or a string. The word is in lower case.
 bool mentions(std::string_view sql, std::string_view word) {
   const auto is_same = [](char given, char wanted) {
@@ -62,9 +107,15 @@ Reading read_sql(std::string_view sql) {
   }
   const bool is_plain = is_one_of(verb, {"SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "REPLACE",
                                          "SHOW", "DO", "SAVEPOINT", "RELEASE", "ROLLBACK"});
-  reading.changes_session = !is_plain || std::ranges::any_of(words, [](const std::string& word) {
-    return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
-  });
+  reading.calls_code = calls_code(sql);
+  reading.has_own_zone =
+      verb == "SET" && words[1] == "STATEMENT" && std::ranges::count(words, "TIME_ZONE") > 0;
+  reading.forbids_writes =
+      verb == "SET" && (std::ranges::count(words, "ONLY") > 0 || mentions(sql, "_read_only"));
+  reading.changes_session =
+      !is_plain || reading.calls_code || std::ranges::any_of(words, [](const std::string& word) {
+        return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
+      });
   reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
   reading.hides_writes = std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
   reading.relaxes_checks = reading.changes_session && mentions(sql, "unique_checks");

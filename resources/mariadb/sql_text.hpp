@@ -12,6 +12,10 @@ struct Reading {
   /// Whether it may leave something on the connection that outlasts the transaction.
   bool changes_session = false;
   bool names_insert_id = false;  ///< It may set LAST_INSERT_ID() with no word in its reply.
+  /// Whether it calls a function that may not be the server's own. Not all that one changes is reported.
+  bool calls_code = false;
+  bool has_own_zone = false;    ///< By SET STATEMENT.
+  bool forbids_writes = false;  ///< It may make the session read-only.
   bool returns_to_savepoint = false;
   /// Whether it frees the user locks by which recovery knows the session.
   bool frees_locks = false;

@@ -33,6 +33,7 @@ void Relay::stop() noexcept {
   const auto is_idle = [&] { return cycles_ended_ == cycles_begun_; };
   // In this order, so that what the sink has taken can still be recorded.
   if (!changed_.wait_for(lock, closing_time, is_idle)) sink_->interrupt();
+  changed_.wait(lock, [&] { return !is_in_sink_; });
   if (!changed_.wait_for(lock, closing_time, is_idle)) rows_.tables().interrupt();
   lock.unlock();
   thread_.join();
@@ -97,6 +98,18 @@ void Relay::serve() {
   }
 }
 
+void Relay::deliver(Batch& batch) {
+  const auto set = [this](bool is_in_sink) {
+    const std::lock_guard lock{mutex_};
+    is_in_sink_ = is_in_sink;
+    if (stopping_) changed_.notify_all();
+  };
+  set(true);
+  const auto leave = [&](Relay* /*self*/) { set(false); };
+  const std::unique_ptr<Relay, decltype(leave)> at_the_end{this, leave};
+  batch.deliver(*sink_);
+}
+
 bool Relay::cycle() {
   block_on(rows_.tables().create_if_missing());
   if (Deadline::clock::now() >= next_promotion_) {
@@ -111,7 +124,7 @@ bool Relay::cycle() {
     if (delivered && Deadline::clock::now() > end) break;
     Batch batch{rows_, options_, context_, excuses_};
     cursor = batch.claim(*cursor, batch_size_);
-    batch.deliver(*sink_);
+    deliver(batch);
     // A server may end a transaction that waits too long for a slow sink. A batch of the same size would then
     // be delivered for ever.
     const std::size_t size = std::exchange(batch_size_, 1);

@@ -11,6 +11,8 @@
 
 namespace troth::outbox {
 
+class Batch;
+
 /// The thread that delivers an outbox's rows. Thread-safe.
 class Relay {
  public:
@@ -34,6 +36,7 @@ class Relay {
   void serve();
   /// Goes through the ready rows once. Says whether it delivered any.
   bool cycle();
+  void deliver(Batch& batch);
   [[nodiscard]] bool is_stopping();
 
   HomeProcess home_;
@@ -50,6 +53,7 @@ class Relay {
   std::unique_ptr<Sink> sink_;
   bool woken_ = false;
   bool stopping_ = false;
+  bool is_in_sink_ = false;
   std::uint64_t cycles_begun_ = 0;
   std::uint64_t cycles_ended_ = 0;
   std::uint64_t cycles_wanted_ = 0;

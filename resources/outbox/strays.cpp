@@ -2,7 +2,9 @@
 
 #include "resources/outbox/rows.hpp"
 
+#include <future>
 #include <set>
+#include <tuple>
 
 namespace troth::outbox {
 
@@ -16,8 +18,13 @@ namespace {
 /// A relay looks once a second by default.
 constexpr Duration longest_healthy_wait{2000};
 
-/// Schemas and boxes.
-using Homes = std::set<std::pair<std::string, std::string>>;
+/// Servers, schemas and boxes.
+using Homes = std::set<std::tuple<std::string, std::string, std::string>>;
+
+std::string server_of(Database& database) {
+  const ScanRequest only_look;
+  return block_on(database.scan(only_look)).server;
+}
 
 class Search {
  public:
@@ -27,10 +34,12 @@ class Search {
         homes_(homes),
         tables_(database, schema, 1) {
     for (const Outbox* outbox : manager.resources<Outbox>())
-      has_an_outbox_ |= &OutboxAccess::database(*outbox) == &database;
+      if (&OutboxAccess::database(*outbox) == &database)
+        outboxes_.insert("/" + Xid::branch_for(outbox->name()));
   }
 
-  void add_to(std::vector<Strays>& found) {
+  std::vector<Strays> find() {
+    std::vector<Strays> found;
     const bool is_postgres = tables_.dialect() == Dialect::postgres;
     const std::string own = block_on(tables_.exist()) ? tables_.home() : "";
     const SqlResult copies = run(Statement{
@@ -43,11 +52,12 @@ class Search {
     for (const SqlRow& copy : copies) {
       const std::string home = sql::quoted_name(copy[0].as<std::string>(), is_postgres ? '"' : '`');
       try {
-        look_in(home, has_an_outbox_ && home == own, found);
+        look_in(home, !outboxes_.empty() && home == own, found);
       } catch (const std::exception&) {
         // It is another's, or has just been dropped.
       }
     }
+    return found;
   }
 
  private:
@@ -63,10 +73,18 @@ class Search {
                       table + " GROUP BY box) AS boxes"});
     for (const SqlRow& row : boxes) {
       const auto box = row[0].as<std::string>();
-      if (homes_.contains({home, box}) || !(is_own || box.starts_with(application_))) continue;
-      if (!is_connected(parse_xid(text_or_empty(row[2]))) && stays_due(table, box))
+      if (!(is_own || box.starts_with(application_)) || homes_.contains({server(), home, box})) continue;
+      // Another application's parked messages wait for its operator, and are no sign that it has no relay.
+      const bool was_ours = box.starts_with(application_) ||
+                            outboxes_.contains(box.substr(std::min(box.find('/'), box.size())));
+      if (!is_connected(parse_xid(text_or_empty(row[2]))) && stays_due(table, box, was_ours))
         found.push_back({database_.name(), table, box, row[1].as<std::uint64_t>()});
     }
+  }
+
+  const std::string& server() {
+    if (server_.empty()) server_ = server_of(database_);
+    return server_;
   }
 
   bool is_connected(const std::optional<Xid>& sender) {
@@ -76,10 +94,10 @@ class Search {
     return std::ranges::count(block_on(database_.scan(request)).connected_runs, run) > 0;
   }
 
-  bool stays_due(const std::string& table, const std::string& box) {
+  bool stays_due(const std::string& table, const std::string& box, bool or_parked) {
     const std::string now = tables::now_in(tables_.dialect());
     const Statement question{"SELECT " + now + " - min(greatest(sent_at, due)) FROM " + table +
-                                 " WHERE due >= 0 AND due <= " + now +
+                                 " WHERE due >= " + (or_parked ? "-1" : "0") + " AND due <= " + now +
                                  " AND box = " + (tables_.dialect() == Dialect::postgres ? "$1" : "?"),
                              box};
     for (const Deadline deadline = after(longest_healthy_wait * 2);; block_on(sleep_for(Duration{100}))) {
@@ -91,9 +109,10 @@ class Search {
 
   std::string application_;
   Database& database_;
+  std::string server_;
   const Homes& homes_;
   tables::Tables tables_;
-  bool has_an_outbox_ = false;
+  std::set<std::string> outboxes_;  // The ends of their boxes.
 };
 
 }  // namespace
@@ -113,16 +132,24 @@ std::vector<Strays> find_strays(const Manager& manager) {
   for (Outbox* outbox : manager.resources<Outbox>()) {
     Rows& rows = OutboxAccess::rows(*outbox);
     try {
-      if (block_on(rows.tables().exist())) homes.emplace(rows.tables().home(), rows.box().data());
+      if (block_on(rows.tables().exist()))
+        homes.emplace(server_of(rows.tables().database()), rows.tables().home(), rows.box().data());
     } catch (const std::exception&) {
       std::erase(databases, &OutboxAccess::database(*outbox));  // Its own report says why.
     }
   }
 
+  // All at once, so that the waits for silent servers do not add up.
+  std::vector<std::future<std::vector<Strays>>> searches;
+  searches.reserve(databases.size());
+  for (Database* database : databases)
+    searches.push_back(std::async(std::launch::async, [&, database] {
+      return Search{manager, *database, homes}.find();
+    }));
   std::vector<Strays> found;
-  for (Database* database : databases) {
+  for (auto& search : searches) {
     try {
-      Search{manager, *database, homes}.add_to(found);
+      std::ranges::move(search.get(), std::back_inserter(found));
     } catch (const std::exception&) {
       // The same.
     }

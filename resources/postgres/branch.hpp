@@ -79,13 +79,17 @@ class PostgresBranch final : public sql::Branch {
   // branch_alone.cpp
   enum class Author { user, troth };
   Task<Reply> run_alone(Statement statement, Reading reading, Author author);
+  Task<> hold();
   Task<Reply> run_held(Statement statement);
   Task<bool> may_have_committed_abroad(const Reply& error);
   Task<> set_modes_for_a_loan();
+  Task<> take_connection_alone();
 
   // branch_end.cpp
   /// What must follow the end of the transaction in the same round trip. It may be nothing.
-  [[nodiscard]] std::vector<Request> sweep(Sweep::After after) const;
+  void add_sweep(std::vector<Request>& batch, Sweep::After after) const;
+  /// An error skips that sweep, and a pooler then takes the session back as it is.
+  void add_sweep_for_an_error(std::vector<Request>& batch) const;
   [[nodiscard]] bool has_work() const override { return has_begun() || has_deferred(); }
   Task<Work> assess_work() override;
   Task<StepResult> send_prepare() override;
@@ -108,7 +112,8 @@ class PostgresBranch final : public sql::Branch {
   bool work_has_ended_ = false;
   bool wrote_ = false;
   bool is_restricted_ = false;
-  bool is_plain_ = true;     // So were all of the user's statements, and none can have changed the role.
+  /// What the user has run. Even a plain statement can call code, through a view or a trigger.
+  enum class Ran { nothing, plain_statements, anything } ran_ = Ran::nothing;
   bool drew_last_ = false;   // A statement of Troth's own was the last that may have used a sequence.
   bool is_held_ = false;     // It has no transaction, and keeps a pooler's session read-only by one.
   bool was_probed_ = false;  // Then it has a snapshot, and its marks.

@@ -18,50 +18,70 @@ Task<bool> PostgresBranch::may_have_committed_abroad(const Reply& error) {
   }
 }
 
+/// A pooler does not say whether it keeps a session for its client. One that does not soon gives this client
+/// another, or gives this one's to Troth's own connection.
+Task<> PostgresBranch::take_connection_alone() {
+  co_await take_connection();
+  if (!connection().is_pooled() || connection().pooling() != Connection::Pooling::unknown) co_return;
+  connection().set_pooling(Connection::Pooling::shares_sessions);
+  const std::string question = "SELECT pg_catalog.pg_backend_pid()";
+  std::string own;
+  for (const bool is_own_turn : {true, false, true, true, false, false, true}) {
+    Statement statement{question};
+    Task<Reply> turn = is_own_turn ? connection().command(question, reply_limits())
+                                   : server_.ask_anywhere(std::move(statement));
+    try {
+      const Reply reply = co_await std::move(turn);
+      if (!reply.ok()) co_return;
+      if (own.empty()) own = reply.text();
+      if ((reply.text() == own) != is_own_turn) co_return;
+    } catch (const std::exception&) {
+      co_return;
+    }
+  }
+  connection().set_pooling(Connection::Pooling::keeps_sessions);
+}
+
 /// Each statement is a durable step.
 Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading, Author author) {
-  if (!loan_) co_await take_connection();
-  const bool is_pooled = connection().is_pooled();
-  if (is_pooled && reading.sets_session) std::rethrow_exception(state_behind_a_pooler(server_.name()));
+  if (!loan_) co_await take_connection_alone();
+  const bool is_shared = connection().shares_sessions();
+  if (is_shared && reading.sets_session) std::rethrow_exception(state_behind_a_pooler(server_.name()));
   if (is_held_) co_return co_await run_held(std::move(statement));
   if (reading.changes_session) note_changed_session();
-  if (reading.calls_code && !is_pooled) note_hidden_code();
-  wrote_ |= reading.takes_locks;
+  if (reading.calls_code && !is_shared) note_hidden_code();
 
   // Behind a pooler, only a transaction can give the session a name.
-  const bool is_named = is_pooled && reading.is_query && !loan_;
+  const bool is_named = connection().is_pooled() && reading.is_query && !loan_;
   const bool in_block = is_named || begin_command() != "BEGIN";
   std::vector<Request> batch;
   if (in_block) batch.emplace_back(begin_command());
-  if (is_named) batch.push_back(connection().naming());
+  if (is_named) connection().add_local_settings(batch);
   std::size_t own = batch.size();
   if (author == Author::troth) {
     own = add_own(batch, std::move(statement));
   } else {
     batch.emplace_back(std::move(statement));
   }
-  const std::size_t first_seal = batch.size();
+  // A sweep can follow only a commit that is spelled out. BEGIN takes over the statement's own transaction.
+  const bool spells_commit = in_block || is_shared;
+  if (spells_commit && !in_block) batch.emplace_back("BEGIN");
   batch.push_back(Seal::request());
-  // A pooler takes the session back at the commit, and the sweep undoes a seal.
-  if (is_pooled && !in_block) {
-    std::ranges::move(sweep(Sweep::After::any_end), std::back_inserter(batch));
-    batch.push_back(Seal::request());
-  }
   const std::size_t step = batch.size();
-  if (in_block) batch.emplace_back("COMMIT", true);
-  if (in_block && is_pooled) std::ranges::move(sweep(Sweep::After::any_end), std::back_inserter(batch));
+  if (spells_commit) batch.emplace_back("COMMIT", in_block);
+  if (is_shared) add_sweep(batch, Sweep::After::any_end);
+  if (!in_block || !reading.tables) add_sweep_for_an_error(batch);
   for (Request& request : batch) request.caching = Caching::never;
 
   connection().set_takes_locks(reading.takes_locks);
   Conversation conversation = co_await connection().converse(batch, statement_limits());
   Reply& reply = conversation.replies[own];
-  const Reply& sealed = conversation.replies[first_seal];
+  const Reply& sealed = conversation.replies[step - 1];
   const Seal seal = Seal::from(sealed);
   StepResult result = judge(connection(), batch, conversation, step);
   // Some statements, such as VACUUM and CALL, commit before the seal is reached.
   if (!reading.is_query && !in_block && reply.ok()) {
-    if (result.is_refused() && !conversation.replies.back().ok())
-      result = StepResult::unknown(result.error());
+    if (result.is_refused() && !sealed.ok()) result = StepResult::unknown(result.error());
     if (result.is_done() && seal.has_standby && seal.was_needed)
       result = StepResult::unknown(std::make_exception_ptr(ResourceError{"it did not wait for the standby"}));
   }
@@ -82,7 +102,7 @@ Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading, Auth
     result = co_await look_up_commit(result);
   }
   if (result.is_refused() && reply.ok()) {
-    const Reply& error = in_block ? conversation.replies[step] : conversation.afterword;
+    const Reply& error = spells_commit ? conversation.replies[step] : conversation.afterword;
     const bool may_have = co_await may_have_committed_abroad(error);
     if (may_have) result = StepResult::unknown(result.error());
   }
@@ -91,9 +111,17 @@ Task<Reply> PostgresBranch::run_alone(Statement statement, Reading reading, Auth
   co_return std::move(reply);
 }
 
+Task<> PostgresBranch::hold() {
+  const std::vector<Request> batch = Loan::holding(connection());
+  Conversation conversation = co_await connection().converse(batch, statement_limits());
+  for (const Reply& reply : conversation.take_replies()) {
+    if (!reply.ok()) std::rethrow_exception(connection().error_of(reply, "BEGIN"));
+  }
+}
+
 Task<Reply> PostgresBranch::run_held(Statement statement) {
+  if (PQtransactionStatus(connection().handle()) == PQTRANS_INERROR) co_await hold();
   std::vector<Request> batch;
-  if (PQtransactionStatus(connection().handle()) == PQTRANS_INERROR) batch.emplace_back("ROLLBACK AND CHAIN");
   batch.emplace_back(std::move(statement));
   Conversation conversation = co_await connection().converse(batch, statement_limits());
   Reply reply = std::move(conversation.take_replies().back());
@@ -103,9 +131,9 @@ Task<Reply> PostgresBranch::run_held(Statement statement) {
 
 /// Troth cannot put the borrower's statements in blocks.
 Task<> PostgresBranch::set_modes_for_a_loan() {
-  co_await take_connection();
+  co_await take_connection_alone();
   const std::string modes = begin_command().substr(std::string_view{"BEGIN"}.size());
-  if (!connection().is_pooled() || modes.empty()) {
+  if (!connection().shares_sessions() || modes.empty()) {
     Statement settings{modes.empty() ? "" : "SET SESSION CHARACTERISTICS AS TRANSACTION" + modes};
     const Reading reading{.changes_session = true};
     co_await run_alone(std::move(settings), reading, Author::user);
@@ -120,13 +148,7 @@ Task<> PostgresBranch::set_modes_for_a_loan() {
                        "\nhint: use propagation required, or exec"};
   }
   note_changed_session();
-  std::vector<Request> batch;
-  batch.emplace_back("BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY");
-  batch.push_back(connection().naming());
-  Conversation conversation = co_await connection().converse(batch, statement_limits());
-  for (const Reply& reply : conversation.take_replies()) {
-    if (!reply.ok()) std::rethrow_exception(connection().error_of(reply, "BEGIN"));
-  }
+  co_await hold();
   is_held_ = true;
 }
 

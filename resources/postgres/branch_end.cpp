@@ -31,14 +31,18 @@ void add_pin(std::vector<Request>& batch, const Connection& connection) {
 
 }  // namespace
 
-std::vector<Request> PostgresBranch::sweep(Sweep::After after) const {
-  if (!connection().is_pooled()) {
-    // Otherwise the connection is reset when it is released.
-    return changed_session() ? std::vector<Request>{} : connection().sweep().requests(after);
-  }
-  std::vector<Request> requests = connection().sweep().requests(after);
-  if (changed_session()) requests.emplace_back("DEALLOCATE ALL");
-  return requests;
+void PostgresBranch::add_sweep(std::vector<Request>& batch, Sweep::After after) const {
+  // A session of its own that has changed is reset when it is released.
+  if (changed_session() && !connection().shares_sessions()) return;
+  std::ranges::move(connection().sweep().requests(after), std::back_inserter(batch));
+  if (changed_session()) batch.emplace_back("DEALLOCATE ALL");
+}
+
+void PostgresBranch::add_sweep_for_an_error(std::vector<Request>& batch) const {
+  if (!connection().shares_sessions() || ran_ != Ran::anything) return;
+  const std::size_t first = batch.size();
+  add_sweep(batch, Sweep::After::any_end);
+  batch[first].stands_alone = true;
 }
 
 Task<> PostgresBranch::settle_loan() {
@@ -111,12 +115,13 @@ Task<StepResult> PostgresBranch::send_prepare() {
   batch.push_back(Seal::request());
   const std::size_t step = agenda_.size() + batch.size();
   batch.emplace_back("PREPARE TRANSACTION '" + to_string(context().xid) + "'");
-  if (connection().is_pooled()) {
-    std::ranges::move(sweep(Sweep::After::prepare), std::back_inserter(batch));
-    pin_ = co_await server_.pin();
-    if (pin_) add_pin(batch, connection());
-    if (!is_plain_) batch.push_back(Sweep::after_an_error());
-  }
+  if (connection().shares_sessions()) add_sweep(batch, Sweep::After::prepare);
+  if (connection().is_pooled()) pin_ = co_await server_.pin();
+  if (pin_) add_pin(batch, connection());
+  // The rest of a sweep would take the pin's name and limit away. A failed prepare has undone all but the
+  // locks.
+  if (connection().shares_sessions() && ran_ == Ran::anything)
+    batch.emplace_back("SELECT pg_catalog.pg_advisory_unlock_all()", true);
 
   const Trip trip = co_await exchange(std::move(batch), reply_limits());
   const StepResult result = judge(connection(), trip.requests, trip.conversation, step);
@@ -157,8 +162,8 @@ Task<StepResult> PostgresBranch::send_commit_after(std::optional<Statement> last
   const std::size_t step = batch.size();
   batch.emplace_back("COMMIT").is_a_command = true;
   if (wrote_) batch.back().caching = Caching::always;
-  std::ranges::move(sweep(Sweep::After::any_end), std::back_inserter(batch));
-  if (connection().is_pooled() && !is_plain_) batch.push_back(Sweep::after_an_error());
+  add_sweep(batch, Sweep::After::any_end);
+  add_sweep_for_an_error(batch);
   if (changed_session()) vouching_.give_up();
   vouching_.follow(batch);
 
@@ -198,7 +203,7 @@ Task<StepResult> PostgresBranch::look_up_commit(StepResult unknown) {
 
 Task<StepResult> PostgresBranch::send_finish(Ending ending, Limits limits) {
   std::vector<Request> cleaning;
-  if (!connection().is_pooled()) cleaning = sweep(Sweep::After::prepare);
+  if (!connection().shares_sessions()) add_sweep(cleaning, Sweep::After::prepare);
   const Finish sent = co_await Finish::send(connection(), context().xid, ending, &seal_,
                                             Finish::As::this_role, limits, std::move(cleaning));
   pin_.reset();
@@ -212,12 +217,12 @@ Task<Ending> PostgresBranch::look_up_ending(Ending intent) {
 
 Task<> PostgresBranch::send_rollback() {
   const bool is_open = connection().is_in_transaction();
-  // A pooler's session is gone by now, and a plain read leaves nothing.
-  const bool may_have_left_state = context().autocommit ? !is_plain_ || wrote_ : has_begun();
-  if (!is_open && (connection().is_pooled() || !may_have_left_state)) co_return;
+  const bool has_run = context().autocommit ? ran_ != Ran::nothing : has_begun();
+  // A pooler's session is gone by now.
+  if (!is_open && (connection().shares_sessions() || !has_run)) co_return;
   std::vector<Request> batch;
   if (is_open) batch.emplace_back("ROLLBACK").is_a_command = true;
-  std::ranges::move(sweep(Sweep::After::any_end), std::back_inserter(batch));
+  add_sweep(batch, Sweep::After::any_end);
   if (batch.empty()) co_return;
   const Conversation conversation = co_await connection().converse(batch, server_.reply_limits());
   if (!conversation.has_ended_well()) note_changed_session();

@@ -17,6 +17,18 @@ Request probe(RunId run) {
       taking_mark(static_cast<std::uint64_t>(run)));
 }
 
+/// The statement would have met the same, in its own wait for the lock.
+bool is_a_failed_wait(const Reply& error) {
+  return sql::is_one_of(error.sqlstate(), {"55P03", "57014", "40P01", "40001"});
+}
+
+/// The server keeps its replies until it has many. Then it would seem silent while it works.
+void ask_for_signs_of_progress(std::vector<Request>& requests, std::size_t count) {
+  constexpr std::size_t each_up_to = 128;
+  constexpr std::size_t later_interval = 16;
+  for (std::size_t i = 0; i + 1 < count; ++i) requests[i].flushes = i < each_up_to || i % later_interval == 0;
+}
+
 }  // namespace
 
 std::string PostgresBranch::begin_command() const {
@@ -33,46 +45,55 @@ void PostgresBranch::add_beginning(std::vector<Request>& batch) const {
     connection().cache().clear();
   }
   batch.emplace_back(begin_command(), true).caching = Caching::always;
-  if (connection().is_pooled()) batch.push_back(connection().naming());
+  if (connection().is_pooled()) connection().add_local_settings(batch);
 }
 
 /// Until its first exchange has succeeded, a branch has nothing to lose, and can start over.
 Task<Conversation> PostgresBranch::begin_with(std::vector<Request>& rest, Limits limits) {
   for (bool may_check = true;;) {
     std::vector<Request> batch;
-    batch.reserve(rest.size() + 2);
     add_beginning(batch);
-    const auto first_check = std::ssize(batch);
-    const std::vector<std::string> tables = vouching_.begin(rest, connection().cache(), may_check);
-    for (const std::string& table : tables) batch.push_back(Vouching::check_of(table));
-    const auto first = std::ssize(batch);
-    for (Request& request : rest)
+    const std::size_t first = batch.size();
+    const std::vector<Vouching::Check> checks = vouching_.begin(rest, connection().cache(), may_check);
+    batch.reserve(first + checks.size() + rest.size());
+    std::vector<std::size_t> places;
+    places.reserve(rest.size());
+    auto check = checks.begin();
+    for (Request& request : rest) {
+      for (; check != checks.end() && check->before == places.size(); ++check)
+        batch.push_back(check->request);
+      places.push_back(batch.size());
       batch.push_back(request.is_a_guard ? connection().guard() : std::move(request));
+    }
     Conversation conversation = co_await connection().converse(batch, limits);
-    std::move(batch.begin() + first, batch.end(), rest.begin());
+    for (std::size_t i = 0; i < rest.size(); ++i) rest[i] = std::move(batch[places[i]]);
     std::vector<Reply>& replies = conversation.replies;
-    const auto failed = std::ranges::find_if_not(replies, &Reply::ok) - replies.begin();
+    const auto failed =
+        static_cast<std::size_t>(std::ranges::find_if_not(replies, &Reply::ok) - replies.begin());
+    const auto next = static_cast<std::size_t>(std::ranges::lower_bound(places, failed) - places.begin());
+    const bool is_a_check = failed >= first && next < places.size() && places[next] != failed;
 
     // Not even BEGIN was answered. A PREPARE in the same batch may have got through all the same.
     const bool died_in_the_pool = replies.front().get() == nullptr;
     const bool may_go_on = !context().aborted.is_set() && Deadline::clock::now() < limits.deadline;
     const bool is_unfit = lease().notice_demotion() || died_in_the_pool || connection().has_moved();
-    // None of the user's statements has run then.
-    const bool cache_has_failed =
-        failed < first && conversation.is_whole && (failed >= first_check || connection().suspects_cache());
     if (is_unfit && lease().was_idle() && may_go_on && !work_has_ended_) {
       co_await lease().replace();
-    } else if (cache_has_failed && may_go_on) {
-      const Reply& error = replies[static_cast<std::size_t>(failed)];
-      if (failed >= first_check && !connection().suspects_cache() && error.sqlstate().starts_with("42"))
-        connection().cache().shun(tables[static_cast<std::size_t>(failed - first_check)]);
-      may_check = false;
-    } else {
-      if (failed < first)
-        std::rethrow_exception(connection().error_of(replies[static_cast<std::size_t>(failed)], "BEGIN"));
-      replies.erase(replies.begin(), replies.begin() + first);
-      co_return conversation;
+      continue;
     }
+    const bool cache_has_failed =
+        is_a_check ? !is_a_failed_wait(replies[failed]) : failed < first && connection().suspects_cache();
+    if (cache_has_failed && conversation.is_whole && may_go_on) {
+      if (is_a_check && !connection().suspects_cache())
+        connection().cache().shun(checks[failed - first - next].table);
+      may_check = false;
+      continue;
+    }
+    if (failed < first) std::rethrow_exception(connection().error_of(replies[failed], "BEGIN"));
+    if (is_a_check) replies[places[next]] = std::move(replies[failed]);
+    for (std::size_t i = 0; i < places.size(); ++i) replies[i] = std::move(replies[places[i]]);
+    replies.resize(places.size());
+    co_return conversation;
   }
 }
 
@@ -93,13 +114,13 @@ Task<PostgresBranch::Trip> PostgresBranch::exchange(std::vector<Request> request
   if (!has_connection()) co_await take_connection();
   if (has_deferred()) connection().set_takes_locks(true);
   if (has_deferred() && !was_probed_) foreign_ = Foreign::unchecked;
-  // They may be many, and a server that works through them is not silent.
-  if (has_deferred()) limits.renewal = server_.options().reply_timeout;
+  if (has_deferred() && limits.deadline != no_deadline) limits.renewal = server_.options().reply_timeout;
   std::vector<Pending> pending = agenda_.take();
   Trip trip{.given = pending.size()};
   trip.requests.reserve(pending.size() + requests.size());
   for (Pending& each : pending) trip.requests.push_back(std::move(each.request));
   std::ranges::move(requests, std::back_inserter(trip.requests));
+  if (limits.renewal > Duration::zero()) ask_for_signs_of_progress(trip.requests, trip.given);
   // The user may have dropped the prepared statements, and the reset at the end will.
   if (changed_session()) vouching_.give_up();
   if (has_begun()) vouching_.follow(trip.requests);

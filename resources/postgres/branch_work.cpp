@@ -65,15 +65,15 @@ Reading PostgresBranch::admit(const Statement& statement) {
          Doom::until_a_savepoint);
   }
   drew_last_ = drew_last_ && reading.tables && !reading.takes_locks;
-  is_plain_ = is_plain_ && reading.tables;
+  ran_ = std::max(ran_, reading.tables ? Ran::plain_statements : Ran::anything);
   return reading;
 }
 
 std::size_t PostgresBranch::add_own(std::vector<Request>& batch, Statement statement) const {
-  if (!is_plain_) batch.push_back(connection().sweep().taking_first_rights());
+  if (ran_ != Ran::nothing) batch.push_back(connection().sweep().taking_first_rights());
   const std::size_t place = batch.size();
   batch.push_back(Request::cached(std::move(statement)));
-  if (!is_plain_) batch.push_back(Sweep::returning_rights());
+  if (ran_ != Ran::nothing) batch.push_back(Sweep::returning_rights());
   return place;
 }
 
@@ -101,6 +101,7 @@ Task<Reply> PostgresBranch::run(Statement statement) {
 
   if (!has_connection()) co_await take_connection();
   if (reading.takes_locks) connection().set_takes_locks(true);
+  if (reading.forbids_writes) connection().set_only_reads(true);
   std::vector<Request> requests;
   requests.reserve(2);
   requests.push_back(Vouching::request_for(std::move(statement), std::move(reading.tables)));
@@ -144,7 +145,7 @@ Task<std::shared_ptr<pqxx::dbtransaction>> PostgresBranch::lend() {
   throw_if_failed();
   if (loan_) co_return loan_->transaction();
 
-  is_plain_ = false;
+  ran_ = Ran::anything;
   if (context().autocommit) {
     co_await set_modes_for_a_loan();
   } else {

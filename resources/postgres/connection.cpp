@@ -114,6 +114,12 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, CredentialSou
   const Reply reply = co_await connection->command(std::move(question), limits);
   if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
   connection->introduce(reply);
+  if (connection->is_pooled() || !connection->sweep_.rounds_floats()) co_return connection;
+
+  connection->sweep_.keep_float_digits();
+  std::string exact = "SET extra_float_digits = 3";
+  const Reply set = co_await connection->command(std::move(exact), limits);
+  if (!set.ok()) fail(describe(connection->error_of(set, "")));
   co_return connection;
 }
 
@@ -148,6 +154,11 @@ std::exception_ptr Connection::standby_error() const {
       "the server is a standby\nhint: point the url at the primary. A standby serves only read-only scopes");
 }
 
+void Connection::add_local_settings(std::vector<Request>& batch) const {
+  batch.push_back(naming());
+  if (sweep_.rounds_floats()) batch.emplace_back("SET LOCAL extra_float_digits = 3");
+}
+
 Request Connection::guard() const {
   Request request{guard_};
   request.is_a_guard = true;
@@ -159,7 +170,14 @@ Connection::Connection(PGconn* handle, std::string address, std::string label)
   PQsetNoticeReceiver(handle, on_notice, this);
 }
 
+void Connection::note_last_words(const PGresult* error) {
+  const char* sqlstate = PQresultErrorField(error, PG_DIAG_SQLSTATE);
+  // A standby ends a session that is idle in the way of its replay.
+  if (sqlstate != nullptr && std::string_view{sqlstate} == "40001") conflict_ = sql_error(error, "");
+}
+
 void Connection::on_notice(void* self, const PGresult* notice) {
+  static_cast<Connection*>(self)->note_last_words(notice);
   // The warning's text is translated, and its SQLSTATE is the generic one.
   const char* source = PQresultErrorField(notice, PG_DIAG_SOURCE_FUNCTION);
   if (source != nullptr && std::string_view{source} == "SyncRepWaitForLSN") {
@@ -175,7 +193,7 @@ Task<Reply> Connection::command(std::string sql, Limits limits) {
 }
 
 Task<> Connection::reset(Limits limits) {
-  if (is_pooled()) co_return;  // It would reach any session. The branch has swept its own.
+  if (shares_sessions()) co_return;  // It would reach any session. The branch has swept its own.
   std::vector<Request> batch;
   batch.emplace_back("DISCARD ALL");
   batch.emplace_back(sweep_.restoration(), true);
@@ -257,7 +275,8 @@ bool Connection::send_one(const Request& request, Progress& progress) {
   progress.sent.push_back({!use.name.empty() && !use.is_new, use.is_new});
   if (use.is_new && PQsendPrepare(handle(), use.name.c_str(), request.statement.sql.c_str(), 0, nullptr) != 1)
     return false;
-  return send_statement(handle(), request.statement, use.name);
+  return send_statement(handle(), request.statement, use.name) &&
+         (!request.flushes || PQsendFlushRequest(handle()) == 1);
 }
 
 Task<Woken> Connection::receive(Progress& progress, Limits limits) {
@@ -309,6 +328,7 @@ bool Connection::take_results(Progress& progress) {
       broken_ = "a COPY with the client needs a lent transaction";
       return true;
     } else if (!reply.ok() && !reply.refused() && status != PGRES_PIPELINE_ABORTED) {
+      note_last_words(reply.get());
       if (broken_.empty() || !reply.sqlstate().empty()) broken_ = describe(sql_error(reply.get(), ""));
       return true;
     } else {
@@ -378,7 +398,9 @@ void Connection::check_for_goodbye() {
   pollfd socket{PQsocket(handle()), POLLIN, 0};
   if (is_broken() || ::poll(&socket, 1, 0) == 0) return;
   // The first read may bring the server's reason, and only the second the end of the stream.
-  if (PQconsumeInput(handle()) != 1 || PQconsumeInput(handle()) != 1) note_break();
+  if (PQconsumeInput(handle()) == 1 && PQconsumeInput(handle()) == 1) return;
+  note_break();
+  static_cast<void>(PQisBusy(handle()));  // It reads that reason.
 }
 
 std::exception_ptr Connection::error_of(const Reply& reply, const std::string& sql,
@@ -387,9 +409,15 @@ std::exception_ptr Connection::error_of(const Reply& reply, const std::string& s
     return std::make_exception_ptr(ServerChanged{"the server behind the pooler at " + address_ +
                                                  " has changed or restarted\nhint: retry the transaction"});
   }
-  if (reply.refused()) return sql_error(reply.get(), sql, hint);
+  if (reply.refused()) return refusal_in(reply.get(), sql, hint);
+  if (conflict_ && is_broken()) return conflict_;
   return broken_connection("the connection to " + address_ +
                            " was lost: " + (broken_.empty() ? message_of(handle()) : broken_));
+}
+
+std::exception_ptr Connection::refusal_in(const PGresult* error, const std::string& sql,
+                                          const std::string& hint) const {
+  return sql_error(error, sql, hint, !only_reads());
 }
 
 int Connection::on_event(PGEventId event, void* information, void* self) {

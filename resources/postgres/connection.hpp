@@ -54,6 +54,10 @@ class Connection final : public sql::Connection {
   [[nodiscard]] std::exception_ptr error_of(const Reply& reply, const std::string& sql,
                                             const std::string& hint = "") const;
 
+  /// The same for the server's error.
+  [[nodiscard]] std::exception_ptr refusal_in(const PGresult* error, const std::string& sql,
+                                              const std::string& hint = "") const;
+
   [[nodiscard]] PGconn* handle() const { return handle_.get(); }
   [[nodiscard]] const std::string& address() const { return address_; }
   /// Behind a pooler, it holds for a transaction that has passed the guard.
@@ -73,8 +77,16 @@ class Connection final : public sql::Connection {
   void check_for_goodbye() override;
   Task<> reset(Limits limits) override;
 
+  /// What its pooler does with a session between two transactions.
+  enum class Pooling { unknown, shares_sessions, keeps_sessions };
+  [[nodiscard]] Pooling pooling() const { return pooling_; }
+  void set_pooling(Pooling pooling) { pooling_ = pooling; }
+  [[nodiscard]] bool shares_sessions() const { return is_pooled() && pooling_ != Pooling::keeps_sessions; }
+
   /// Behind a pooler: names the session after this connection, until the transaction ends.
   [[nodiscard]] Request naming() const { return Request{"SET LOCAL application_name = '" + party() + "'"}; }
+  /// Behind a pooler: that, and what else a transaction must set for itself.
+  void add_local_settings(std::vector<Request>& batch) const;
   /// Behind a pooler: marks the session, and fails if the server is not the one that this connection first
   /// met.
   [[nodiscard]] Request guard() const;
@@ -109,6 +121,7 @@ class Connection final : public sql::Connection {
   void note_reply(Progress& progress, Reply reply);
   Task<> cancel(Progress& progress);
   void note_break();
+  void note_last_words(const PGresult* error);
 
   std::string address_;
   std::string label_;
@@ -117,6 +130,8 @@ class Connection final : public sql::Connection {
   Sweep sweep_;
   StatementCache cache_;
   bool suspects_cache_ = false;
+  Pooling pooling_ = Pooling::unknown;
+  std::exception_ptr conflict_;
   std::string broken_;
   bool busy_ = false;
   bool has_moved_ = false;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "resources/postgres/plain_sql.hpp"
 #include "resources/postgres/reply.hpp"
 
 #include <troth/sql.hpp>
@@ -33,11 +34,12 @@ struct Request {
   bool stands_alone;          ///< It runs even if one before it failed.
   bool is_a_command = false;  ///< It is Troth's own, and has no parameters.
   bool is_a_guard = false;    ///< From Connection::guard.
+  bool flushes = false;       ///< Its reply is to come at once.
   Caching caching = Caching::never;
   std::uint64_t stretch = 0;
   /// Whether it is the user's, or may change what the user's statements mean. Vouching then sets its caching.
   bool needs_vouching = false;
-  std::optional<std::vector<std::string>> tables{};  ///< As in Reading.
+  std::optional<std::vector<Table>> tables{};  ///< As in Reading.
 };
 
 /// All that the server said to some requests. For a durable step, only `judge` may read a verdict from it.

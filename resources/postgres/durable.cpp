@@ -33,8 +33,8 @@ StepResult unconfirmed(const Connection& connection, const char* why) {
 
 StepResult missed_standby(const Connection& connection) {
   return StepResult::unknown(std::make_exception_ptr(
-      ResourceError{"the synchronous standby of " + connection.address() +
-                    " has not confirmed the commit\nhint: start one, or clear synchronous_standby_names"}));
+      Unavailable{"the synchronous standby of " + connection.address() +
+                  " has not confirmed the commit\nhint: start one, or clear synchronous_standby_names"}));
 }
 
 }  // namespace

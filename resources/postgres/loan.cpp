@@ -34,6 +34,14 @@ std::exception_ptr state_behind_a_pooler(const std::string& resource) {
       "statement\nhint: run it in a transaction, or connect to the server itself"});
 }
 
+std::vector<Request> Loan::holding(const Connection& connection) {
+  std::vector<Request> batch;
+  if (connection.is_in_transaction()) batch.emplace_back("ROLLBACK");
+  batch.emplace_back("BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY");
+  connection.add_local_settings(batch);
+  return batch;
+}
+
 std::string Loan::tripwire(std::size_t number) {
   return "DECLARE troth_tripwire_" + std::to_string(number) +
          " NO SCROLL CURSOR WITH HOLD FOR SELECT pg_catalog.current_setting('" +
@@ -80,11 +88,11 @@ void Loan::before_statement(const std::string& sql) {
   home_.refuse_if_inherited("resource", resource_);
   const Reading reading = read_sql(sql);
   if (!reading.transaction_control.empty()) refuse(reading.transaction_control);
-  if (autocommit_ && connection_.is_pooled()) {
+  if (autocommit_ && connection_.shares_sessions()) {
     if (reading.sets_session) std::rethrow_exception(state_behind_a_pooler(resource_));
     // The transaction that keeps the session read-only must not make one error fail the next statement.
     if (PQtransactionStatus(connection_.handle()) == PQTRANS_INERROR)
-      PQclear(PQexec(connection_.handle(), "ROLLBACK AND CHAIN"));
+      block_on(connection_.converse(holding(connection_), {}));
   }
   const std::lock_guard lock{mutex_};
   if (final_failure_) std::rethrow_exception(final_failure_);
@@ -99,7 +107,7 @@ void Loan::refuse(const std::string& command) {
 void Loan::watch(PGresult* result) {
   if (PQresultStatus(result) == PGRES_FATAL_ERROR) {
     const char* command = autocommit_ ? nullptr : tripped_by(result);
-    if (command == nullptr) return fail(sql_error(result, ""), false);
+    if (command == nullptr) return fail(connection_.refusal_in(result, ""), false);
     fail(refusal_of(command, resource_), true);
     return hang_up();
   }

@@ -29,6 +29,9 @@ class Loan final : private Facade::Guard {
   /// neither commit nor prepare while it is open. Each needs a number of its own.
   [[nodiscard]] static std::string tripwire(std::size_t number);
 
+  /// Begins, or begins anew, the transaction by which a loan with none keeps a pooler's session read-only.
+  [[nodiscard]] static std::vector<Request> holding(const Connection& connection);
+
   Loan(Connection& connection, std::string resource, bool autocommit);
   Loan(const Loan&) = delete;
   Loan& operator=(const Loan&) = delete;

@@ -79,14 +79,17 @@ class Walk {
  public:
   explicit Walk(const Tokens& tokens) : tokens_(tokens) {}
 
-  std::optional<std::vector<std::string>> tables() {
+  std::optional<std::vector<Table>> tables() {
     bool is_plain = at(0, "SELECT") || at(0, "DELETE");
     if (at(0, "UPDATE") || (at(0, "INSERT") && at(1, "INTO"))) {
       next_ = at(0, "UPDATE") ? 1 : 2;
       is_plain = take_table();
     }
     while (is_plain && next_ < tokens_.size()) is_plain = step();
-    return is_plain ? std::optional{std::move(tables_)} : std::nullopt;
+    if (!is_plain) return std::nullopt;
+    for (Table& table : tables_) table.lock = locks_rows_ ? "ROW SHARE" : "ACCESS SHARE";
+    if (!at(0, "SELECT") && !tables_.empty()) tables_.front().lock = "ROW EXCLUSIVE";
+    return std::move(tables_);
   }
 
  private:
@@ -98,11 +101,19 @@ class Walk {
     const std::size_t here = next_++;
     const Token& token = tokens_[here];
     if (token.kind == Token::Kind::string) return false;
+    // A plan for any values works out the constants of every arm, and may fail on one that is never taken.
+    if (token.is("/") || token.is("%")) has_division_ = true;
+    if (token.is("CASE")) has_case_ = true;
+    if (has_division_ && has_case_) return false;
     if (token.kind == Token::Kind::sign) return sign(here);
     const bool is_keyword = token.kind == Token::Kind::word && !at(here - 1, ".");
     if (at(next_, "(") && !(is_keyword && is_harmless_before_a_bracket(token.word))) return false;
+    // The type of a field that is assigned to is no column's.
+    if (!at(0, "SELECT") && at(next_, ".") && (at(here - 1, "SET") || at(here - 1, ",") || at(here - 1, "(")))
+      return false;
     if (!is_keyword) return true;
     if (is_beyond_the_walk(token.word)) return false;
+    locks_rows_ = locks_rows_ || token.is("FOR");
     // That depends on transform_null_equals.
     if (token.is("NULL") && (at(here - 1, "=") || at(next_, "="))) return false;
     if (ends_a_list_of_tables(token.word)) lists_tables_.back() = false;
@@ -118,7 +129,7 @@ class Walk {
     if (at(here, "(") || at(here, "[")) lists_tables_.push_back(false);
     if (at(here, ")") || at(here, "]")) {
       lists_tables_.pop_back();
-      return !lists_tables_.empty();
+      return !lists_tables_.empty() && !at(next_, ".");
     }
     if (at(here, ":") && at(here - 1, ":"))
       return next_ < tokens_.size() && is_a_built_in_type(tokens_[next_].word) && !at(next_ + 1, ".");
@@ -142,7 +153,7 @@ class Walk {
     // It will also stand in a string.
     if (std::ranges::any_of(name, [](char c) { return c < ' ' || c > '~' || c == '\'' || c == '\\'; }))
       return false;
-    if (std::ranges::count(tables_, name) == 0) tables_.push_back(std::move(name));
+    if (std::ranges::count(tables_, name, &Table::name) == 0) tables_.push_back({std::move(name), ""});
     return true;
   }
 
@@ -150,12 +161,15 @@ class Walk {
   std::size_t next_ = 0;
   std::vector<bool> lists_tables_{
       false};  // For each open bracket: whether a comma there comes before a table.
-  std::vector<std::string> tables_;
+  std::vector<Table> tables_;
+  bool locks_rows_ = false;
+  bool has_division_ = false;
+  bool has_case_ = false;
 };
 
 }  // namespace
 
-std::optional<std::vector<std::string>> tables_if_plain(const Tokens& statement) {
+std::optional<std::vector<Table>> tables_if_plain(const Tokens& statement) {
   return Walk{statement}.tables();
 }
 

@@ -13,8 +13,13 @@
 
 namespace troth::postgres {
 
-/// Each as it was written. Nothing if the statement is not plain, or if that is in any doubt.
-[[nodiscard]] std::optional<std::vector<std::string>> tables_if_plain(const Tokens& statement);
+struct Table {
+  std::string name;  ///< As it was written.
+  const char* lock;  ///< The mode that the statement takes on it.
+};
+
+/// In the order of their locks. Nothing if the statement is not plain, or if that is in any doubt.
+[[nodiscard]] std::optional<std::vector<Table>> tables_if_plain(const Tokens& statement);
 
 /// Whether it calls a function that may not be the server's own.
 [[nodiscard]] bool calls_code(const Tokens& statement);

@@ -137,9 +137,13 @@ struct CannotConnect : pqxx::broken_connection {
   explicit CannotConnect(const std::string& message) : pqxx::broken_connection(message) {}
 };
 
+struct TakesNoWrites : pqxx::sql_error {
+  using pqxx::sql_error::sql_error;
+};
+
 Outage outage_of(std::string_view sqlstate) {
-  // It is read-only, its disk is full, or it has too many connections.
-  if (sqlstate == "25006" || sqlstate == "53100" || sqlstate == "53300") return Outage::down;
+  // Its disk is full, or it has too many connections.
+  if (sqlstate == "53100" || sqlstate == "53300") return Outage::down;
   // It is out of memory or of slots for prepared transactions, or its system has failed.
   return sqlstate.starts_with("53") || sqlstate.starts_with("58") ? Outage::cut : Outage::none;
 }
@@ -250,13 +254,16 @@ pqxx::result to_pqxx(PGresult* result, const std::string& sql, const PGconn* con
   return wrap(result, sql, encoding_of(connection));
 }
 
-std::exception_ptr sql_error(const PGresult* error, const std::string& sql, const std::string& hint) {
+std::exception_ptr sql_error(const PGresult* error, const std::string& sql, const std::string& hint,
+                             bool may_write) {
   const char* sqlstate = PQresultErrorField(error, PG_DIAG_SQLSTATE);
   const char* position = PQresultErrorField(error, PG_DIAG_STATEMENT_POSITION);
   std::string message = PQresultErrorMessage(error);
   if (!hint.empty()) message += "hint: " + hint;
   if (sqlstate == nullptr) return broken_connection(message);
 
+  if (may_write && std::string_view{sqlstate} == "25006")
+    return make_plain<TakesNoWrites>({message, sql, sqlstate, -1});
   const auto* kind = std::ranges::find_if(error_kinds, [&](const ErrorKind& each) {
     return std::string_view{sqlstate}.starts_with(each.sqlstate_prefix);
   });
@@ -278,6 +285,8 @@ std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
     return Cause{error, "", "40001", true};
   } catch (const pqxx::deadlock_detected&) {
     return Cause{error, "", "40P01", true};
+  } catch (const TakesNoWrites&) {
+    return Cause{error, "", "25006", false, Outage::down};
   } catch (const pqxx::sql_error& failure) {
     const std::string& sqlstate = failure.sqlstate();
     return Cause{error, "", sqlstate, sqlstate == "40001" || sqlstate == "40P01", outage_of(sqlstate)};

@@ -23,9 +23,9 @@ namespace troth::postgres {
 /// Takes the result over.
 [[nodiscard]] pqxx::result to_pqxx(PGresult* result, const std::string& sql, const PGconn* connection);
 
-/// The exception that libpqxx has for this error.
+/// The exception that libpqxx has for this error. With `may_write`, one for a read-only server is an outage.
 [[nodiscard]] std::exception_ptr sql_error(const PGresult* error, const std::string& sql,
-                                           const std::string& hint = "");
+                                           const std::string& hint = "", bool may_write = false);
 [[nodiscard]] std::exception_ptr broken_connection(const std::string& message);
 /// A broken_connection, for a server that could not be reached at all.
 [[nodiscard]] std::exception_ptr cannot_connect(const std::string& address, const std::string& why);

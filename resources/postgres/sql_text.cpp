@@ -1,6 +1,5 @@
 #include "resources/postgres/sql_text.hpp"
 
-#include "resources/postgres/plain_sql.hpp"
 #include "resources/sql/conventions.hpp"
 
 #include <algorithm>
@@ -62,6 +61,7 @@ void read_statement(const Words& words, bool is_first, Reading& reading) {
       is_one_of(verb, {"SET", "RESET", "SHOW", "LOCK", "SAVEPOINT", "RELEASE", "ROLLBACK"}) &&
       word(1) != "CONSTRAINTS";
   reading.restricts |= verb == "SET" && mentions({"ROLE", "AUTHORIZATION", "ONLY", "TRANSACTION_READ_ONLY"});
+  reading.forbids_writes |= verb == "SET" && mentions({"ONLY", "TRANSACTION_READ_ONLY"});
   reading.returns_to_savepoint = to_savepoint;
   reading.is_query = is_query;
   reading.takes_locks |= !is_query || mentions({"INSERT", "UPDATE", "DELETE", "MERGE", "SHARE",

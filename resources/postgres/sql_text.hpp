@@ -2,6 +2,8 @@
 
 // What the text or the command tag of a statement says about it.
 
+#include "resources/postgres/plain_sql.hpp"
+
 #include <optional>
 #include <string>
 #include <string_view>
@@ -18,6 +20,7 @@ struct Reading {
   bool precedes_snapshot = false;
   /// Whether later statements of the transaction may lack a right that the connection has.
   bool restricts = false;
+  bool forbids_writes = false;  ///< It may make the transaction read-only.
   bool copies_with_client = false;
   bool returns_to_savepoint = false;
   /// Whether it reads or changes rows, and so commits only with its transaction.
@@ -30,7 +33,7 @@ struct Reading {
   bool calls_code = false;
   bool asks_for_last_number = false;  ///< By lastval().
   /// Those that it names, if it is plain. See plain_sql.hpp.
-  std::optional<std::vector<std::string>> tables{};
+  std::optional<std::vector<Table>> tables{};
 };
 
 /// The text may hold several statements.

@@ -22,7 +22,7 @@ class StatementCache {
   /// The server did not prepare it after all.
   void drop(const Request& request);
 
-  /// For a name whose Vouching::check_of cannot be prepared.
+  /// For a table that cannot be checked, as Vouching does.
   void shun(std::string table);
   [[nodiscard]] bool shuns(const std::string& table) const { return shunned_.contains(table); }
 

@@ -3,20 +3,24 @@
 namespace troth::postgres {
 
 Sweep::Sweep(const Reply& facts, int first_column)
-    : user_(facts.text(first_column)),
+    : rounds_floats_(facts.text(first_column + 3) == "t"),
+      user_(facts.text(first_column)),
       role_(facts.text(first_column + 1)),
-      restoration_("SELECT pg_catalog.set_config('session_authorization', $1, false)", user_) {
-  const auto add = [&](const std::string& name, const std::string& value) {
-    std::vector<Parameter>& parameters = restoration_.parameters;
-    parameters.insert(parameters.end(), {name, value});
-    restoration_.sql += ", pg_catalog.set_config($" + std::to_string(parameters.size() - 1) + ", $" +
-                        std::to_string(parameters.size()) + ", false)";
-  };
+      restoration_(
+          "SELECT pg_catalog.set_config('session_authorization', $1, false),"
+          " pg_catalog.pg_advisory_unlock_all()",
+          user_) {
   for (const auto& setting :
        SqlField{facts.text(first_column + 2)}.as<std::vector<std::vector<std::string>>>())
-    add(setting.at(0), setting.at(1));
-  add("role", role_);
-  restoration_.sql += ", pg_catalog.pg_advisory_unlock_all()";
+    restore(setting.at(0), setting.at(1));
+  restore("role", role_);
+}
+
+void Sweep::restore(const std::string& name, const std::string& value) {
+  std::vector<Parameter>& parameters = restoration_.parameters;
+  parameters.insert(parameters.end(), {name, value});
+  restoration_.sql += ", pg_catalog.set_config($" + std::to_string(parameters.size() - 1) + ", $" +
+                      std::to_string(parameters.size()) + ", false)";
 }
 
 std::vector<Request> Sweep::requests(After after) const {
@@ -29,8 +33,6 @@ std::vector<Request> Sweep::requests(After after) const {
     all.push_back(Request::cached(command));
   return all;
 }
-
-Request Sweep::after_an_error() { return Request{"SELECT pg_catalog.pg_advisory_unlock_all()", true}; }
 
 Request Sweep::taking_first_rights() const {
   return Request::cached(Statement{

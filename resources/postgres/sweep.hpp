@@ -14,10 +14,15 @@ class Sweep {
   static constexpr const char* columns =
       "pg_catalog.current_setting('session_authorization'), pg_catalog.current_setting('role'),"
       " ARRAY(SELECT ARRAY[name, pg_catalog.current_setting(name)] FROM pg_catalog.pg_settings"
-      " WHERE source = 'session' AND name !~ '^transaction_')";
+      " WHERE source = 'session' AND name !~ '^transaction_'),"
+      " pg_catalog.current_setting('extra_float_digits')::int < 1";
 
   Sweep() = default;
   Sweep(const Reply& facts, int first_column);
+
+  /// Whether the session began with a setting under which the server prints too few digits.
+  [[nodiscard]] bool rounds_floats() const { return rounds_floats_; }
+  void keep_float_digits() { restore("extra_float_digits", "3"); }
 
   enum class After {
     prepare,  ///< That refuses temporary tables, cursors WITH HOLD and LISTEN.
@@ -26,14 +31,15 @@ class Sweep {
   [[nodiscard]] std::vector<Request> requests(After after) const;
   /// The part that must follow DISCARD ALL.
   [[nodiscard]] const Statement& restoration() const { return restoration_; }
-  /// It runs although the commit has failed, which has undone all but the session's own locks.
-  [[nodiscard]] static Request after_an_error();
 
   /// These go around a statement that needs the rights which the session began with, in one transaction.
   [[nodiscard]] Request taking_first_rights() const;
   [[nodiscard]] static Request returning_rights();
 
  private:
+  void restore(const std::string& name, const std::string& value);
+
+  bool rounds_floats_ = false;
   std::string user_;
   std::string role_;
   Statement restoration_{""};

@@ -54,7 +54,10 @@ class Connection {
   /// Whether its session may keep locks, or go on with a request, if the server does not see it close.
   [[nodiscard]] bool may_hold_locks() const { return is_broken() || is_in_transaction(); }
 
-  /// Whether the server has refused a write as read-only, since the last call.
+  /// Whether its holder has asked to be refused any write.
+  [[nodiscard]] bool only_reads() const { return only_reads_; }
+  void set_only_reads(bool only) { only_reads_ = only; }
+  /// Whether the server has refused a write as read-only all the same, since the last call.
   [[nodiscard]] bool take_refused_write() { return std::exchange(refused_a_write_, false); }
 
   // The rest is for any thread.
@@ -75,7 +78,7 @@ class Connection {
     party_ = std::move(party);
   }
   void set_waiting_since(Deadline since) { waiting_since_ = since; }
-  void note_refused_write() { refused_a_write_ = true; }
+  void note_refused_write() { refused_a_write_ = !only_reads_; }
 
  private:
   Session session_;
@@ -83,6 +86,7 @@ class Connection {
   std::atomic<Deadline> waiting_since_ = no_deadline;
   std::atomic<bool> takes_locks_ = false;
   bool spoiled_ = false;
+  bool only_reads_ = false;
   bool refused_a_write_ = false;
 };
 

@@ -15,6 +15,7 @@ constexpr Duration longest_queue{120'000};
 struct Orphans::Orphan {
   Session session;
   Event tried{};
+  Event answered{};
   Event ended{};
   // These need the mutex.
   std::optional<Xid> xid{};
@@ -55,7 +56,10 @@ std::string Orphans::obstacle_of(const Orphan& orphan) {
 Task<> Orphans::try_to_end(Handle orphan) {
   std::string trouble;
   try {
-    const bool is_gone = co_await server_.end_and_outwait(orphan->session);
+    const Fate fate = co_await server_.end_session(orphan->session);
+    orphan->answered.set();
+    bool is_gone = fate == Fate::gone;
+    if (!is_gone) is_gone = co_await server_.end_and_outwait(orphan->session);
     if (is_gone) orphan->ended.set();
   } catch (...) {
     const std::string message = describe(std::current_exception());
@@ -83,6 +87,7 @@ Task<> Orphans::pursue(Handle orphan) {
 Task<> Orphans::outwait(Handle orphan) {
   if (!orphan) co_return;
   co_await wait({.event = &orphan->tried, .deadline = after(session_patience)});
+  if (!orphan->answered.is_set()) throw Unavailable{obstacle_of(*orphan)};
   if (!orphan->ended.is_set()) throw ResourceError{obstacle_of(*orphan)};
 }
 

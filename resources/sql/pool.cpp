@@ -54,21 +54,19 @@ Orphans::Handle Pool::Lease::give_up() {
 }
 
 bool Pool::Lease::notice_demotion() {
-  if (!connection().take_refused_write() || (user_->branch != nullptr && user_->branch->read_only))
-    return false;
+  if (!connection().take_refused_write()) return false;
   pool_.server_.begin_era();
   return true;
 }
 
-bool Pool::Lease::may_use_a_standby() const {
-  return pool_.kind_ == Kind::consulting || (user_->branch != nullptr && user_->branch->read_only);
-}
+bool Pool::Lease::may_use_a_standby() const { return pool_.kind_ == Kind::consulting || only_reads(); }
 
 Task<Pool::Member> Pool::Lease::connect() {
   Member member{.run = pool_.server_.run(), .era = pool_.server_.era()};
   member.connection = co_await pool_.connect_(limits_);
   if (const std::exception_ptr error = member.connection->standby_error(); error && !may_use_a_standby())
     std::rethrow_exception(error);
+  member.connection->set_only_reads(only_reads());
   member.line = Line{member.connection->socket()};
   member.expires = end_of(with_jitter(pool_.max_lifetime_));
   if (pool_.kind_ == Kind::transactions) pool_.start_tending();
@@ -182,7 +180,9 @@ Task<std::unique_ptr<Pool::Lease>> Pool::lease(const BranchContext* branch, Limi
     if (lease->was_idle_) lease->user_->member = &lease->member_;
   }
   if (kind_ == Kind::transactions) unfit.clear();
-  if (!lease->was_idle_) {
+  if (lease->was_idle_) {
+    lease->connection().set_only_reads(lease->only_reads());
+  } else {
     Member fresh = co_await lease->connect();
     lease->hold(std::move(fresh));
   }

@@ -64,6 +64,7 @@ class Pool {
     /// Gives the one that it had.
     std::unique_ptr<Connection> hold(Member member);
     Task<Member> connect();
+    [[nodiscard]] bool only_reads() const { return user_->branch != nullptr && user_->branch->read_only; }
     [[nodiscard]] bool may_use_a_standby() const;
 
     Pool& pool_;

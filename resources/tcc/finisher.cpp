@@ -42,6 +42,13 @@ std::string Finisher::absence_of(const Intent& intent) const {
   return "this program has no handler for action " + quote(intent.action);
 }
 
+Task<> Finisher::add_note(const Note& note, const Event& interrupt) {
+  // Only a shared journal can be silent for long.
+  if (!context_.has_peers) return notebook().add_note(note);
+  const auto add = [](Notebook* book, Note own) -> Task<> { co_await book->add_note(own); };
+  return errands_.run(add(context_.notebook, note), interrupt);
+}
+
 Task<std::vector<PreparedBranch>> Finisher::list() {
   const std::vector<Intent> intents = co_await read(std::nullopt);
   std::vector<PreparedBranch> branches;

@@ -2,6 +2,8 @@
 
 #include "resources/tcc/intent.hpp"
 
+#include <troth/errands.hpp>
+
 #include <map>
 #include <mutex>
 
@@ -15,6 +17,9 @@ class Finisher {
   [[nodiscard]] Notebook& notebook() const { return *context_.notebook; }
   /// Null if there is none of that name.
   [[nodiscard]] const TccAction* find(const std::string& name) const;
+
+  /// If it is interrupted, the note may yet appear.
+  Task<> add_note(const Note& note, const Event& interrupt);
 
   Task<std::vector<PreparedBranch>> list();
   /// Finishes what the journal has of a branch.
@@ -40,6 +45,7 @@ class Finisher {
   };
   std::mutex mutex_;
   std::map<TransactionId, Rest> rests_;
+  Errands errands_;
 };
 
 }  // namespace troth::tcc

@@ -29,7 +29,7 @@ class TccBranch final : public Branch {
         std::make_exception_ptr(ResourceError{"the call of action " + quote(action.name) + " was abandoned"});
     has_stray_note_ = true;
     try {
-      co_await finisher_.notebook().add_note(note);
+      co_await finisher_.add_note(note, context().aborted);
       has_stray_note_ = false;
       intents_.push_back(std::move(intent));
       // Crash here, or later: recovery finds the note, and cancels unless there is a decision.

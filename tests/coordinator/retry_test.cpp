@@ -87,4 +87,11 @@ TEST_CASE_METHOD(Conflicts,
           as_code(conflict);
           throw InDoubt{"an inner transaction", "", {}};
         }) == 1);
+  test::MariaDatabase maria;
+  maria.sql("CREATE TABLE lasting (n int) ENGINE = MyISAM");
+  auto& other = manager().add<MariaDb>("other", maria.url());
+  CHECK(attempts_of([&](Scope& tx, Conflict conflict) {
+          as_code(conflict);
+          as_code([&] { tx.on(other).exec("INSERT INTO lasting VALUES (1)"); });
+        }) == 1);
 }

@@ -17,6 +17,7 @@ void commit(int key) {
   manager->run([&](troth::Scope& tx) {
     for (auto* database : manager->resources<troth::Postgres>())
       tx.on(*database).exec("INSERT INTO keys VALUES ($1)", key);
+    static_cast<void>(tx.on(manager->get<troth::Queue>("events")).receive("none"));
     tx.on(manager->get<troth::Queue>("events")).send("keys", std::to_string(key));
   });
 }

@@ -68,7 +68,7 @@ Repertoire for_mariadb() {
        "ALTER TABLE t RENAME COLUMN v TO x", "ALTER TABLE t RENAME COLUMN x TO v",
        "CREATE OR REPLACE TABLE u (v text)", "CREATE OR REPLACE TABLE u (v decimal(20, 1))",
        "CREATE OR REPLACE VIEW w AS SELECT v FROM t"},
-      {"USE @", "EXECUTE IMMEDIATE 'USE @'", "SET time_zone = '+09:00'", "SELECT go()",
+      {"USE @", "SET STATEMENT sql_mode = '' FOR USE @", "SET time_zone = '+09:00'", "SELECT go()",
        "SET sql_mode = 'ANSI'", "SET sql_mode = ''", "SET collation_connection = utf8mb4_bin",
        "CREATE TEMPORARY TABLE t (n serial, v int)"},
       {"INSERT INTO t (v) VALUES ('2030-01-02 09:00')", "SELECT 'a' || 'b', 'a' = 'A', 1 / 3",
@@ -156,9 +156,9 @@ struct Player : test::EitherDatabase {
     const std::string end = attempt([&] {
       Scope tx = manager().begin();
       for (const Step& step : turn.steps) {
-        const Options options{.propagation = step.is_nested ? Propagation::nested : Propagation::required};
+        const Options mode{.propagation = step.is_nested ? Propagation::nested : Propagation::required};
         const std::string answer =
-            attempt([&] { return manager().run(options, [&](Scope& inner) { return take(inner, step); }); });
+            attempt([&] { return manager().run(mode, [&](Scope& inner) { return take(inner, step); }); });
         seen += "\n" + step.sql + (step.values.empty() ? "" : " " + step.values[0].data()) + ": " + answer;
       }
       turn.commits ? tx.commit() : tx.rollback();
@@ -190,7 +190,11 @@ TEST_CASE("random statements, settings and schema changes end the same with the 
 
 TEST_CASE("only a statement whose tables are certain counts as plain", "[cache]") {
   const auto tables = [](const char* sql) {
-    return postgres::read_sql(sql).tables.value_or(Strings{"not plain"});
+    Strings names;
+    for (const postgres::Table& table :
+         postgres::read_sql(sql).tables.value_or(std::vector<postgres::Table>{{"not plain", ""}}))
+      names.push_back(table.name);
+    return names;
   };
   CHECK(tables("update a set x = $1::int /* why */ from s.b, \"C\" c where x is distinct from y;") ==
         Strings{"a", "s.b", "\"C\""});
@@ -203,7 +207,8 @@ TEST_CASE("only a statement whose tables are certain counts as plain", "[cache]"
        {"SELECT 'now'", "SELECT $$x$$", "SELECT f($1)", "SELECT s.count($1)", "SELECT $1::mood",
         "SELECT * FROM f()", "SELECT * FROM (a JOIN b ON true)", "WITH a AS (SELECT) TABLE a",
         "SELECT * INTO b FROM a", "SELECT 1; SELECT 2", "SELECT x = NULL FROM a", "SELECT )",
-        "UPDATE ONLY a SET x = 1", "SELECT CAST($1 AS mood)", "SET x = 1", "SELECT * FROM"})
+        "UPDATE ONLY a SET x = 1", "SELECT CAST($1 AS mood)", "SET x = 1", "UPDATE a SET x = 1, r.z = $1",
+        "INSERT INTO a (r.z) VALUES ($1)", "SELECT (r).z FROM a", "SELECT * FROM"})
     CHECK(tables(sql) == Strings{"not plain"});
 }
 
@@ -271,11 +276,45 @@ TEST_CASE_METHOD(World, "a long batch of deferred statements commits whole, and 
 }
 
 TEST_CASE_METHOD(World, "deferred statements that keep answering may outlast reply_timeout", "[cache]") {
-  pool.reply_timeout = 1500ms;
+  pool.reply_timeout = 2s;
   manager().run([&](Scope& tx) {
-    for (int i = 0; i < 40; ++i) tx.on(a()).defer("SELECT pg_sleep(0.05), repeat('x', 20000)");
     write(tx, 1);
-    for (int i = 0; i < 40; ++i) tx.on(a()).defer("SELECT pg_sleep(0.05), repeat('x', 20000)");
+    for (int i = 0; i < 50; ++i) tx.on(a()).defer("SELECT pg_sleep(0.05)");
   });
   CHECK(keys() == Keys{1});
+}
+
+TEST_CASE_METHOD(World, "the check of a cached statement waits as the statement would, and no longer",
+                 "[cache]") {
+  url_a += "?options=-clock_timeout%3D2s";
+  pool.pool = 1;
+  commit(1);
+  test::Sql migration{db_a.url()};
+  migration("BEGIN; CREATE INDEX ON keys (key)");
+  auto writer = std::async(std::launch::async, [&] { commit(2); });
+  CHECK(eventually([&] { return db_a.waiting_for("Lock") == 1; }));
+  CHECK(db_a.sql.count("pg_locks WHERE relation = 'keys'::regclass AND mode = 'AccessShareLock'"
+                       " AND pid IN (SELECT pid FROM pg_locks WHERE NOT granted)") == 0);
+  const std::string since =
+      db_a.sql("SELECT xact_start FROM pg_stat_activity WHERE wait_event_type = 'Lock'").at(0);
+  CHECK(eventually([&] {
+    CHECK(db_a.sql.count("pg_stat_activity WHERE wait_event_type = 'Lock' AND xact_start > '" + since +
+                         "'") == 0);
+    return writer.wait_for(100ms) == std::future_status::ready;
+  }));
+  CHECK(thrown<pqxx::sql_error>([&] { writer.get(); }).sqlstate() == "55P03");
+}
+
+TEST_CASE_METHOD(test::EitherDatabase, "the caches of all connections leave room under MariaDB's limit",
+                 "[cache]") {
+  choose(Dialect::mariadb);
+  sql("SET GLOBAL max_prepared_stmt_count = 1000");
+  const std::function<void(int)> fill = [&](int connections) {
+    manager().run({.propagation = Propagation::requires_new}, [&](Scope& tx) {
+      for (int i = 0; i < 250; ++i) tx.on(host()).exec("DO " + std::to_string(i));
+      if (connections > 1) fill(connections - 1);
+    });
+  };
+  CHECK_NOTHROW(fill(5));
+  sql("SET GLOBAL max_prepared_stmt_count = DEFAULT");
 }

@@ -6,6 +6,7 @@
 
 #include <troth/config.hpp>
 #include <troth/outbox.hpp>
+#include <troth/tcc.hpp>
 
 #include <future>
 
@@ -77,6 +78,7 @@ TEST_CASE_METHOD(Consumer, "a database that is down uses up no delivery, however
   CHECK(!consume([&](Scope& tx) {
     query(tx);
     cut_off();
+    query(tx);
   }));
   CHECK(!consume(query));
   for (const Propagation each : {Propagation::nested, Propagation::requires_new, Propagation::not_supported})
@@ -102,6 +104,16 @@ TEST_CASE_METHOD(Consumer, "a timeout counts against a message only if the datab
   CHECK(eventually([&] { return manager().recover().clean(); }));
   manager().run([&](Scope& tx) { tx.on(host()).exec("SELECT 1"); });
   CHECK(!consume(nap, {.timeout = 1s}));
+  CHECK(has_dead_letters());
+}
+
+TEST_CASE_METHOD(Consumer, "a write in a read-only scope is the message's fault", "[outage]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  send("poison");
+  CHECK(!consume([&](Scope&) {
+    manager().run({.propagation = Propagation::requires_new, .read_only = true},
+                  [&](Scope& tx) { tx.on(host()).exec(db_m ? "DELETE FROM items" : "DELETE FROM keys"); });
+  }));
   CHECK(has_dead_letters());
 }
 
@@ -159,22 +171,53 @@ TEST_CASE_METHOD(Consumer, "a shutdown uses up no delivery or attempt", "[outage
 
 TEST_CASE_METHOD(Consumer, "a sink whose own database is down parks nothing", "[outage]") {
   reroute();
-  cut_off();
+  manager().run([&](Scope& tx) { tx.on(host()).exec("SELECT 1"); });
+  const bool is_silent = GENERATE(false, true);
+  is_silent ? relay->set_silent(true) : cut_off();
   std::atomic<int> offers = 0;
   auto& outbox = manager().add<Outbox>("out", b(), OutboxOptions{.max_attempts = 1});
   outbox.relay_to(callback_sink([&, &owner = manager(), &database = host()](const OutboxMessage&) {
     ++offers;
     try {
-      owner.run([&](Scope& tx) { tx.on(database).exec("INSERT INTO keys VALUES (1)"); });
+      owner.run({.timeout = 300ms}, [&](Scope& tx) { tx.on(database).exec("INSERT INTO keys VALUES (1)"); });
     } catch (const std::exception&) {
       std::throw_with_nested(Declined{});
     }
   }));
   manager().run([&](Scope& tx) { tx.on(outbox).send("jobs", "good"); });
   CHECK(eventually([&] { return offers > 2; }));
+  relay->set_silent(false);
+  cut_off();
   relay->set_closed(false);
   CHECK(eventually([&] { return db_a.keys() == Keys{1}; }));
   close();
+}
+
+TEST_CASE_METHOD(Consumer, "what a slow sink has taken is recorded when the manager closes", "[outage]") {
+  choose(Dialect::mariadb);
+  std::promise<void> begun;
+  auto& outbox = manager().add<Outbox>("out", host());
+  manager().run([&](Scope& tx) { tx.on(outbox).send("jobs", "good"); });
+  outbox.relay_to(callback_sink([&](const OutboxMessage&) {
+    begun.set_value();
+    std::this_thread::sleep_for(2500ms);
+  }));
+  begun.get_future().wait();
+  close();
+  CHECK(count("troth_outbox") == 0);
+}
+
+TEST_CASE_METHOD(World, "a timeout ends the wait for a shared journal", "[outage]") {
+  lease = 1min;
+  const auto nothing = [](const TccCall&) { return std::string{}; };
+  auto& payments = manager().add<Tcc>("payments", std::vector{TccAction{"pay", nothing, nothing, nothing}});
+  test::Sql other{db_a.url()};
+  other("BEGIN; LOCK troth_notes IN SHARE MODE");
+  CHECK_THROWS_AS(manager().run({.timeout = 300ms}, [&](Scope& tx) { tx.on(payments).call("pay", ""); }),
+                  TimedOut);
+  CHECK(eventually([&] { return db_a.waiting_for("Lock") > 0; }, 5s));
+  other("ROLLBACK");
+  CHECK(eventually([&] { return manager().recover().clean(); }));
 }
 
 TEST_CASE_METHOD(Consumer, "with a redelivery pause, later messages go ahead of one that failed",

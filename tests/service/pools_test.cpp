@@ -117,9 +117,22 @@ TEST_CASE("a hot standby serves read-only scopes, and no others", "[pools]") {
                                         tx.on(replica).exec("SELECT pg_sleep(60)");
                                       }),
                   TimedOut);
-  CHECK(world.manager().recover().clean());
+
+  // It ends a session that is idle in the way of its replay.
+  standby("ALTER SYSTEM SET max_standby_streaming_delay = 0");
+  standby("SELECT pg_reload_conf()");
+  int attempts = 0;
+  world.manager().run({.read_only = true, .retry = {.attempts = 2}}, [&](Scope& tx) {
+    const auto process = tx.on(replica).exec("SELECT pg_backend_pid() FROM keys")[0][0].as<std::string>();
+    if (++attempts > 1) return;
+    world.db_a.sql("ALTER TABLE keys ADD note text");
+    CHECK(eventually([&] { return standby.count("pg_stat_activity WHERE pid = " + process) == 0; }));
+    tx.on(replica).exec("SELECT 1");
+  });
+  CHECK(attempts == 2);
+  CHECK(eventually([&] { return world.manager().recover().clean(); }));
   world.config("[resources.replica]\ntype = 'postgres'\nurl = '" + url + "?target_session_attrs=standby'\n");
-  CHECK(world.command({"doctor"}).status == 0);
+  CHECK_THAT(world.command({"doctor"}).out, Contains("No problem was found"));
 
   // It cannot speak for a resource that has prepared.
   world.strand(2, false);

@@ -30,7 +30,10 @@ const char* const hidden_code =
     "CREATE TABLE audited (n int);"
     "CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN SET app.tenant = red; RETURN NULL; "
     "END';"
-    "CREATE TRIGGER audit AFTER INSERT ON audited EXECUTE FUNCTION audit()";
+    "CREATE TRIGGER audit AFTER INSERT ON audited EXECUTE FUNCTION audit();"
+    "CREATE VIEW entering AS SELECT set_config('app.tenant', 'red', false);"
+    "CREATE VIEW demoting AS SELECT set_config('role', 'tenant', true);"
+    "CREATE PROCEDURE half() LANGUAGE plpgsql AS 'BEGIN SET ROLE tenant; COMMIT; RAISE ''no''; END'";
 
 struct WithTables : EitherDatabase {
   ~WithTables() {
@@ -39,7 +42,7 @@ struct WithTables : EitherDatabase {
   }
 
   /// Sends an empty message, and passes an inbox and a barrier, after the statements.
-  void use_all(const Strings& statements, const Options& options = {}) {
+  void use_all(const Strings& statements, const Options& mode = {}) {
     if (manager().resources<Outbox>().empty()) {
       manager().add<Outbox>("out", host()).relay_to(callback_sink([this](const OutboxMessage&) {
         ++delivered;
@@ -48,7 +51,7 @@ struct WithTables : EitherDatabase {
     Inbox inbox{host(), "in"};
     Barrier barrier{host(), "pay"};
     const std::string id = std::to_string(++sent);
-    manager().run(options, [&](Scope& tx) {
+    manager().run(mode, [&](Scope& tx) {
       for (const std::string& statement : statements) tx.on(host()).exec(statement);
       const char* const who =
           db_m ? "SELECT CONCAT_WS(' ', CURRENT_ROLE(), DATABASE(), @@sql_mode, LAST_INSERT_ID()) LIMIT 1"
@@ -91,8 +94,8 @@ TEST_CASE_METHOD(World, "nothing that a transaction sets on PostgreSQL reaches t
   for (const std::string change :
        {"SET search_path = red, public", "SET ROLE tenant", "SET SESSION AUTHORIZATION tenant",
         "SET default_transaction_read_only = on", "SET client_encoding = LATIN1",
-        "SELECT pg_advisory_lock(7)", "INSERT INTO audited VALUES (1)", "CREATE TEMP TABLE scratch ()",
-        "LISTEN news", "PREPARE p AS SELECT"}) {
+        "SELECT pg_advisory_lock(7)", "INSERT INTO audited VALUES (1)", "SELECT * FROM entering",
+        "CREATE TEMP TABLE scratch ()", "LISTEN news", "PREPARE p AS SELECT"}) {
     const bool can_prepare = !change.starts_with("CREATE") && !change.starts_with("LISTEN");
     for (const std::string& sql : {change, "SELECT run('" + change + "')"}) {
       if (sql.starts_with("SELECT run('PREPARE")) continue;
@@ -116,7 +119,24 @@ TEST_CASE_METHOD(World, "nothing that a transaction sets on PostgreSQL reaches t
       REQUIRE(states() == fresh);
     }
   }
+  CHECK_THROWS(manager().run(alone, [&](Scope& tx) { tx.on(a()).exec("CALL half()"); }));
+  CHECK(states() == fresh);
   CHECK(prepared() == 0);
+  close();
+}
+
+TEST_CASE_METHOD(World, "a pooler that keeps its sessions lets a scope with no transaction hold state",
+                 "[sessions]") {
+  const test::Pooler pooler{db_a.server.port(), {"pool_mode=session"}};
+  url_a = db_a.url_through(pooler.port());
+  const auto zone = [&](Scope& scope) {
+    return scope.on(a()).exec("SHOW TIME ZONE")[0][0].as<std::string>();
+  };
+  manager().run(alone, [&](Scope& scope) {
+    scope.on(a()).exec("SET TIME ZONE 'Asia/Tokyo'");
+    CHECK(zone(scope) == "Asia/Tokyo");
+  });
+  CHECK(manager().run(zone) != "Asia/Tokyo");
   close();
 }
 
@@ -156,6 +176,8 @@ TEST_CASE_METHOD(EitherDatabase, "nothing that a transaction sets on MariaDB rea
   sql("CREATE TABLE numbered (n serial); CREATE ROLE IF NOT EXISTS guest; GRANT guest TO troth;"
       "CREATE FUNCTION hidden() RETURNS int NO SQL BEGIN SET @tenant = 'red', time_zone = '+03:00'; RETURN "
       "1; END;"
+      "CREATE FUNCTION `un told`() RETURNS int NO SQL RETURN @tenant := 7;"
+      "CREATE VIEW entering AS SELECT hidden();"
       "CREATE TRIGGER audit AFTER INSERT ON items FOR EACH ROW SET @tenant = 'blue'");
   const auto state = [&](const char* question) {
     return manager().run([&](Scope& tx) { return tx.on(host()).exec(question)[0][0].as<std::string>(); });
@@ -165,12 +187,13 @@ TEST_CASE_METHOD(EitherDatabase, "nothing that a transaction sets on MariaDB rea
       "IS_USED_LOCK('x'))";
   const std::string fresh = state(question);
   for (const char* change :
-       {"SELECT hidden()", "REPLACE INTO items VALUES (1)", "INSERT INTO numbered VALUES ()",
-        "DO LAST_INSERT_ID(5)", "USE mysql", "EXECUTE IMMEDIATE 'USE mysql'", "SET ROLE guest",
-        "EXECUTE IMMEDIATE 'SET ROLE guest'", "DO GET_LOCK('x', 0)"}) {
+       {"SELECT hidden()", "SELECT `un told` ()", "SELECT * FROM entering", "REPLACE INTO items VALUES (1)",
+        "INSERT INTO numbered VALUES ()", "DO LAST_INSERT_ID(5)", "USE mysql", "/*!USE mysql*/",
+        "SET ROLE guest", "BEGIN NOT ATOMIC EXECUTE IMMEDIATE 'SET ROLE guest'; END",
+        "DO GET_LOCK('x', 0)"}) {
     CAPTURE(change);
-    for (const Options& options : {Options{}, alone}) {
-      manager().run(options, [&](Scope& tx) { tx.on(host()).exec(change); });
+    for (const Options& mode : {Options{}, alone}) {
+      manager().run(mode, [&](Scope& tx) { tx.on(host()).exec(change); });
       CHECK(state(question) == fresh);
     }
   }
@@ -218,6 +241,7 @@ TEST_CASE_METHOD(WithTables, "Troth's tables on PostgreSQL work under any search
     use_all({"SELECT run($$" + change + "$$)"});
     use_all({change}, alone);
   }
+  use_all({"SELECT * FROM demoting"});
   CHECK(count("red.troth_marks") == 0);
 }
 

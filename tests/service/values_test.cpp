@@ -91,8 +91,8 @@ struct Values : test::EitherDatabase {
 TEST_CASE_METHOD(Values, "each type that can be bound reads back as it was sent", "[values]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   if (!db_m)
-    url_a +=
-        "?options=-cTimeZone%3DAsia/Kolkata" + GENERATE(as<std::string>{}, "", "%20-cbytea_output%3Descape");
+    url_a += "?options=-cTimeZone%3DAsia/Kolkata%20-cextra_float_digits%3D0" +
+             GENERATE(as<std::string>{}, "", "%20-cbytea_output%3Descape");
   if (db_m) manager().add<MariaDb>("host", db_m->url() + "?time_zone=UTC");
   check_integers<std::int8_t>("smallint", "tinyint");
   check_integers<std::uint16_t>("int", "smallint unsigned");
@@ -160,6 +160,21 @@ TEST_CASE_METHOD(Values, "MariaDB is sent nothing that it would change, and its 
   choose(Dialect::mariadb);
   const std::vector<Parameter> unfit{std::nan(""), HUGE_VAL, 1e400L, 839h, 10000y / 1 / 1, Keys{1}};
   for (const Parameter& value : unfit) CHECK_THROWS_AS(ask("SELECT ?", value), IllegalState);
+
+  CHECK(manager().run(
+      [&](Scope& tx) { return tx.on(host()).exec("SELECT ? < ?", 20h, 100h)[0][0].as<bool>(); }));
+  CHECK_THAT(message_of<IllegalState>([&] { ask("SELECT ?", std::string(17U << 20U, 'x')); }),
+             Contains("max_allowed_packet"));
+
+  sql("CREATE FUNCTION travel() RETURNS int NO SQL BEGIN SET time_zone = '+05:00'; RETURN 1; END");
+  manager().run({.propagation = Propagation::not_supported}, [&](Scope& scope) {
+    CHECK_THROWS_AS(scope.on(host()).exec("SET STATEMENT time_zone = '+05:00' FOR SELECT ?", sys_seconds{}),
+                    IllegalState);
+    scope.on(host()).exec("SET time_zone = '+00:00'");
+    scope.on(host()).exec("SELECT ?", sys_seconds{});
+    scope.on(host()).exec("SELECT travel()");
+    CHECK_THROWS_AS(scope.on(host()).exec("SELECT ?", sys_seconds{}), IllegalState);
+  });
 
   sql("CREATE TABLE flags (f bit(8), at timestamp NULL); INSERT INTO flags VALUES (49, '2030-01-01')");
   for (const std::string expression : {"f", "max(f)", "coalesce(f)", "(SELECT f)"})

@@ -50,7 +50,7 @@ Task<> examine_resource(Resource& resource, std::vector<Check>& checks, std::str
     const auto* sql = dynamic_cast<const Database*>(&resource);
     if (sql == nullptr || sql->dialect() != Dialect::postgres) co_return;
     if (std::ranges::count(checks, Check::Level::problem, &Check::level) > 0) co_return;
-    const ScanRequest only_look;
+    const ScanRequest only_look{.was_used = false};
     const Scan scan = co_await resource.scan(only_look);
     database = scan.server;
   } catch (...) {

@@ -35,7 +35,7 @@ bool read_exactly(const std::string& text, Real& number) {
   if (!parse_all(text, number)) return false;
   if (text.size() <= std::numeric_limits<Real>::digits10) return true;
   const std::optional<Decimal> given = Decimal::parse(text);
-  return !given || !given->is_whole() ||
+  return !given || !given->is_whole() || text == printed(static_cast<double>(number)) ||
          given == Decimal::parse(printed(number, std::chars_format::scientific)) ||
          given == Decimal::parse(printed(number, std::chars_format::fixed));
 }
