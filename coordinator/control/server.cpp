@@ -1,7 +1,6 @@
 #include "coordinator/control/server.hpp"
 
 #include "coordinator/control/service.hpp"
-#include "coordinator/control/socket.hpp"
 #include "coordinator/runtime/runtime.hpp"
 
 namespace troth::control {
@@ -32,9 +31,9 @@ Task<> accept_clients(detail::Runtime& runtime, Socket listener) {
 
 }  // namespace
 
-void start_server(detail::Runtime& runtime, const std::filesystem::path& folder) {
+void start_server(detail::Runtime& runtime, const Address& address) {
   try {
-    runtime.background().spawn(accept_clients(runtime, Socket::listen(folder)));
+    runtime.background().spawn(accept_clients(runtime, Socket::listen(address)));
   } catch (const ResourceError& error) {
     runtime.log().warn(std::string{error.what()} +
                        "\nhint: the troth command will work only while this process is stopped");

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <filesystem>
+#include "coordinator/control/socket.hpp"
 
 namespace troth::detail {
 class Runtime;
@@ -8,8 +8,7 @@ class Runtime;
 
 namespace troth::control {
 
-/// Answers the troth command from the background thread, on a socket in that folder. If it cannot, it logs
-/// why.
-void start_server(detail::Runtime& runtime, const std::filesystem::path& folder);
+/// Answers the troth command from the background thread. If it cannot, it logs why.
+void start_server(detail::Runtime& runtime, const Address& address);
 
 }  // namespace troth::control

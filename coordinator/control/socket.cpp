@@ -17,25 +17,40 @@ namespace {
 constexpr const char* file_name = "control.sock";
 constexpr int flags = SOCK_CLOEXEC | SOCK_NONBLOCK;
 
-/// A socket's path can have only 107 bytes. This one goes through a descriptor of the folder, however deep.
 template <class Call>
-int at_address(const std::filesystem::path& folder, int socket, Call call) {
-  const int handle = ::open(folder.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC);
+int at_address(const Address& place, int socket, Call call) {
+  const int handle = ::open(place.folder.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC);
+  struct stat folder {};
   if (handle < 0) return errno;
+  ::fstat(handle, &folder);
+  // A socket's path can have only 107 bytes. This one goes through a descriptor of the folder, however deep.
+  const std::string name =
+      place.kind == Address::Kind::file
+          ? "/proc/self/fd/" + std::to_string(handle) + "/" + file_name
+          : '\0' + ("troth " + std::to_string(folder.st_dev) + " " + std::to_string(folder.st_ino));
   sockaddr_un address{AF_UNIX, {}};
-  ("/proc/self/fd/" + std::to_string(handle) + "/" + file_name)
-      .copy(address.sun_path, sizeof address.sun_path - 1);
+  name.copy(address.sun_path, sizeof address.sun_path - 1);
   const int error =
       call(socket, reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0 ? 0 : errno;
   ::close(handle);
   return error;
 }
 
-bool is_trusted(int socket) {
+std::optional<uid_t> peer_of(int socket) {
   ucred peer{};
   socklen_t size = sizeof peer;
-  return ::getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 &&
-         (peer.uid == ::geteuid() || peer.uid == 0);
+  return ::getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 ? std::optional{peer.uid}
+                                                                          : std::nullopt;
+}
+
+bool is_trusted(int socket) { return peer_of(socket) == ::geteuid() || peer_of(socket) == 0U; }
+
+/// No file's rights guard such a name, so anyone may listen there, and anyone may call.
+int check_abstract_peer(const Address& address, int socket) {
+  struct stat folder {};
+  const bool is_the_owner = ::stat(address.folder.c_str(), &folder) == 0 && peer_of(socket) == folder.st_uid;
+  if (!is_the_owner && !is_trusted(socket)) return ECONNREFUSED;
+  return ::geteuid() == 0 || peer_of(socket) == ::geteuid() ? 0 : EACCES;
 }
 
 }  // namespace
@@ -50,26 +65,32 @@ Socket Socket::accept_now() const {
   return Socket{::accept4(descriptor_, nullptr, nullptr, flags)};
 }
 
-Socket Socket::listen(const std::filesystem::path& folder) {
+Socket Socket::listen(const Address& address) {
   Socket socket = create();
-  socket.file_ = folder / file_name;
-  ::unlink(socket.file_.c_str());
-  int error = at_address(folder, socket.descriptor_, ::bind);
-  if (error == 0 &&
-      (::chmod(socket.file_.c_str(), 0600) != 0 || ::listen(socket.descriptor_, SOMAXCONN) != 0))
+  const bool is_a_file = address.kind == Address::Kind::file;
+  if (is_a_file) {
+    socket.file_ = address.folder / file_name;
+    ::unlink(socket.file_.c_str());
+  }
+  int error = at_address(address, socket.descriptor_, ::bind);
+  if (error == 0 && ((is_a_file && ::chmod(socket.file_.c_str(), 0600) != 0) ||
+                     ::listen(socket.descriptor_, SOMAXCONN) != 0))
     error = errno;
   if (error != 0)
-    throw ResourceError{"cannot listen on " + quote(socket.file_.native()) + ": " +
-                        std::generic_category().message(error)};
+    throw ResourceError{"cannot listen on " + quote((is_a_file ? socket.file_ : address.folder).native()) +
+                        ": " + std::generic_category().message(error)};
   return socket;
 }
 
-std::optional<Socket> Socket::connect(const std::filesystem::path& folder) {
+std::optional<Socket> Socket::connect(const Address& address) {
   Socket socket = create();
-  const int error = at_address(folder, socket.descriptor_, ::connect);
+  int error = at_address(address, socket.descriptor_, ::connect);
+  if (error == 0 && address.kind == Address::Kind::abstract)
+    error = check_abstract_peer(address, socket.descriptor_);
   if (error == EACCES) {
-    throw ConfigError{"this user may not use the folder " + quote(folder.native()) +
-                      "\nhint: run troth as its owner"};
+    throw ConfigError{std::string{"this user may not use the "} +
+                      (address.kind == Address::Kind::file ? "journal " : "queue ") +
+                      quote(address.folder.native()) + "\nhint: run troth as its owner"};
   }
   if (error != 0) return std::nullopt;
   return socket;

@@ -9,13 +9,25 @@
 
 namespace troth::control {
 
-/// An end of the Unix socket in a journal's folder, which carries lines of text. It never blocks.
+/// Where a store's process listens.
+struct Address {
+  enum class Kind {
+    /// In the folder, so that it is reached from wherever that is mounted.
+    file,
+    /// A name of the host's that stands for the folder. It leaves nothing for a backup to trip over.
+    abstract,
+  };
+  std::filesystem::path folder;
+  Kind kind = Kind::file;
+};
+
+/// An end of a Unix socket, which carries lines of text. It never blocks.
 class Socket {
  public:
-  /// Replaces the socket of a dead process, so the caller must hold the journal. Throws ResourceError.
-  static Socket listen(const std::filesystem::path& folder);
+  /// Replaces the socket of a dead process, so the caller must hold the store. Throws ResourceError.
+  static Socket listen(const Address& address);
   /// Nothing if nobody listens. Throws ConfigError if the caller is not allowed in.
-  static std::optional<Socket> connect(const std::filesystem::path& folder);
+  static std::optional<Socket> connect(const Address& address);
 
   Socket(Socket&& other) noexcept;
   Socket& operator=(Socket&&) = delete;

@@ -48,7 +48,8 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
   keeper_.start(options_, background_);
   background_.spawn(alarms_.keep_watch());
   const std::optional<std::filesystem::path> folder = journal_->folder();
-  if (folder && options_.background_recovery && !journal_->read_only()) control::start_server(*this, *folder);
+  if (folder && options_.background_recovery && !journal_->read_only())
+    control::start_server(*this, {*folder});
 }
 
 Runtime::~Runtime() {
@@ -119,7 +120,8 @@ Resource& Runtime::add(std::unique_ptr<Resource> resource) {
   if (options_.background_recovery && !journal_->read_only()) {
     background_.spawn(recoverer_.watch(lane, options_.recovery_interval));
     const auto* store = dynamic_cast<const TopicStore*>(&added);
-    if (store != nullptr && !journal_->folder()) control::start_server(*this, store->folder());
+    if (store != nullptr && !journal_->folder())
+      control::start_server(*this, {store->folder(), control::Address::Kind::abstract});
   }
   if (!journal_->read_only()) background_.spawn(detector_.watch(added));
   return added;

@@ -31,7 +31,7 @@ class TopicStore {
   virtual Task<std::uint64_t> async_requeue(std::string topic) = 0;
   std::uint64_t requeue(std::string topic) { return block_on(async_requeue(std::move(topic))); }
 
-  /// Where an application whose journal has no folder listens for the command.
+  /// By this the command finds the application, if the journal has no folder.
   [[nodiscard]] virtual const std::filesystem::path& folder() const = 0;
 
  protected:

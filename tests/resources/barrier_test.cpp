@@ -15,7 +15,7 @@ struct WithBarrier : test::EitherDatabase {
     return manager().run([&](Scope& tx) { return barrier.admit(tx, step, key); });
   }
   bool someone_waits() {
-    return db_m ? count("information_schema.processlist WHERE info LIKE 'INSERT INTO troth_marks%'") > 0
+    return db_m ? count("information_schema.processlist WHERE info LIKE 'INSERT INTO %troth_marks%'") > 0
                 : db_a.waiting_for("Lock") > 0;
   }
 };

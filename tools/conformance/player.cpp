@@ -13,12 +13,21 @@ namespace asio = boost::asio;
 using troth::Scope;
 using Kind = Step::Kind;
 
+/// Each case has keys of its own. InnoDB locks a gap when it undoes an insert over a deleted row that it has
+/// not purged yet, and an inner transaction would then wait for its outer one.
+constexpr int keys_in_a_case = 10'000;
+constexpr int cases_in_a_round = 100'000;
 const char* const select_keys = "SELECT k FROM conformance_keys ORDER BY k";
+
+int next_first_key() {
+  static int cases = 0;
+  return cases++ % cases_in_a_round * keys_in_a_case;
+}
 
 troth::Task<std::vector<int>> keys_of(troth::Task<troth::SqlResult> query) {
   const troth::SqlResult rows = co_await std::move(query);
   std::vector<int> keys;
-  for (const troth::SqlRow& row : rows) keys.push_back(row[0].as<int>());
+  for (const troth::SqlRow& row : rows) keys.push_back(row[0].as<int>() % keys_in_a_case);
   co_return keys;
 }
 
@@ -83,7 +92,8 @@ class Player {
 
   troth::Task<> take(const Step& step, Scope& scope) {
     if (step.kind == Kind::write)
-      co_await sql(manager_, step.resource, "INSERT INTO conformance_keys VALUES ($1)", step.number);
+      co_await sql(manager_, step.resource, "INSERT INTO conformance_keys VALUES ($1)",
+                   first_key_ + step.number);
     if (step.kind == Kind::read) {
       const std::vector<int> keys = co_await sql(manager_, step.resource, select_keys);
       note(step, "sees " + to_string(keys));
@@ -122,6 +132,7 @@ class Player {
   }
 
   troth::Manager& manager_;
+  int first_key_ = next_first_key();
 };
 
 }  // namespace

@@ -11,17 +11,18 @@ constexpr Duration longest_silence{5000};
 /// An application takes the lock before it listens, and stops listening before it lets go.
 constexpr Duration longest_changeover{5000};
 
-/// Empty if no application listens for such a request.
-std::filesystem::path folder_to_ask(const config::Plan& plan, const Json& request) {
-  return plan.shared_journal && request.contains("queue") ? plan.queues.at(request["queue"]) : plan.journal;
+/// It has no folder if no application listens for such a request.
+control::Address address_for(const config::Plan& plan, const Json& request) {
+  if (!plan.shared_journal || !request.contains("queue")) return {plan.journal};
+  return {plan.queues.at(request["queue"]), control::Address::Kind::abstract};
 }
 
 /// Nothing if no application is there, or if it ended in the middle. Then the request is marked as a repeat.
 std::optional<Json> ask_application(const config::Plan& plan, Json& request,
                                     const control::OnProgress& on_progress) {
-  const std::filesystem::path folder = folder_to_ask(plan, request);
-  if (folder.empty()) return std::nullopt;
-  std::optional<control::Socket> socket = control::Socket::connect(folder);
+  const control::Address address = address_for(plan, request);
+  if (address.folder.empty()) return std::nullopt;
+  std::optional<control::Socket> socket = control::Socket::connect(address);
   if (!socket) return std::nullopt;
   socket->write_line(control::dump(request));
   block_on(socket->flush(after(longest_silence)));
@@ -34,7 +35,8 @@ std::optional<Json> ask_application(const config::Plan& plan, Json& request,
     }
     if (!line) {
       throw ResourceError{"the application holds the " +
-                          std::string{plan.shared_journal ? "queue " : "journal "} + quote(folder.native()) +
+                          std::string{plan.shared_journal ? "queue " : "journal "} +
+                          quote(address.folder.native()) +
                           " and does not answer\nhint: if it is frozen, continue it or kill it"};
     }
     Json message = Json::parse(*line);
@@ -63,7 +65,7 @@ Json ask(const config::Plan& plan, Json request, const control::OnProgress& on_p
       answer = ask_application(plan, request, on_progress);
       if (!answer) answer = ask_here(plan, request, on_progress);
     } catch (const Locked&) {
-      if (Deadline::clock::now() > deadline && !control::Socket::connect(plan.journal)) throw;
+      if (Deadline::clock::now() > deadline && !control::Socket::connect({plan.journal})) throw;
     }
   }
   if (!answer->contains("error")) return std::move(*answer);
