@@ -29,6 +29,7 @@ PoolOptions read_pool_options(Settings& settings) {
       settings.count("statement_cache", 0, UINT16_MAX).value_or(options.statement_cache);
   options.max_lifetime = limit_of(settings, "max_lifetime").value_or(options.max_lifetime);
   options.idle_timeout = limit_of(settings, "idle_timeout").value_or(options.idle_timeout);
+  options.pooler_keeps_sessions = settings.flag("pooler_keeps_sessions");
   options.credentials = read_credentials(settings);
   return options;
 }

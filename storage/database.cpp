@@ -86,19 +86,18 @@ Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : ti
                   : rocksdb::DB::Open(options, folder.path(), &db),
         "open", title_);
   db_.reset(db);
-  if (!read_only) timer_.emplace();
+  if (!read_only) timer_.emplace([db] { static_cast<void>(db->PauseBackgroundWork()); });
 }
 
 Database::~Database() {
   const ForkPause pause;
   // A manager in a global outlasts RocksDB's own statics, which a close needs. What it wrote is in the log.
   if (TimerUse::is_gone()) {
-    static_cast<void>(db_->PauseBackgroundWork());
     leave_alone(std::move(db_));
     leave_alone(std::move(env_));
   }
-  db_.reset();
   timer_.reset();
+  db_.reset();
 }
 
 void Database::write(const Batch& batch, bool sync) {
@@ -109,6 +108,7 @@ void Database::write(const Batch& batch, bool sync) {
   }
   rocksdb::WriteOptions options;
   options.sync = sync;
+  options.no_slowdown = TimerUse::is_gone();  // No flush would ever end the wait.
   check(on_a_sound_thread([&] { return db_->Write(options, &changes); }), "write", title_);
 }
 

@@ -14,6 +14,8 @@
 #include <cstdio>
 #include <cstdlib>
 #include <iostream>
+#include <mutex>
+#include <set>
 
 namespace troth::storage {
 namespace {
@@ -103,10 +105,16 @@ class OwnThreads final : public rocksdb::EnvWrapper {
 constinit std::atomic<int> timer_uses = 0;
 constinit std::atomic<bool> timer_is_lost = false;
 constinit std::atomic<bool> timer_is_gone = false;
+constinit std::mutex pauses_mutex;
+constinit std::set<const std::function<void()>*>* pauses = nullptr;
 
 void exit_before_the_timer(int status, void* /*unused*/) {
   timer_is_gone = true;
-  if (!timer_is_lost) return;
+  if (!timer_is_lost) {
+    const std::lock_guard lock{pauses_mutex};
+    for (const std::function<void()>* pause : *pauses) (*pause)();
+    return;
+  }
   std::cout.flush();
   std::clog.flush();
   std::fflush(nullptr);
@@ -119,17 +127,24 @@ std::unique_ptr<rocksdb::Env> own_environment(const std::shared_ptr<rocksdb::Fil
   return std::make_unique<OwnThreads>(rocksdb::NewCompositeEnv(std::make_shared<OwnLocks>(files)));
 }
 
-TimerUse::TimerUse() {
+TimerUse::TimerUse(std::function<void()> pause) : pause_(std::move(pause)) {
   // Exit handlers run last first, and the timer exists by now. So this one comes before its destructor.
   static constinit pthread_once_t once = PTHREAD_ONCE_INIT;
   ::pthread_once(&once, [] {
+    pauses = new std::set<const std::function<void()>*>;
     ::pthread_atfork(nullptr, nullptr, [] { timer_is_lost = timer_uses > 0; });
     ::on_exit(exit_before_the_timer, nullptr);
   });
   ++timer_uses;
+  const std::lock_guard lock{pauses_mutex};
+  pauses->insert(&pause_);
 }
 
-TimerUse::~TimerUse() { --timer_uses; }
+TimerUse::~TimerUse() {
+  const std::lock_guard lock{pauses_mutex};
+  pauses->erase(&pause_);
+  --timer_uses;
+}
 
 bool TimerUse::is_gone() { return timer_is_gone; }
 

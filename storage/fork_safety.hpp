@@ -3,6 +3,7 @@
 // RocksDB keeps threads and a list of locked files for the whole process. A forked child has that state
 // without the threads, so a database must depend on none of it.
 
+#include <functional>
 #include <memory>
 
 namespace rocksdb {
@@ -23,13 +24,18 @@ namespace troth::storage {
 /// it flushes the standard streams, and ends with the status that it was given.
 class TimerUse {
  public:
-  TimerUse();
+  /// `pause` comes if the database is still open when `exit` comes to the statics that its background work
+  /// needs.
+  explicit TimerUse(std::function<void()> pause);
   TimerUse(const TimerUse&) = delete;
   TimerUse& operator=(const TimerUse&) = delete;
   ~TimerUse();
 
   /// Whether `exit` has come to the destructor of that timer.
   [[nodiscard]] static bool is_gone();
+
+ private:
+  std::function<void()> pause_;
 };
 
 }  // namespace troth::storage

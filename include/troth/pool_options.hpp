@@ -25,6 +25,8 @@ struct PoolOptions {
   Duration idle_timeout = std::chrono::minutes{10};
   /// If set, it overrides the url's user and password.
   CredentialSource credentials{};
+  /// For PostgreSQL behind a pooler: whether that is in session mode. By default Troth finds out by trying.
+  std::optional<bool> pooler_keeps_sessions{};
 };
 
 }  // namespace troth

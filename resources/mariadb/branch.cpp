@@ -86,7 +86,7 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
   if (!reading.transaction_control.empty())
     fail(sql::refusal_of(reading.transaction_control, server_.name()), Doom::for_good);
   co_await catch_up(std::exchange(way_back_, ""));
-  co_await connection().learn_zone(reply_limits());
+  if (!reading.asks_about_the_last) co_await connection().learn_zone(statement, reply_limits());
   if (reading.changes_session) connection().note_change();
   if (reading.forbids_writes) connection().set_only_reads(true);
   if (reading.has_own_zone) connection().forget_zone();

@@ -237,6 +237,7 @@ Task<Reply> Connection::set_up(Limits limits) {
          marking() + " LIMIT 1" + (has_own_settings_ ? own_settings : "");
   Reply reply = co_await script(std::move(sql), limits);
   has_changed_ = false;
+  may_have_missed_a_report_ = false;
   has_insert_id_ = false;
   if (!reply.ok()) co_return reply;
   zone_ = reply.text(Fact::zone);
@@ -249,10 +250,17 @@ Task<Reply> Connection::set_up(Limits limits) {
   co_return reply;
 }
 
-Task<> Connection::learn_zone(Limits limits) {
-  if (!zone_.empty()) co_return;
-  const Reply reply = co_await script("SELECT @@time_zone LIMIT 1", limits);
-  if (reply.ok()) zone_ = reply.text();
+Task<> Connection::learn_zone(const Statement& next, Limits limits) {
+  const bool binds_an_instant =
+      std::ranges::count(next.parameters, Parameter::Kind::instant, &Parameter::kind) > 0;
+  if (zone_.empty()) {
+    // The server reports it. A SELECT would change what FOUND_ROWS() gives.
+    co_await script("SET time_zone = @@time_zone", limits);
+  } else if (binds_an_instant && may_have_missed_a_report_) {
+    const Reply reply = co_await script("SELECT @@time_zone LIMIT 1", limits);
+    zone_ = reply.ok() ? reply.text() : "";
+    may_have_missed_a_report_ = false;
+  }
 }
 
 bool Connection::is_in_utc() const {
@@ -341,6 +349,7 @@ Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
   reply.error = prepared != nullptr ? mysql_stmt_errno(prepared) : mysql_errno(handle);
   reply.sqlstate = prepared != nullptr ? mysql_stmt_sqlstate(prepared) : mysql_sqlstate(handle);
   reply.message = prepared != nullptr ? mysql_stmt_error(prepared) : mysql_error(handle);
+  may_have_missed_a_report_ = true;
   reply.takes_no_writes = !only_reads() && is_read_only_error(reply);
   if (reply.takes_no_writes) note_refused_write();
   if (!is_broken() && reply.refused()) return reply;
@@ -353,6 +362,7 @@ Reply Connection::failure(Reply reply, MYSQL_STMT* prepared) {
 
 void Connection::note_success(Reply& reply, bool had_rows) {
   ++reply.succeeded;
+  may_have_missed_a_report_ = may_have_missed_a_report_ || had_rows;
   reply.warnings = mysql_warning_count(handle_.get());
   reply.has_warned |= reply.warnings > 0;
   if ((status_of(handle_.get()) & SERVER_SESSION_STATE_CHANGED) == 0) return;

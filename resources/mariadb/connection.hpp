@@ -67,7 +67,7 @@ class Connection final : public sql::Connection {
   void set_has_insert_id(bool has) { has_insert_id_ = has; }
   /// For a statement that may change the time zone with no report. Until it is learnt, it counts as not UTC.
   void forget_zone() { zone_.clear(); }
-  Task<> learn_zone(Limits limits);
+  Task<> learn_zone(const Statement& next, Limits limits);
   /// As of the connect. Empty for none.
   [[nodiscard]] const std::string& first_role() const { return first_role_; }
 
@@ -125,6 +125,7 @@ class Connection final : public sql::Connection {
   std::string first_role_;
   bool survives_reset_ = false;  // init_connect does not run again.
   bool has_changed_ = false;
+  bool may_have_missed_a_report_ = false;  // Rows and errors have no room for one.
   bool has_insert_id_ = false;
   std::unordered_map<std::string, Prepared> cache_;
   Handle handle_;

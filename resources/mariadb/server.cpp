@@ -125,6 +125,18 @@ Task<Scan> Server::recover() {
   co_return scan;
 }
 
+/// A replica has a copy of each branch that is prepared on its primary. To finish that would stop the
+/// replication.
+Task<bool> Server::is_standby_with_no_branch() {
+  const Answer mode = co_await ask("SELECT CONCAT(@@global.read_only) NOT IN ('0', 'OFF') LIMIT 1");
+  if (mode.text() != "1") co_return false;
+  const Scan scan = co_await recover();
+  co_return std::ranges::none_of(scan.prepared, [&](const PreparedBranch& branch) {
+    const std::optional<Xid> xid = parse_xid(branch.id);
+    return xid && xid->branch == Xid::branch_for(name());
+  });
+}
+
 Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }
 
 Task<Scan> Server::list_prepared(const ScanRequest& request) {

@@ -34,6 +34,7 @@ class Server final : public sql::Server {
 
  private:
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
+  Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<std::vector<std::string>> warnings() override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;

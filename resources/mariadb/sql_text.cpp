@@ -108,6 +108,7 @@ Reading read_sql(std::string_view sql) {
   const bool is_plain = is_one_of(verb, {"SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "REPLACE",
                                          "SHOW", "DO", "SAVEPOINT", "RELEASE", "ROLLBACK"});
   reading.calls_code = calls_code(sql);
+  reading.asks_about_the_last = verb == "SHOW" || verb == "GET" || std::ranges::count(words, "ROW_COUNT") > 0;
   reading.has_own_zone =
       verb == "SET" && words[1] == "STATEMENT" && std::ranges::count(words, "TIME_ZONE") > 0;
   reading.forbids_writes =

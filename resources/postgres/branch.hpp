@@ -86,6 +86,7 @@ class PostgresBranch final : public sql::Branch {
   Task<> take_connection_alone();
 
   // branch_end.cpp
+  [[nodiscard]] bool may_have_run_code() const;
   /// What must follow the end of the transaction in the same round trip. It may be nothing.
   void add_sweep(std::vector<Request>& batch, Sweep::After after) const;
   /// An error skips that sweep, and a pooler then takes the session back as it is.

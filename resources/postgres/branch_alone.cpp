@@ -18,28 +18,13 @@ Task<bool> PostgresBranch::may_have_committed_abroad(const Reply& error) {
   }
 }
 
-/// A pooler does not say whether it keeps a session for its client. One that does not soon gives this client
-/// another, or gives this one's to Troth's own connection.
 Task<> PostgresBranch::take_connection_alone() {
+  using Pooling = Connection::Pooling;
   co_await take_connection();
-  if (!connection().is_pooled() || connection().pooling() != Connection::Pooling::unknown) co_return;
-  connection().set_pooling(Connection::Pooling::shares_sessions);
-  const std::string question = "SELECT pg_catalog.pg_backend_pid()";
-  std::string own;
-  for (const bool is_own_turn : {true, false, true, true, false, false, true}) {
-    Statement statement{question};
-    Task<Reply> turn = is_own_turn ? connection().command(question, reply_limits())
-                                   : server_.ask_anywhere(std::move(statement));
-    try {
-      const Reply reply = co_await std::move(turn);
-      if (!reply.ok()) co_return;
-      if (own.empty()) own = reply.text();
-      if ((reply.text() == own) != is_own_turn) co_return;
-    } catch (const std::exception&) {
-      co_return;
-    }
-  }
-  connection().set_pooling(Connection::Pooling::keeps_sessions);
+  if (!connection().is_pooled() || connection().pooling() != Pooling::unknown) co_return;
+  const bool keeps = co_await server_.pooling_test().keeps_sessions(connection(), reply_limits());
+  if (context().aborted.is_set()) throw ResourceError{"the statement was interrupted before it was sent"};
+  connection().set_pooling(keeps ? Pooling::keeps_sessions : Pooling::shares_sessions);
 }
 
 /// Each statement is a durable step.

@@ -31,7 +31,13 @@ void add_pin(std::vector<Request>& batch, const Connection& connection) {
 
 }  // namespace
 
+bool PostgresBranch::may_have_run_code() const {
+  return ran_ == Ran::anything ||
+         (ran_ == Ran::plain_statements && (context().autocommit || !vouching_.ran_no_code()));
+}
+
 void PostgresBranch::add_sweep(std::vector<Request>& batch, Sweep::After after) const {
+  if (!may_have_run_code() && !connection().is_pooled()) return;
   // A session of its own that has changed is reset when it is released.
   if (changed_session() && !connection().shares_sessions()) return;
   std::ranges::move(connection().sweep().requests(after), std::back_inserter(batch));
@@ -118,10 +124,11 @@ Task<StepResult> PostgresBranch::send_prepare() {
   if (connection().shares_sessions()) add_sweep(batch, Sweep::After::prepare);
   if (connection().is_pooled()) pin_ = co_await server_.pin();
   if (pin_) add_pin(batch, connection());
-  // The rest of a sweep would take the pin's name and limit away. A failed prepare has undone all but the
-  // locks.
-  if (connection().shares_sessions() && ran_ == Ran::anything)
+  // The rest of a sweep would take the pin's name and limit away. A failed prepare has undone all but these.
+  if (connection().shares_sessions() && ran_ == Ran::anything) {
     batch.emplace_back("SELECT pg_catalog.pg_advisory_unlock_all()", true);
+    if (changed_session()) batch.emplace_back("DEALLOCATE ALL");
+  }
 
   const Trip trip = co_await exchange(std::move(batch), reply_limits());
   const StepResult result = judge(connection(), trip.requests, trip.conversation, step);

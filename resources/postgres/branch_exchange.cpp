@@ -22,13 +22,6 @@ bool is_a_failed_wait(const Reply& error) {
   return sql::is_one_of(error.sqlstate(), {"55P03", "57014", "40P01", "40001"});
 }
 
-/// The server keeps its replies until it has many. Then it would seem silent while it works.
-void ask_for_signs_of_progress(std::vector<Request>& requests, std::size_t count) {
-  constexpr std::size_t each_up_to = 128;
-  constexpr std::size_t later_interval = 16;
-  for (std::size_t i = 0; i + 1 < count; ++i) requests[i].flushes = i < each_up_to || i % later_interval == 0;
-}
-
 }  // namespace
 
 std::string PostgresBranch::begin_command() const {
@@ -81,15 +74,20 @@ Task<Conversation> PostgresBranch::begin_with(std::vector<Request>& rest, Limits
       co_await lease().replace();
       continue;
     }
-    const bool cache_has_failed =
-        is_a_check ? !is_a_failed_wait(replies[failed]) : failed < first && connection().suspects_cache();
+    const Vouching::Check* culprit = is_a_check ? &checks[failed - first - next] : nullptr;
+    const bool has_waited = culprit != nullptr && is_a_failed_wait(replies[failed]);
+    const bool cache_has_failed = culprit != nullptr
+                                      ? !has_waited || culprit->kind == Vouching::Check::Kind::first_look
+                                      : failed < first && connection().suspects_cache();
     if (cache_has_failed && conversation.is_whole && may_go_on) {
-      if (is_a_check && !connection().suspects_cache())
-        connection().cache().shun(checks[failed - first - next].table);
+      if (culprit != nullptr && !has_waited && !connection().suspects_cache())
+        connection().cache().shun(culprit->table);
       may_check = false;
       continue;
     }
     if (failed < first) std::rethrow_exception(connection().error_of(replies[failed], "BEGIN"));
+    for (std::size_t i = 0; i < checks.size(); ++i)
+      vouching_.hear(checks[i], replies[first + i + checks[i].before], connection().cache());
     if (is_a_check) replies[places[next]] = std::move(replies[failed]);
     for (std::size_t i = 0; i < places.size(); ++i) replies[i] = std::move(replies[places[i]]);
     replies.resize(places.size());
@@ -120,7 +118,9 @@ Task<PostgresBranch::Trip> PostgresBranch::exchange(std::vector<Request> request
   trip.requests.reserve(pending.size() + requests.size());
   for (Pending& each : pending) trip.requests.push_back(std::move(each.request));
   std::ranges::move(requests, std::back_inserter(trip.requests));
-  if (limits.renewal > Duration::zero()) ask_for_signs_of_progress(trip.requests, trip.given);
+  // The server keeps its replies until it has many, and would seem silent while it works.
+  for (std::size_t i = 0; i + 1 < trip.given && limits.renewal > Duration::zero(); ++i)
+    trip.requests[i].flushes = true;
   // The user may have dropped the prepared statements, and the reset at the end will.
   if (changed_session()) vouching_.give_up();
   if (has_begun()) vouching_.follow(trip.requests);

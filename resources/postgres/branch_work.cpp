@@ -70,10 +70,12 @@ Reading PostgresBranch::admit(const Statement& statement) {
 }
 
 std::size_t PostgresBranch::add_own(std::vector<Request>& batch, Statement statement) const {
-  if (ran_ != Ran::nothing) batch.push_back(connection().sweep().taking_first_rights());
+  // What is still to be sent has not been looked at.
+  const bool may_have_other_rights = may_have_run_code() || has_deferred();
+  if (may_have_other_rights) batch.push_back(connection().sweep().taking_first_rights());
   const std::size_t place = batch.size();
   batch.push_back(Request::cached(std::move(statement)));
-  if (ran_ != Ran::nothing) batch.push_back(Sweep::returning_rights());
+  if (may_have_other_rights) batch.push_back(Sweep::returning_rights());
   return place;
 }
 

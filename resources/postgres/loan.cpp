@@ -31,7 +31,8 @@ std::exception_ptr state_behind_a_pooler(const std::string& resource) {
   return std::make_exception_ptr(IllegalState{
       "a statement on resource " + quote(resource) +
       " was refused, because it changes the session, and the pooler gives that to others after each "
-      "statement\nhint: run it in a transaction, or connect to the server itself"});
+      "statement\nhint: run it in a transaction. If the pooler is in session mode, set "
+      "pooler_keeps_sessions"});
 }
 
 std::vector<Request> Loan::holding(const Connection& connection) {

@@ -86,7 +86,8 @@ class Walk {
       is_plain = take_table();
     }
     while (is_plain && next_ < tokens_.size()) is_plain = step();
-    if (!is_plain) return std::nullopt;
+    // It may lock the rows of only some.
+    if (!is_plain || (locks_rows_ && tables_.size() > 1)) return std::nullopt;
     for (Table& table : tables_) table.lock = locks_rows_ ? "ROW SHARE" : "ACCESS SHARE";
     if (!at(0, "SELECT") && !tables_.empty()) tables_.front().lock = "ROW EXCLUSIVE";
     return std::move(tables_);

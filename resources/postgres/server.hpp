@@ -2,6 +2,7 @@
 
 #include "resources/postgres/durable.hpp"
 #include "resources/postgres/locks.hpp"
+#include "resources/postgres/pooling.hpp"
 #include "resources/sql/server.hpp"
 
 #include <set>
@@ -17,6 +18,8 @@ class Server final : public sql::Server {
   [[nodiscard]] bool is_meant_for_a_standby() const;
   /// Whether its latest connection met a pooler.
   [[nodiscard]] bool is_pooled() const { return is_pooled_; }
+
+  [[nodiscard]] PoolingTest& pooling_test() { return pooling_test_; }
 
   [[nodiscard]] std::string slots_hint() const;
   /// What to do about a failed PREPARE TRANSACTION, or nothing.
@@ -47,6 +50,7 @@ class Server final : public sql::Server {
   Task<std::unique_ptr<Connection>> open(std::string label, Limits limits);
   Task<std::unique_ptr<sql::Connection>> connect(sql::Purpose purpose, Limits limits) override;
   Task<sql::Fate> end_session(sql::Session session) override;
+  Task<bool> is_standby_with_no_branch() override;
   Task<sql::Signs> signs_of(RunId run) override;
 
  private:
@@ -57,7 +61,6 @@ class Server final : public sql::Server {
 
   Task<Sighting> look_up(const Participant& participant);
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
-  Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<std::vector<std::string>> warnings() override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
@@ -66,6 +69,7 @@ class Server final : public sql::Server {
   Url url_;
   std::atomic<bool> is_pooled_ = false;
   Semaphore pins_;
+  PoolingTest pooling_test_{*this};
   LockWatch lock_watch_{*this};
   std::mutex mutex_;
   std::set<std::pair<std::string, std::string>>

@@ -70,6 +70,8 @@ std::string presence_label(const std::string& resource, RunId run) {
 
 /// Behind a pooler there is no presence, but a run that is busy shows one transaction after another.
 Task<sql::Signs> signs_of(Server& server, RunId run) {
+  const bool is_a_standby = co_await server.is_standby_with_no_branch();
+  if (is_a_standby) co_return sql::Signs{.may_be_hidden = true};
   const std::string label = presence_label(server.name(), run);
   Statement list{"SELECT concat(pid, ' ', " + microseconds_of("coalesce(xact_start, backend_start)") +
                      "), application_name = $1, pid" + labelled() +

@@ -31,7 +31,14 @@ void StatementCache::shun(std::string table) {
   shunned_.insert(std::move(table));
 }
 
+StatementCache::Nature& StatementCache::nature_of(const std::string& table) {
+  constexpr std::size_t most_tables = 1024;
+  if (natures_.size() > most_tables) mark_stale();
+  return natures_[table];
+}
+
 void StatementCache::clear() {
+  natures_.clear();
   lasting_.clear();
   of_the_stretch_.clear();
   reserved_ = 0;

@@ -26,6 +26,14 @@ class StatementCache {
   void shun(std::string table);
   [[nodiscard]] bool shuns(const std::string& table) const { return shunned_.contains(table); }
 
+  /// What is known of a table, for as long as its check gives that stamp.
+  struct Nature {
+    bool can_be_locked = false;  ///< By itself. The lock of a view goes on to its tables.
+    std::string stamp{};
+    std::optional<bool> is_inert{};  ///< No statement on it can run the user's code.
+  };
+  [[nodiscard]] Nature& nature_of(const std::string& table);
+
   /// Nothing is used or added until the server has dropped them all, and `clear` is called.
   void mark_stale() { is_stale_ = capacity_ > 0; }
   [[nodiscard]] bool must_be_emptied() const { return is_stale_; }
@@ -37,6 +45,7 @@ class StatementCache {
   Names lasting_;
   Names of_the_stretch_;  // One that has been seen only once has no name.
   std::uint64_t stretch_ = 0;
+  std::unordered_map<std::string, Nature> natures_;
   std::set<std::string> shunned_;
   std::size_t capacity_ = 0;
   std::size_t reserved_ = 0;

@@ -6,8 +6,8 @@ namespace troth::postgres {
 
 /// How a session is put back as it was when it opened.
 ///
-/// A function or a trigger can change it with no sign, so every transaction ends with this. DISCARD ALL would
-/// drop the prepared statements too, and what a pooler has set for its client.
+/// A function or a trigger can change it with no sign, so every transaction that may have run one ends with
+/// this. DISCARD ALL would drop the prepared statements too, and what a pooler has set for its client.
 class Sweep {
  public:
   /// What to ask of a new session.

@@ -11,14 +11,36 @@ constexpr std::size_t most_checks = 16;
 constinit std::atomic<std::uint64_t> stretches = 0;
 
 /// Fails if the table's columns have changed since this was prepared, or if its name now stands for another.
+/// Gives a stamp that is new after any other change.
 Request check_of(const std::string& table) {
-  // The server refuses a prepared query whose columns have changed. It looks the literal up when it prepares,
-  // and calls the function each time.
+  // The server refuses a prepared query whose columns have changed. It reads the literals when it prepares,
+  // which it does again after each change of the table, and calls the function each time.
   return Request::cached(
-      "SELECT (NULL::" + table + ").* WHERE CASE WHEN pg_catalog.to_regclass('" + table +
-      "') IS DISTINCT FROM '" + table +
-      "'::pg_catalog.regclass THEN pg_catalog.current_setting('troth.the_name_has_moved')::bool END");
+      "SELECT 'now'::pg_catalog.timestamptz, (NULL::" + table +
+      ").* WHERE CASE WHEN pg_catalog.to_regclass('" + table + "') IS DISTINCT FROM '" + table +
+      "'::pg_catalog.regclass THEN pg_catalog.current_setting('troth.the_name_has_moved')::bool"
+      " ELSE true END");
 }
+
+/// Whether it is an ordinary table with no trigger, rule, policy or cascade, no type but the server's own and
+/// enums, and no default, constraint or index that calls a function of the user's.
+const char* const is_inert = R"(
+  SELECT relkind = 'r' AND NOT (relhasrules OR relrowsecurity OR relhassubclass OR relispartition)
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgrelid = c.oid AND NOT tgisinternal)
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE confrelid = c.oid
+                    AND (confupdtype NOT IN ('a', 'r') OR confdeltype NOT IN ('a', 'r')))
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_attribute JOIN pg_catalog.pg_type t ON t.oid = atttypid
+                    WHERE attrelid = c.oid AND typtype <> 'e' AND typnamespace <> 'pg_catalog'::regnamespace)
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_depend part JOIN pg_catalog.pg_depend code USING (classid, objid)
+                    WHERE part.refclassid = c.tableoid AND part.refobjid = c.oid AND code.refclassid IN
+                      ('pg_catalog.pg_proc'::regclass, 'pg_catalog.pg_operator'::regclass))
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_depend WHERE classid = c.tableoid AND objid = c.oid
+                    AND refclassid = 'pg_catalog.pg_proc'::regclass)
+  FROM pg_catalog.pg_class c WHERE c.oid = pg_catalog.to_regclass($1))";
+
+const char* const can_be_locked =
+    "SELECT relkind IN ('r', 'p') AND pg_catalog.has_table_privilege(oid, 'SELECT') FROM pg_catalog.pg_class"
+    " WHERE oid = pg_catalog.to_regclass($1)";
 
 /// An earlier or a weaker lock could deadlock with a migration, where the statement alone would not.
 Request lock_of(const Table& table) {
@@ -34,32 +56,62 @@ Request Vouching::request_for(Statement statement, std::optional<std::vector<Tab
   return request;
 }
 
-std::vector<Vouching::Check> Vouching::begin(std::vector<Request>& requests, const StatementCache& cache,
+std::vector<Vouching::Check> Vouching::begin(std::vector<Request>& requests, StatementCache& cache,
                                              bool may_check) {
   checked_.clear();
   stretch_ = ++stretches;
   is_first_stretch_ = true;
+  has_vouched_for_all_ = !has_given_up_;
+  inert_tables_ = 0;
   const std::vector<Check> locked = vouch(requests, may_check && cache.is_usable() ? &cache : nullptr);
   // To start over after a statement has run would advance its sequences twice. So each table gets a first
   // look.
   std::vector<Check> checks;
-  for (std::size_t i = 1; i < locked.size(); i += 2) {
-    if (locked[i].before != locked[0].before)
-      checks.push_back({locked[0].before, locked[i].request, locked[i].table});
+  for (const Check& each : locked) {
+    if (each.kind == Check::Kind::look && each.before != locked.front().before)
+      checks.push_back({Check::Kind::first_look, locked.front().before, each.request, each.table});
   }
   checks.insert(checks.end(), locked.begin(), locked.end());
   return checks;
 }
 
-std::vector<Vouching::Check> Vouching::vouch(std::vector<Request>& requests, const StatementCache* cache) {
+void Vouching::hear(const Check& check, const Reply& reply, StatementCache& cache) {
+  if (!reply.ok() || check.kind == Check::Kind::first_look || check.kind == Check::Kind::lock) return;
+  StatementCache::Nature& nature = cache.nature_of(check.table);
+  if (check.kind == Check::Kind::kind) {
+    nature.can_be_locked = reply.text() == "t";
+    if (reply.text() == "f") cache.shun(check.table);
+    return;
+  }
+  if (check.kind == Check::Kind::look) {
+    stamp_has_held_ = nature.stamp == reply.text();
+    if (!stamp_has_held_) nature = {true, reply.text()};
+  } else if (stamp_has_held_) {
+    // Otherwise the snapshot might be older than the change.
+    nature.is_inert = reply.text() == "t";
+  }
+  if (nature.is_inert == true) ++inert_tables_;
+}
+
+std::vector<Vouching::Check> Vouching::vouch(std::vector<Request>& requests, StatementCache* cache) {
   std::vector<Check> checks;
+  std::vector<std::string> asked;
   std::size_t place = 0;
   const auto is_checked = [&](const Table& table) {
     if (std::ranges::find(checked_, table.name) != checked_.end()) return true;
     if (cache == nullptr || cache->shuns(table.name) || checked_.size() == most_checks) return false;
+    if (!cache->nature_of(table.name).can_be_locked) {
+      if (asked.size() < most_checks && std::ranges::find(asked, table.name) == asked.end())
+        checks.push_back({Check::Kind::kind, place,
+                          Request{Statement{can_be_locked, asked.emplace_back(table.name)}}, table.name});
+      return false;
+    }
     checked_.push_back(table.name);
-    checks.push_back({place, lock_of(table), table.name});
-    checks.push_back({place, check_of(table.name), table.name});
+    checks.push_back({Check::Kind::lock, place, lock_of(table), table.name});
+    checks.push_back({Check::Kind::look, place, check_of(table.name), table.name});
+    if (const StatementCache::Nature& nature = cache->nature_of(table.name);
+        !nature.stamp.empty() && !nature.is_inert.has_value())
+      checks.push_back({Check::Kind::nature, place, Request{Statement{is_inert, table.name}}, table.name});
     return true;
   };
   for (; place < requests.size(); ++place) {
@@ -69,11 +121,13 @@ std::vector<Vouching::Check> Vouching::vouch(std::vector<Request>& requests, con
     if (!request.tables) {
       stretch_ = ++stretches;
       is_first_stretch_ = false;
+      has_vouched_for_all_ = false;
       continue;
     }
     const bool lasts = is_first_stretch_ && std::ranges::all_of(*request.tables, is_checked);
     request.caching = lasts ? Caching::always : Caching::within_a_stretch;
     request.stretch = stretch_;
+    has_vouched_for_all_ = has_vouched_for_all_ && lasts;
   }
   return checks;
 }

@@ -54,7 +54,7 @@ Task<Scan> Server::scan(const ScanRequest& request) {
   own_pool_.trim(1);
   if (!request.was_used) {
     const bool is_idle = co_await is_standby_with_no_branch();
-    if (is_idle) co_return Scan{.server = "a standby"};
+    if (is_idle) co_return Scan{.server = "a standby at " + address_};
   }
   // A prepare can outlive its client. Only when that session is gone is the list complete.
   std::vector<RunId> lingering = co_await outwait_dead_runs(request);

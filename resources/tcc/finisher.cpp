@@ -1,6 +1,7 @@
 #include "resources/tcc/finisher.hpp"
 
 #include <algorithm>
+#include <set>
 
 namespace troth::tcc {
 namespace {
@@ -151,9 +152,9 @@ Task<> Finisher::finish(std::vector<Intent>& intents, std::size_t first, Ending 
 
   // Crash here: recovery calls these handlers again, with the same keys.
   if (!done.empty()) co_await notebook().remove_notes(done);
-  std::erase_if(intents, [&](const Intent& intent) {
-    return std::ranges::count(done, intent.note.number, &Note::number) > 0;
-  });
+  std::set<std::uint64_t> numbers;
+  for (const Note& note : done) numbers.insert(note.number);
+  std::erase_if(intents, [&](const Intent& intent) { return numbers.contains(intent.note.number); });
   if (error) std::rethrow_exception(error);
 }
 

@@ -42,6 +42,12 @@ struct First {
 int main(int argc, char** argv) {
   if (argc == 1) {
     commit(2);
+    // RocksDB is still flushing these when the process exits.
+    for (int i = 0; i < 2; ++i) {
+      manager->run([](troth::Scope& tx) {
+        tx.on(manager->get<troth::Queue>("events")).send("ballast", std::string(std::size_t{3} << 20U, 'x'));
+      });
+    }
     return 0;
   }
   troth::Manager own = troth::open(argv[1]);

@@ -288,7 +288,7 @@ TEST_CASE_METHOD(World, "the check of a cached statement waits as the statement 
                  "[cache]") {
   url_a += "?options=-clock_timeout%3D2s";
   pool.pool = 1;
-  commit(1);
+  for (const int key : {0, 1}) commit(key);
   test::Sql migration{db_a.url()};
   migration("BEGIN; CREATE INDEX ON keys (key)");
   auto writer = std::async(std::launch::async, [&] { commit(2); });
@@ -317,4 +317,16 @@ TEST_CASE_METHOD(test::EitherDatabase, "the caches of all connections leave room
   };
   CHECK_NOTHROW(fill(5));
   sql("SET GLOBAL max_prepared_stmt_count = DEFAULT");
+}
+
+TEST_CASE_METHOD(World, "the cache takes no lock on what a view leaves alone", "[cache]") {
+  url_a += "?options=-clock_timeout%3D2s";
+  pool.pool = 1;
+  db_a.sql(
+      "CREATE TABLE allowed (n int); CREATE VIEW some_keys AS SELECT key FROM keys WHERE key IN (TABLE "
+      "allowed)");
+  test::Sql migration{db_a.url()};
+  migration("BEGIN; CREATE INDEX ON allowed (n)");
+  for (int i = 0; i < 3; ++i)
+    CHECK_NOTHROW(manager().run([&](Scope& tx) { tx.on(a()).exec("DELETE FROM some_keys"); }));
 }

@@ -91,6 +91,7 @@ TEST_CASE_METHOD(Pooled, "a read-only MariaDB server serves readers, and one ref
   sql("SET GLOBAL read_only = 1");
   CHECK(manager().run(reading, [&](Scope& tx) { return session_of(tx); }) == sessions[0]);
   CHECK_THROWS_AS(write_in({}), MariaDbError);
+  CHECK(block_on(host().scan({.was_used = false})).server != block_on(host().scan({})).server);
   sql("SET GLOBAL read_only = 0");
   CHECK(std::ranges::count(sessions, session()) == 0);
 }
@@ -136,6 +137,9 @@ TEST_CASE("a hot standby serves read-only scopes, and no others", "[pools]") {
 
   // It cannot speak for a resource that has prepared.
   world.strand(2, false);
+  world.manager().add<Postgres>("replica", url);
+  CHECK(eventually([&] { return world.manager().recover().clean(); }));
+  world.strand(3, false);
   world.url_a = url;
   CHECK(!world.manager().recover().clean());
   world.close();

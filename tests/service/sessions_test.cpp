@@ -3,6 +3,7 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/either_database.hpp"
 #include "tests/support/pooler.hpp"
+#include "tests/support/relay.hpp"
 
 #include <troth/barrier.hpp>
 #include <troth/inbox.hpp>
@@ -127,8 +128,10 @@ TEST_CASE_METHOD(World, "nothing that a transaction sets on PostgreSQL reaches t
 
 TEST_CASE_METHOD(World, "a pooler that keeps its sessions lets a scope with no transaction hold state",
                  "[sessions]") {
-  const test::Pooler pooler{db_a.server.port(), {"pool_mode=session"}};
+  const test::Pooler pooler{db_a.server.port(),
+                            {"pool_mode=session", GENERATE("default_pool_size=3", "default_pool_size=20")}};
   url_a = db_a.url_through(pooler.port());
+  options.background_recovery = false;
   const auto zone = [&](Scope& scope) {
     return scope.on(a()).exec("SHOW TIME ZONE")[0][0].as<std::string>();
   };
@@ -331,4 +334,37 @@ TEST_CASE_METHOD(WithTables, "the command reports messages that no relay will re
   CHECK(found.status == 1);
   CHECK_THAT(found.out, Contains(copy));
   sql("DELETE FROM troth_outbox; DROP TABLE " + copy + ".troth_outbox");
+}
+
+TEST_CASE_METHOD(World, "a session is swept as soon as a table has code, and not before", "[sessions]") {
+  test::Relay relay{db_a.server.port()};
+  url_a = db_a.url_through(relay.port());
+  pool.pool = 1;
+  db_a.sql(hidden_code);
+  db_a.sql(
+      "CREATE FUNCTION enter(int) RETURNS int IMMUTABLE LANGUAGE sql AS"
+      " $$ SELECT length(set_config('app.tenant', 'red', false)) $$;"
+      "CREATE TABLE plain (n int PRIMARY KEY DEFAULT 1); CREATE TABLE child (n int)");
+  const auto use_table = [&] {
+    relay.take_requests();
+    manager().run([&](Scope& tx) {
+      tx.on(a()).exec("INSERT INTO plain DEFAULT VALUES");
+      tx.on(a()).exec("DELETE FROM plain");
+    });
+    return Contains("postgres").match(relay.take_requests());  // The sweep names the user.
+  };
+  CHECK(eventually([&] { return !use_table(); }, 10s));
+  db_a.sql(GENERATE(as<std::string>{}, "CREATE TRIGGER audit AFTER INSERT ON plain EXECUTE FUNCTION audit()",
+                    "ALTER TABLE plain ALTER n SET DEFAULT enter(1)",
+                    "ALTER TABLE plain ADD CHECK (enter(n) > 0)", "CREATE INDEX ON plain (enter(n))",
+                    "CREATE RULE r AS ON INSERT TO plain DO ALSO INSERT INTO audited VALUES (1)",
+                    "CREATE TRIGGER audit AFTER DELETE ON child EXECUTE FUNCTION audit();"
+                    "ALTER TABLE child ADD FOREIGN KEY (n) REFERENCES plain ON DELETE CASCADE"));
+  for (int i = 0; i < 4; ++i) {
+    use_table();
+    CHECK_THAT(
+        manager().run([&](Scope& tx) { return tx.on(a()).exec(state_of_session)[0][0].as<std::string>(); }),
+        !Contains("red"));
+  }
+  close();
 }

@@ -176,6 +176,16 @@ TEST_CASE_METHOD(Values, "MariaDB is sent nothing that it would change, and its 
     CHECK_THROWS_AS(scope.on(host()).exec("SELECT ?", sys_seconds{}), IllegalState);
   });
 
+  sql("CREATE VIEW abroad AS SELECT travel(); INSERT INTO items VALUES (1), (2), (3)");
+  manager().run({.propagation = Propagation::not_supported}, [&](Scope& scope) {
+    scope.on(host()).exec("SELECT * FROM abroad");
+    CHECK_THROWS_AS(scope.on(host()).exec("SELECT ?", sys_seconds{}), IllegalState);
+    scope.on(host()).exec("SELECT SQL_CALC_FOUND_ROWS LCASE(k) FROM items LIMIT 1");
+    CHECK(scope.on(host()).exec("SELECT FOUND_ROWS()")[0][0].as<int>() == 3);
+    scope.on(host()).exec("DELETE FROM items WHERE LCASE(k) > 1");
+    CHECK(scope.on(host()).exec("SELECT ROW_COUNT()")[0][0].as<int>() == 2);
+  });
+
   sql("CREATE TABLE flags (f bit(8), at timestamp NULL); INSERT INTO flags VALUES (49, '2030-01-01')");
   for (const std::string expression : {"f", "max(f)", "coalesce(f)", "(SELECT f)"})
     CHECK(ask("SELECT " + expression + " FROM flags").as<int>() == 49);

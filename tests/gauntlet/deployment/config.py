@@ -28,10 +28,16 @@ def config_text(layout: Layout, urls: Mapping[str, str]) -> str:
             "pool_wait": "1s",
             "reply_timeout": _duration(layout.reply_timeout),
             "statement_cache": database.statement_cache,
+            "max_lifetime": _duration(database.max_lifetime),
         }
     # No message is set aside for having failed too often, so each one must arrive.
     if layout.has_queue:
-        tables[f"resources.{QUEUE}"] = {"type": "queue", "path": "queue", "max_deliveries": 1_000_000}
+        tables[f"resources.{QUEUE}"] = {
+            "type": "queue",
+            "path": "queue",
+            "max_deliveries": 1_000_000,
+            "count_crashes": layout.counts_crashes,
+        }
     if layout.outbox_on is not None:
         tables[f"resources.{OUTBOX}"] = {
             "type": "outbox",

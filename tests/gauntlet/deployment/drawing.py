@@ -25,6 +25,7 @@ def _draw_database(random: Random, name: str, make: Make) -> DatabaseLayout:
         lists_both_hosts=has_standby and not has_pooler and random.random() < 0.5,
         pool=random.choice([3, 8, 16]),
         statement_cache=random.choice([0, 4, 256, 256]),
+        max_lifetime=random.choice([0.5, 1800.0]),
         settings=draw_settings(random, make, has_pooler=has_pooler),
     )
 
@@ -45,5 +46,6 @@ def draw_layout(random: Random) -> Layout:
         outbox_on=outbox_on,
         relays_to_queue=has_queue and outbox_on is not None and random.random() < 0.5,
         reply_timeout=random.choice([0.3, 0.5, 1.0]),
+        counts_crashes=random.random() < 0.3,
         lease=random.choice([1.0, 2.0]),
     )

@@ -51,6 +51,7 @@ class DatabaseLayout:
     lists_both_hosts: bool = False  # Otherwise one address moves to the new primary.
     pool: int = 8
     statement_cache: int = 256
+    max_lifetime: float = 1800.0
     settings: tuple[Setting, ...] = ()
 
     def settings_at(self, level: Level) -> dict[str, str]:
@@ -68,6 +69,7 @@ class Layout:
     outbox_on: str | None = None
     relays_to_queue: bool = False  # Otherwise to a callback.
     reply_timeout: float = 1.0
+    counts_crashes: bool = False
     lease: float = 2.0
 
     def names(self, make: Make | None = None) -> list[str]:
