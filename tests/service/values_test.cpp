@@ -78,9 +78,9 @@ struct Values : test::EitherDatabase {
     return Unit{std::uniform_int_distribution{least.count(), most.count()}(random)};
   }
   template <class Unit>
-  Unit moment(year first, year last) {
-    return between<Unit>(sys_days{first / 1 / 2}.time_since_epoch(),
-                         sys_days{last / 12 / 30}.time_since_epoch());
+  Unit moment(year earliest, year latest) {
+    return between<Unit>(sys_days{earliest / 1 / 2}.time_since_epoch(),
+                         sys_days{latest / 12 / 30}.time_since_epoch());
   }
 
   std::mt19937_64 random{Catch::rngSeed() + 1};
@@ -122,17 +122,18 @@ TEST_CASE_METHOD(Values, "each type that can be bound reads back as it was sent"
     return bytes;
   });
 
-  const year first{db_m ? 1 : -4000};
-  const year last{db_m ? 9999 : 32000};
-  check<sys_time<microseconds>>("timestamptz", "datetime(6)", {},
-                                [&] { return sys_time<microseconds>{moment<microseconds>(first, last)}; });
+  const year earliest{db_m ? 1 : -4000};
+  const year latest{db_m ? 9999 : 32000};
+  check<sys_time<microseconds>>("timestamptz", "datetime(6)", {}, [&] {
+    return sys_time<microseconds>{moment<microseconds>(earliest, latest)};
+  });
   check<sys_time<nanoseconds>>("timestamp", "timestamp(6) NULL", {},
                                [&] { return sys_time<nanoseconds>{moment<microseconds>(1971y, 2037y)}; });
   check<local_seconds>("timestamp", "datetime", {},
-                       [&] { return local_seconds{moment<seconds>(first, last)}; });
-  check<sys_days>("date", "date", {}, [&] { return sys_days{moment<days>(first, last)}; });
+                       [&] { return local_seconds{moment<seconds>(earliest, latest)}; });
+  check<sys_days>("date", "date", {}, [&] { return sys_days{moment<days>(earliest, latest)}; });
   check<year_month_day>("date", "date", {2024y / 2 / 29},
-                        [&] { return sys_days{moment<days>(first, last)}; });
+                        [&] { return sys_days{moment<days>(earliest, latest)}; });
   check<microseconds>("interval", "time(6)", {-1us, 0us}, [&] { return between<microseconds>(-838h, 838h); });
   check<milliseconds>("time", "time(3)", {}, [&] { return between<milliseconds>(0h, 23h); });
 }

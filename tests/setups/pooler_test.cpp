@@ -1,7 +1,7 @@
 // PostgreSQL behind PgBouncer, in transaction mode.
 
-#include "tests/support/certificate.hpp"
 #include "tests/support/pooler.hpp"
+#include "tests/support/certificate.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/replication.hpp"
 #include "tests/support/world.hpp"

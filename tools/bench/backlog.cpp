@@ -81,7 +81,8 @@ std::string defer(const Load& load) {
   const Clock::time_point start = Clock::now();
   manager.run([&](Scope& tx) {
     for (int i = 0; i < load.count; ++i)
-      tx.on(database).defer(i < load.count / 2 ? "INSERT INTO heads VALUES ($1)" : "INSERT INTO lines VALUES ($1)", i);
+      tx.on(database).defer(
+          i < load.count / 2 ? "INSERT INTO heads VALUES ($1)" : "INSERT INTO lines VALUES ($1)", i);
   });
   const std::chrono::duration<double> length = Clock::now() - start;
   return fmt::format(R"({{"statements": {}, "seconds": {:.4f}}})", load.count, length.count());

@@ -11,7 +11,7 @@ int main(int argc, char** argv) try {
       {"empty", bench::empty},       {"transfer", bench::transfer},   {"single", bench::single},
       {"plain", bench::plain},       {"read-only", bench::read_only}, {"with-queue", bench::with_queue},
       {"recovery", bench::recovery}, {"receive", bench::receive},     {"relay", bench::relay},
-{"defer", bench::defer}};
+      {"defer", bench::defer}};
   std::string workload;
   bench::Load load;
   double seconds = 5;
