@@ -151,8 +151,14 @@ TEST_CASE("a commit counts only when the synchronous standby has it, and a stand
     sql("SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'");
   };
 
-  world.journal().after_decision = [&](const Decision&) { standby.tell("stop"); };
+  std::atomic<bool> is_decided = false;
+  world.journal().after_decision = [&](const Decision&) {
+    standby.tell("stop");
+    is_decided = true;
+  };
   auto client = std::async(std::launch::async, [&] { world.commit(1); });
+  // The prepare waits for the standby too.
+  REQUIRE(eventually([&] { return is_decided.load(); }));
   while (client.wait_for(100ms) != std::future_status::ready) cancel_a_wait();
   client.get();
   CHECK(world.db_b.keys() == Keys{1});
