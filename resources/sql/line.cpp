@@ -32,7 +32,8 @@ Line::Line(int socket) : socket_(socket), inode_(inode_of(socket)) {
   if (::getsockopt(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, &timeout_, &size) != 0) timeout_ = 0;
 }
 
-void Line::spare_if_healthy() {
+void Line::spare_if_healthy(Deadline waiting_since) {
+  if (!is_lifted_ && waiting_since > Deadline::clock::now() - timeout() / 4) return;
   if (timeout_ == 0 || inode_of(socket_) != inode_ || waits_for_room(socket_) == is_lifted_) return;
   is_lifted_ = !is_lifted_;
   const unsigned wanted = is_lifted_ ? 0 : timeout_;

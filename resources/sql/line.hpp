@@ -19,7 +19,8 @@ class Line {
   /// Zero if it has none.
   [[nodiscard]] Duration timeout() const { return Duration{timeout_}; }
   /// Lifts the timeout while the host answers that it has no room, and sets it again otherwise.
-  void spare_if_healthy();
+  /// A socket whose request has not waited long is left alone, since its own thread may be closing it.
+  void spare_if_healthy(Deadline waiting_since);
 
  private:
   int socket_ = -1;

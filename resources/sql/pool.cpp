@@ -138,7 +138,7 @@ std::optional<Duration> Pool::tend_once() {
     if (limit > Duration::zero()) pause = std::clamp(limit / 8, shortest_tending_pause, pause);
   };
   const auto look_after = [&](Member& member) {
-    member.line.spare_if_healthy();
+    member.line.spare_if_healthy(member.connection->waiting_since());
     keep_up_with(member.line.timeout());
   };
   keep_up_with(max_lifetime_);
