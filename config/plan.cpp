@@ -4,7 +4,7 @@
 #include "config/resource_types.hpp"
 #include "config/table.hpp"
 #include "resources/outbox/rows.hpp"
-#include "resources/tables/marks.hpp"
+#include "resources/sql/tables/marks.hpp"
 
 #include <troth/postgres_journal.hpp>
 

@@ -1,17 +1,13 @@
-troth_library(core
+target_sources(troth_core PRIVATE
   control/interventions.cpp
   control/report_json.cpp
   control/server.cpp
   control/service.cpp
   control/socket.cpp
   control/topics.cpp
-  messages/log.cpp
-  messages/text.cpp
-  process/fork.cpp
   protocol/commit.cpp
   protocol/recovery.cpp
   protocol/wait_graph.cpp
-  protocol/xid.cpp
   recovery/backlog.cpp
   recovery/life_signs.cpp
   recovery/pass.cpp
@@ -24,7 +20,6 @@ troth_library(core
   runtime/live_set.cpp
   runtime/manager.cpp
   runtime/resource.cpp
-  runtime/run_id.cpp
   runtime/run_keeper.cpp
   runtime/run_notebook.cpp
   runtime/runtime.cpp
@@ -40,15 +35,8 @@ troth_library(core
   scopes/scope.cpp
   scopes/scoped_transaction.cpp
   scopes/transactional.cpp
-  tasks/asio_driver.cpp
-  tasks/driver.cpp
-  tasks/errands.cpp
-  tasks/event.cpp
-  tasks/semaphore.cpp
-  tasks/task.cpp
 )
-target_link_libraries(troth_core PUBLIC Threads::Threads
-  PRIVATE spdlog::spdlog fmt::fmt $<BUILD_INTERFACE:Boost::headers> $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
+target_link_libraries(troth_core PRIVATE $<BUILD_INTERFACE:nlohmann_json::nlohmann_json>)
 
 troth_library(asio coroutines/async_run.cpp)
 target_link_libraries(troth_asio PUBLIC troth::core Boost::headers)

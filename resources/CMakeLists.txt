@@ -1,12 +1,9 @@
-target_sources(troth_troth PRIVATE
-  detached.cpp
-  sql/branch.cpp sql/credentials.cpp sql/database.cpp sql/line.cpp sql/orphans.cpp sql/pool.cpp sql/presence.cpp sql/result.cpp
-  sql/server.cpp sql/values/arrays.cpp sql/values/numbers.cpp sql/values/times.cpp
-  tables/marks.cpp tables/tables.cpp)
-
-foreach(adapter postgres mariadb queue xa tcc outbox rabbitmq)
+add_subdirectory(sql)
+foreach(adapter postgres mariadb queue xa tcc outbox)
   if(troth_with_${adapter})
     add_subdirectory(${adapter})
   endif()
 endforeach()
-add_subdirectory(testing)
+if(troth_with_rabbitmq)
+  add_subdirectory(outbox/rabbitmq)
+endif()

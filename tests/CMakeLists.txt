@@ -41,8 +41,8 @@ target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BER
 
 # With its own build of the protocol, optimised and with no sanitizer, to run millions of transactions.
 file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp)
-set(protocol_sources commit.cpp recovery.cpp xid.cpp)
-list(TRANSFORM protocol_sources PREPEND ${PROJECT_SOURCE_DIR}/coordinator/protocol/)
+set(protocol_sources coordinator/protocol/commit.cpp coordinator/protocol/recovery.cpp base/xid.cpp)
+list(TRANSFORM protocol_sources PREPEND ${PROJECT_SOURCE_DIR}/)
 troth_program(simulate ${simulation_sources} ${protocol_sources})
 target_include_directories(simulate_program PRIVATE ${PROJECT_SOURCE_DIR}/include)
 target_compile_features(simulate_program PRIVATE cxx_std_20)

@@ -11,7 +11,4 @@ target_link_libraries(troth_program PRIVATE troth::command)
 if(troth_with_examples)
   troth_program(bench bench/backlog.cpp bench/main.cpp bench/relay.cpp bench/workloads.cpp)
   target_link_libraries(bench_program PRIVATE troth::config CLI11::CLI11 fmt::fmt spdlog::spdlog)
-
-  troth_program(conformance conformance/cases.cpp conformance/main.cpp conformance/player.cpp)
-  target_link_libraries(conformance_program PRIVATE troth::config troth::asio CLI11::CLI11 nlohmann_json::nlohmann_json)
 endif()

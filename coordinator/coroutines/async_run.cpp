@@ -1,9 +1,9 @@
 #include <troth/asio.hpp>
 
+#include "base/tasks/asio_driver.hpp"
 #include "coordinator/coroutines/scoped_executor.hpp"
 #include "coordinator/runtime/runtime.hpp"
 #include "coordinator/scopes/frame.hpp"
-#include "coordinator/tasks/asio_driver.hpp"
 
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/steady_timer.hpp>

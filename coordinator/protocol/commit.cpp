@@ -1,6 +1,6 @@
 #include "coordinator/protocol/commit.hpp"
 
-#include "coordinator/protocol/invariant.hpp"
+#include "base/invariant.hpp"
 
 #include <algorithm>
 

@@ -1,6 +1,6 @@
 #include "resources/mariadb/connection.hpp"
 
-#include "resources/detached.hpp"
+#include "base/tasks/detached.hpp"
 #include "resources/mariadb/binding.hpp"
 
 #include <dlfcn.h>
@@ -159,7 +159,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, co
   const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
   const std::uint64_t forks = fork_count();
   std::optional<Dialled> dialled =
-      co_await resources::detached(std::move(connect), std::min(deadline, limits.deadline), limits.interrupt);
+      co_await detail::detached(std::move(connect), std::min(deadline, limits.deadline), limits.interrupt);
   const auto fail = [&](const std::string& why, unsigned number = code::connection_lost) {
     throw MariaDbError{"cannot connect to " + url.address() + ": " + why, number, "08001"};
   };

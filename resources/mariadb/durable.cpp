@@ -1,6 +1,6 @@
 #include "resources/mariadb/durable.hpp"
 
-#include "resources/open_xid.hpp"
+#include "base/open_xid.hpp"
 
 namespace troth::mariadb {
 namespace {
@@ -16,8 +16,8 @@ bool proves_no_effect(unsigned error) {
 
 std::string sql_of(const Xid& xid) {
   // These statements take no parameter. An Xid's text has no character that needs quoting.
-  const resources::OpenXid parts{xid};
-  return "'" + parts.global + "','" + parts.branch + "'," + std::to_string(resources::OpenXid::format);
+  const detail::OpenXid parts{xid};
+  return "'" + parts.global + "','" + parts.branch + "'," + std::to_string(detail::OpenXid::format);
 }
 
 std::string lock_of(const Xid& xid) { return "CONCAT('troth:', SHA1('" + to_string(xid) + "'))"; }

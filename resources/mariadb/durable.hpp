@@ -3,11 +3,11 @@
 // The statements of each durable step, and the one place where a reply to them becomes a verdict.
 
 #include "resources/mariadb/reply.hpp"
-#include "resources/step_result.hpp"
+#include "resources/sql/step_result.hpp"
 
 namespace troth::mariadb {
 
-using resources::StepResult;
+using sql::StepResult;
 
 /// As the XA statements take it.
 [[nodiscard]] std::string sql_of(const Xid& xid);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/excuses.hpp"
+#include "base/excuses.hpp"
 #include "resources/outbox/rows.hpp"
 
 #include <map>
@@ -12,7 +12,7 @@ namespace troth::outbox {
 /// other relays off them. If it dies, they are free again, and may be delivered twice. It blocks.
 class Batch {
  public:
-  Batch(Rows& rows, const OutboxOptions& options, const ResourceContext& context, resources::Excuses& excuses)
+  Batch(Rows& rows, const OutboxOptions& options, const ResourceContext& context, detail::Excuses& excuses)
       : rows_(rows), options_(options), context_(context), excuses_(excuses) {}
 
   /// Takes rows with a number above `cursor`, and gives the last. Nothing if there was none.
@@ -45,7 +45,7 @@ class Batch {
   Rows& rows_;
   const OutboxOptions& options_;
   const ResourceContext& context_;
-  resources::Excuses& excuses_;
+  detail::Excuses& excuses_;
   tables::Tables::Local local_ = rows_.tables().begin();
 
   std::vector<Entry> entries_;

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/excuses.hpp"
+#include "base/excuses.hpp"
 #include "resources/outbox/rows.hpp"
 
 #include <troth/fork.hpp>
@@ -46,7 +46,7 @@ class Relay {
   // For the thread alone.
   Deadline next_promotion_{};
   std::size_t batch_size_ = largest_batch;
-  resources::Excuses excuses_;
+  detail::Excuses excuses_;
 
   std::mutex mutex_;
   std::condition_variable changed_;

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/tables/tables.hpp"
+#include "resources/sql/tables/tables.hpp"
 
 #include <troth/outbox.hpp>
 

@@ -1,6 +1,6 @@
 #include "resources/postgres/connection.hpp"
 
-#include "resources/detached.hpp"
+#include "base/tasks/detached.hpp"
 #include "resources/postgres/dial.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/marks.hpp"
@@ -94,7 +94,7 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, CredentialSou
   };
   const std::uint64_t forks = fork_count();
   std::optional<Dialled> dialled =
-      co_await resources::detached(std::move(connect), limits.deadline, limits.interrupt);
+      co_await detail::detached(std::move(connect), limits.deadline, limits.interrupt);
   const auto fail = [&](const std::string& why) {
     std::rethrow_exception(cannot_connect(url.address(), why));
   };
@@ -377,7 +377,7 @@ Task<> Connection::cancel(Progress& progress) {
   const Deadline deadline = after(cancel_patience);
   while (progress.syncs_due > 0 && broken_.empty() && Deadline::clock::now() < deadline) {
     std::function<bool()> request = canceller();
-    co_await resources::detached(std::move(request), deadline, nullptr);
+    co_await detail::detached(std::move(request), deadline, nullptr);
     co_await receive(progress, {after(cancel_interval)});
   }
 }

@@ -7,13 +7,13 @@
 // or the user's SQL may have changed both settings. So each step sets them for its own transaction.
 
 #include "resources/postgres/connection.hpp"
-#include "resources/step_result.hpp"
+#include "resources/sql/step_result.hpp"
 
 #include <troth/decision.hpp>
 
 namespace troth::postgres {
 
-using resources::StepResult;
+using sql::StepResult;
 
 /// The last statement of a transaction that must be durable.
 struct Seal {

@@ -1,6 +1,6 @@
 #include "resources/postgres/loan.hpp"
 
-#include "resources/detached.hpp"
+#include "base/tasks/detached.hpp"
 #include "resources/postgres/sql_text.hpp"
 
 #include <fcntl.h>
@@ -136,9 +136,9 @@ Task<> Loan::cut() {
   constexpr Duration patience{1000};
   // A pooler passes on a cancel only while its client is connected. The second is for a statement that
   // started in between, and waits for a lock without noticing that its client is gone.
-  co_await resources::detached(cancel_, after(patience), nullptr);
+  co_await detail::detached(cancel_, after(patience), nullptr);
   hang_up();
-  co_await resources::detached(cancel_, after(patience), nullptr);
+  co_await detail::detached(cancel_, after(patience), nullptr);
 }
 
 }  // namespace troth::postgres

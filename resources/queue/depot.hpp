@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/excuses.hpp"
+#include "base/excuses.hpp"
 #include "resources/queue/dispatcher.hpp"
 #include "resources/queue/lineage.hpp"
 #include "resources/queue/records.hpp"
@@ -58,7 +58,7 @@ class Depot {
   storage::Store store_;
   Lineage lineage_;
   Dispatcher dispatcher_{store_, lineage_.first_id_to_deliver()};
-  resources::Excuses excuses_;
+  detail::Excuses excuses_;
 
   std::mutex mutex_;
   std::uint64_t next_id_ = 1;

@@ -1,11 +1,9 @@
 #pragma once
 
 #include "resources/sql/server.hpp"
-#include "resources/step_result.hpp"
+#include "resources/sql/step_result.hpp"
 
 namespace troth::sql {
-
-using resources::StepResult;
 
 /// The life of a branch and its session, on any SQL server. An adapter supplies the requests.
 ///

@@ -1,6 +1,6 @@
 #include <troth/barrier.hpp>
 
-#include "resources/tables/marks.hpp"
+#include "resources/sql/tables/marks.hpp"
 
 namespace troth {
 namespace {

@@ -1,6 +1,6 @@
 #include "resources/xa/switch.hpp"
 
-#include "resources/open_xid.hpp"
+#include "base/open_xid.hpp"
 
 #include <algorithm>
 #include <array>
@@ -44,9 +44,9 @@ std::string digest_of(std::string_view text) {
 bool dissociates(int code) { return code == XA_OK || is_rollback(code) || code == XAER_NOTA; }
 
 XID open_form_of(const Xid& xid) {
-  const resources::OpenXid parts{xid};
+  const detail::OpenXid parts{xid};
   // All of the data is set, because some resource managers compare all of it.
-  XID open{resources::OpenXid::format, std::ssize(parts.global), std::ssize(parts.branch), {}};
+  XID open{detail::OpenXid::format, std::ssize(parts.global), std::ssize(parts.branch), {}};
   (parts.global + parts.branch).copy(open.data, XIDDATASIZE);
   return open;
 }

@@ -9,7 +9,7 @@ namespace test {
 namespace {
 
 std::vector<std::string> command_for(const std::string& script, std::vector<std::string> arguments) {
-  arguments.insert(arguments.begin(), source("tools/scripts") / script);
+  arguments.insert(arguments.begin(), source("tests/servers") / script);
   return arguments;
 }
 

@@ -8,7 +8,7 @@ struct pg_conn;
 
 namespace test {
 
-/// A throwaway server, run by a script in tools/scripts.
+/// A throwaway server, run by a script in tests/servers.
 class Server {
  public:
   Server(const std::string& script, std::vector<std::string> arguments);

@@ -1,0 +1,44 @@
+// Runs trees of scopes through the public API, and compares what happens with what Spring did.
+
+#include "tests/conformance/player.hpp"
+
+#include <troth/config.hpp>
+
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+
+#include <iostream>
+
+int main(int argc, char** argv) try {
+  using namespace conformance;
+  std::string file;
+  std::string config;
+  bool coroutines = false;
+  CLI::App app{"Runs propagation cases on resources a and b.", "conformance"};
+  app.add_option("cases", file, "The cases, one JSON object on each line")->required();
+  app.add_option("--config", config, "The config file")->required();
+  app.add_flag("--coroutines", coroutines, "Use the Asio coroutine form in place of the blocking one");
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::ParseError& error) {
+    return app.exit(error) == 0 ? 0 : 2;
+  }
+
+  const std::vector<Case> cases = read_cases(file);
+  troth::Manager manager = troth::open(config);
+  create_tables(manager);
+  std::size_t failed = 0;
+  for (const Case& each : cases) {
+    const Result result = play(manager, each.script, coroutines ? Form::coroutine : Form::blocking);
+    if (result == each.expected) continue;
+    ++failed;
+    std::cout << "FAILED " << troth::printable(each.name) << "\n  expected " << to_string(each.expected)
+              << "\n  happened " << to_string(result) << '\n';
+  }
+  std::cout << cases.size() - failed << " passed, " << failed << " failed\n";
+  return failed == 0 ? 0 : 1;
+} catch (const std::exception& error) {
+  std::cerr << "conformance: " << error.what() << '\n';
+  return 2;
+}
