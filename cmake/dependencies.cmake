@@ -2,16 +2,9 @@
 
 # Defines an imported target if it can. Sets `missing` to what must be installed, or to nothing.
 function(troth_find target missing)
-  if(NOT troth_pqxx_versions)
-    set(troth_pqxx_versions "libpqxx>=6.4 libpqxx<8")
-  endif()
-  # The target, the arguments for pkg-config or find_package, and the Debian package.
-  set(known
+  # The target, the arguments for pkg-config or find_package, and the Debian package. Each adapter adds its own.
+  set(known ${troth_clients}
     "PkgConfig::TROTH_ROCKSDB|rocksdb|librocksdb-dev"
-    "PkgConfig::TROTH_PQXX|${troth_pqxx_versions}|libpqxx-dev"
-    "PkgConfig::TROTH_PQ|libpq>=14|libpq-dev"
-    "PkgConfig::TROTH_MARIADB|libmariadb|libmariadb-dev"
-    "PkgConfig::TROTH_RABBITMQ|librabbitmq|librabbitmq-dev"
     "PkgConfig::TROTH_PROMETHEUS|prometheus-cpp-core|prometheus-cpp-dev"
     "Threads::Threads|Threads|libc6-dev"
     "Boost::headers|Boost 1.81 CONFIG|libboost1.81-dev"

@@ -16,6 +16,12 @@ function(troth_library name)
   set_property(GLOBAL APPEND PROPERTY troth_components ${name})
 endfunction()
 
+# troth_settings(<name> <target>) adds this folder's settings.cpp, which defines <name>_adapter(), for troth::config.
+function(troth_settings name target)
+  target_sources(${target} PRIVATE settings.cpp)
+  set_property(GLOBAL APPEND PROPERTY troth_settings ${name})
+endfunction()
+
 # troth_program(<name> <sources>...) defines <name>_program, which is built as bin/<name>.
 function(troth_program name)
   add_executable(${name}_program ${ARGN})

@@ -1,24 +1,11 @@
 #include "config/plan.hpp"
+#include "coordinator/protocol/recovery.hpp"
 
-#include <troth/tcc.hpp>
-
-#include <algorithm>
 #include <set>
 
 namespace troth {
 namespace config {
 namespace {
-
-bool has_used(Journal& journal, const std::string& resource) {
-  const auto prepared_there = [&](const Run& run) {
-    return std::ranges::count(run.sites, resource, &Site::resource) > 0;
-  };
-  const auto decided_there = [&](const Decision& decision) {
-    return std::ranges::count(decision.participants, resource, &Participant::resource) > 0;
-  };
-  return std::ranges::any_of(block_on(journal.runs()), prepared_there) ||
-         std::ranges::any_of(block_on(journal.decisions()), decided_there);
-}
 
 /// Stands for a resource of a type that only the application has, so that the rest can be recovered.
 class Unreachable final : public Resource {
@@ -37,8 +24,7 @@ class Unreachable final : public Resource {
   }
 };
 
-/// The application adds these in code. With no handlers, a tool can still show their work, and close what is
-/// done.
+/// The application adds these in code, so only the journal tells of them.
 void add_resources_with_notes(Manager& manager, Journal& journal) {
   std::set<std::string> names;
   for (const Run& run : block_on(journal.runs())) {
@@ -48,7 +34,10 @@ void add_resources_with_notes(Manager& manager, Journal& journal) {
   }
   for (const Note& note : block_on(journal.notes(std::nullopt))) names.insert(note.resource);
   for (const Resource* resource : manager.resources()) names.erase(resource->name());
-  for (const std::string& name : names) manager.add<Tcc>(name, std::vector<TccAction>{});
+  for (const Adapter& adapter : adapters()) {
+    if (adapter.stand_in == nullptr) continue;
+    for (const std::string& name : std::exchange(names, {})) adapter.stand_in(manager, name);
+  }
 }
 
 }  // namespace
@@ -72,7 +61,7 @@ Manager carry_out(const Plan& plan, std::unique_ptr<Journal> owned, Access acces
   Journal& journal = *owned;
   Manager manager{std::move(options), std::move(owned)};
   for (const Plan::Resource& resource : plan.resources) {
-    if (resource.unknown_type && !has_used(journal, resource.name))
+    if (resource.unknown_type && !protocol::was_used(resource.name, block_on(journal.runs()), block_on(journal.decisions())))
       std::rethrow_exception(resource.unknown_type);
     if (resource.build) {
       resource.build(manager, resource.name, access);

@@ -1,12 +1,8 @@
 #include "config/plan.hpp"
 
 #include "config/patterns.hpp"
-#include "config/resource_types.hpp"
 #include "config/table.hpp"
-#include "resources/outbox/rows.hpp"
 #include "resources/sql/tables/marks.hpp"
-
-#include <troth/postgres_journal.hpp>
 
 #include <algorithm>
 
@@ -17,24 +13,35 @@ namespace fs = std::filesystem;
 
 using Tables = std::vector<std::pair<std::string, Table>>;
 
+/// A blank one for a type of the application's own.
+Adapter adapter_of(Table& resource, const Adapters& all) {
+  const std::string type = as_keyword(resource.required(&Settings::text, "type"));
+  const auto found = std::ranges::find_if(all, [&](const Adapter& adapter) {
+    // Of one that was left out, only the name is known.
+    return adapter.missing_option != nullptr ? type.starts_with(adapter.types.front()) : std::ranges::count(adapter.types, type) > 0;
+  });
+  return found == all.end() ? Adapter{} : *found;
+}
+
+void refuse_if_left_out(Table& resource, const Adapters& all) {
+  if (const char* option = adapter_of(resource, all).missing_option) {
+    resource.refuse("type", "is " + quote(resource.required(&Settings::text, "type")) +
+                    ", which this build of Troth left out\nhint: build it with -D" + option + "=ON");
+  }
+}
+
 /// The resource that a key names.
-Table& table_named(Table& table, std::string_view key, Tables& resources) {
+Table& table_named(Table& table, std::string_view key, Tables& resources, const Adapters& all) {
   const std::string wanted = table.required(&Settings::text, key);
   std::vector<std::string> names;
   for (auto& [name, resource] : resources) {
-    if (name == wanted) return resource;
     names.push_back(name);
+    if (name != wanted) continue;
+    refuse_if_left_out(resource, all);
+    return resource;
   }
   table.refuse(key, "is " + quote(wanted) + ", and there is no such resource\n" +
                         (names.empty() ? "hint: add it" : hint_from(wanted, names)));
-}
-
-std::string type_of(Table& resource) { return as_keyword(resource.required(&Settings::text, "type")); }
-
-std::optional<Dialect> dialect_of(Table& resource) {
-  const std::string type = type_of(resource);
-  if (type == "postgres" || type == "postgresql") return Dialect::postgres;
-  return type == "mariadb" ? std::optional{Dialect::mariadb} : std::nullopt;
 }
 
 void read_manager(Table& file, ManagerOptions& options) {
@@ -48,7 +55,7 @@ void read_manager(Table& file, ManagerOptions& options) {
 }
 
 Plan::Resource read_resource(const std::string& name, Table& table,
-                             const std::map<std::string, ResourceType>& types) {
+                             const std::map<std::string, ResourceType>& types, const Adapters& all) {
   if (name.empty()) table.refuse_whole("a resource's name is empty");
   const std::string type = table.required(&Settings::text, "type");
   auto known = types.find(type);
@@ -63,15 +70,16 @@ Plan::Resource read_resource(const std::string& name, Table& table,
   names.reserve(types.size());
   for (const auto& entry : types) names.push_back(entry.first);
   try {
+    refuse_if_left_out(table, all);
     table.refuse("type",
                  "is " + quote(type) + ", which this program does not know\n" + hint_from(type, names));
   } catch (const ConfigError&) {
-    if (nearest(type, names)) throw;
+    if (nearest(type, names) && adapter_of(table, all).missing_option == nullptr) throw;
     return {name, nullptr, std::current_exception()};
   }
 }
 
-void read_journal(Table& table, Tables& resources, Plan& plan) {
+void read_journal(Table& table, Tables& resources, const Adapters& all, Plan& plan) {
   const std::optional<fs::path> path = table.path("path");
   const std::optional<std::string> name = table.text("resource");
   const std::optional<Duration> lease = table.duration("lease");
@@ -86,33 +94,28 @@ void read_journal(Table& table, Tables& resources, Plan& plan) {
     return;
   }
 
-  Table& host = table_named(table, "resource", resources);
-  if (dialect_of(host) != Dialect::postgres)
-    table.refuse("resource",
-                 "is " + quote(*name) + ", which is not of type postgres\nhint: name one that is");
-  PostgresJournalOptions options{.resource = *name, .credentials = read_credentials(host)};
-  options.lease = lease.value_or(options.lease);
-  if (options.lease < PostgresJournalOptions::shortest_lease ||
-      options.lease > PostgresJournalOptions::longest_lease) {
-    table.refuse("lease", "must be from 1s to 24h");
+  Table& host = table_named(table, "resource", resources, all);
+  const std::optional<Dialect> dialect = adapter_of(host, all).dialect;
+  for (const Adapter& store : all) {
+    if (store.read_journal == nullptr || !dialect || store.dialect != dialect) continue;
+    plan.shared_journal = store.read_journal(table, host);
+    plan.tables[*name] += store.tables(*dialect);
+    return;
   }
-  plan.shared_journal = [url = host.required(&Settings::text, "url"), options](Access access) mutable {
-    options.access = access;
-    return postgres_journal(url, options);
-  };
-  plan.tables[*name] += postgres_journal_tables();
+  table.refuse("resource", "is " + quote(*name) + ", which is not of type postgres\nhint: name one that is");
 }
 
-void link_outbox(Table& table, Tables& resources, Plan& plan) {
+/// For a resource that lives in a database.
+void link_guest(Table& table, Tables& resources, const Adapters& all, Plan& plan) {
   const std::string host = table.required(&Settings::text, "resource");
-  const std::optional<Dialect> dialect = dialect_of(table_named(table, "resource", resources));
+  const std::optional<Dialect> dialect = adapter_of(table_named(table, "resource", resources, all), all).dialect;
   if (!dialect)
     table.refuse("resource",
                  "is " + quote(host) + ", which is no database\nhint: name one of type postgres or mariadb");
-  if (table.text("queue") && type_of(table_named(table, "queue", resources)) != "queue")
+  if (table.text("queue") && !adapter_of(table_named(table, "queue", resources, all), all).is_a_queue)
     table.refuse("queue", "is " + quote(*table.text("queue")) +
                               ", which is not of type queue\nhint: name one that is");
-  const std::string script = tables::creation_script(outbox::schema, *dialect);
+  const std::string script = adapter_of(table, all).tables(*dialect);
   if (plan.tables[host].find(script) == std::string::npos) plan.tables[host] += script;
 }
 
@@ -137,21 +140,25 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
   top.refuse_unknown_keys();
 
   if (!journal) top.refuse_whole("there is no [journal] table\nhint: add one, with path = \"journal\"");
-  read_journal(*journal, resources, plan);
+  const Adapters all = adapters();
+  read_journal(*journal, resources, all, plan);
 
   std::map<std::string, ResourceType> types = options.types;
-  types.merge(built_in_types());
-  std::vector<fs::path> folders{plan.journal / ""};
-  std::vector<Plan::Resource> outboxes;
-  for (auto& [name, table] : resources) {
-    const std::string type = type_of(table);
-    (type == "outbox" ? outboxes : plan.resources).push_back(read_resource(name, table, types));
-    if (type == "outbox") link_outbox(table, resources, plan);
-    if (type == "queue") claim_folder(table, plan.queues[name] = table.path("path").value(), folders);
-    if (const std::optional<Dialect> dialect = dialect_of(table))
-      plan.optional_tables[name] = tables::creation_script(tables::marks_schema, *dialect);
+  for (const Adapter& adapter : all) {
+    if (adapter.read == nullptr) continue;
+    for (const std::string& type : adapter.types)
+      types.emplace(type, [&](Settings& settings) { return adapter.read(settings, all); });
   }
-  std::ranges::move(outboxes, std::back_inserter(plan.resources));
+  std::vector<fs::path> folders{plan.journal / ""};
+  std::vector<Plan::Resource> guests;
+  for (auto& [name, table] : resources) {
+    const Adapter adapter = adapter_of(table, all);
+    (adapter.tables != nullptr ? guests : plan.resources).push_back(read_resource(name, table, types, all));
+    if (adapter.tables != nullptr) link_guest(table, resources, all, plan);
+    if (adapter.is_a_queue) claim_folder(table, plan.queues[name] = table.path("path").value(), folders);
+    if (adapter.dialect) plan.optional_tables[name] = tables::creation_script(tables::marks_schema, *adapter.dialect);
+  }
+  std::ranges::move(guests, std::back_inserter(plan.resources));
   return plan;
 }
 

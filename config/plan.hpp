@@ -1,9 +1,6 @@
 #pragma once
 
-#include <troth/config.hpp>
-#include <troth/shared_journal.hpp>
-
-#include <vector>
+#include "base/adapter.hpp"
 
 namespace troth::config {
 
@@ -17,7 +14,7 @@ struct Plan {
 
   ManagerOptions manager;
   std::filesystem::path journal;  ///< Empty if it is shared.
-  std::function<std::unique_ptr<SharedJournal>(Access access)> shared_journal;
+  JournalBuilder shared_journal;
   /// The SQL that creates Troth's tables, by the resource that holds them.
   std::map<std::string, std::string> tables;
   /// The same for a barrier or an inbox, which the file does not tell of.
@@ -25,6 +22,9 @@ struct Plan {
   std::map<std::string, std::filesystem::path> queues;  ///< Their folders.
   std::vector<Resource> resources;                      ///< Each comes after those that it builds on.
 };
+
+/// Those of this build, and those that it left out.
+[[nodiscard]] Adapters adapters();
 
 [[nodiscard]] Plan read_plan(const std::filesystem::path& file, const OpenOptions& options);
 [[nodiscard]] std::unique_ptr<Journal> open_journal(const Plan& plan, Access access);

@@ -18,12 +18,6 @@ bool is_name(std::string_view name) {
   });
 }
 
-std::string_view trimmed(std::string_view text) {
-  constexpr std::string_view space = " \t\r\n";
-  text.remove_prefix(std::min(text.find_first_not_of(space), text.size()));
-  return text.substr(0, text.find_last_not_of(space) + 1);
-}
-
 std::size_t edit_distance(std::string_view a, std::string_view b) {
   std::vector<std::size_t> row(b.size() + 1);
   std::iota(row.begin(), row.end(), std::size_t{0});
@@ -93,13 +87,6 @@ std::optional<Duration> parse_duration(std::string_view text) {
   const auto unit = units.find(as_keyword(text.substr(static_cast<std::size_t>(end - text.data()))));
   if (unit == units.end() || !(std::abs(number * unit->second) < longest)) return std::nullopt;
   return Duration{std::llround(number * unit->second)};
-}
-
-std::string as_keyword(std::string_view text) {
-  std::string keyword{trimmed(text)};
-  for (char& c : keyword)
-    c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c == '-' || c == ' ' ? '_' : c;
-  return keyword;
 }
 
 std::optional<std::string> nearest(std::string_view word, const std::vector<std::string>& choices) {

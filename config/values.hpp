@@ -2,6 +2,8 @@
 
 // The small languages inside config values.
 
+#include "base/keyword.hpp"
+
 #include <troth/task.hpp>
 
 #include <cstdint>
@@ -25,9 +27,6 @@ using Environment = std::function<std::optional<std::string>(const std::string& 
 
 /// A number and a unit, such as "500ms", "1.5 s", "2m" or "1h". It may be negative.
 [[nodiscard]] std::optional<Duration> parse_duration(std::string_view text);
-
-/// In lower case, with no space around it, and with an underscore for each dash or space inside.
-[[nodiscard]] std::string as_keyword(std::string_view text);
 
 /// The choice that the word is probably a slip for.
 [[nodiscard]] std::optional<std::string> nearest(std::string_view word,

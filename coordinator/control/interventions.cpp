@@ -1,22 +1,21 @@
 #include "coordinator/control/interventions.hpp"
 
+#include "base/clock.hpp"
+
 #include <troth/copyable_store.hpp>
 
 #include <algorithm>
 
-namespace troth::detail {
+namespace troth::control {
 namespace {
-
-std::chrono::sys_time<Duration> now() {
-  return std::chrono::floor<Duration>(std::chrono::system_clock::now());
-}
 
 const TransactionReport* find(const std::vector<TransactionReport>& list, const std::string& id) {
   const auto found = std::ranges::find(list, id, &TransactionReport::id);
   return found == list.end() ? nullptr : &*found;
 }
 
-const TransactionReport& find_unfinished(Runtime& runtime, const Report& report, const std::string& id) {
+const TransactionReport& find_unfinished(const Context& context, const Report& report,
+                                         const std::string& id) {
   if (const TransactionReport* transaction = find(report.unfinished, id)) return *transaction;
   if (const TransactionReport* transaction = find(report.forgotten, id)) return *transaction;
   const TransactionReport* other = find(report.others, id);
@@ -25,8 +24,8 @@ const TransactionReport& find_unfinished(Runtime& runtime, const Report& report,
                        " is another program's\nhint: let that program finish it, or finish it on the server"};
   }
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
-  if (other != nullptr || (parsed && parsed->run == runtime.live().run() &&
-                           runtime.live().snapshot().running.contains(parsed->sequence))) {
+  if (other != nullptr || (parsed && parsed->run == context.live.run() &&
+                           context.live.snapshot().running.contains(parsed->sequence))) {
     throw IllegalState{"transaction " + printable(id) +
                        " is still running\nhint: wait for it, or stop its process first"};
   }
@@ -35,9 +34,9 @@ const TransactionReport& find_unfinished(Runtime& runtime, const Report& report,
 
 std::string name_of(const Note& note) { return note.resource + ", call " + std::to_string(note.number); }
 
-Task<Recoverer::Pause> pause_for(Runtime& runtime, const Warrant& warrant) {
-  if (warrant.rehearsal) co_return Recoverer::Pause{};
-  co_return co_await runtime.recoverer().pause();
+Task<detail::Recoverer::Pause> pause_for(const Context& context, const Warrant& warrant) {
+  if (warrant.rehearsal) co_return detail::Recoverer::Pause{};
+  co_return co_await context.recoverer.pause();
 }
 
 Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& id) {
@@ -48,16 +47,16 @@ Task<std::optional<Decision>> decision_for(Journal& journal, const std::string& 
   co_return std::nullopt;
 }
 
-Task<> refuse_if_alive_elsewhere(Runtime& runtime, const Run& run) {
-  for (Resource* resource : runtime.resources()) {
+Task<> refuse_if_alive_elsewhere(const Context& context, const Run& run) {
+  for (Resource* resource : context.resources.all()) {
     bool is_alive = false;
     try {
-      is_alive = co_await runtime.recoverer().life_signs().show_life(run, *resource);
+      is_alive = co_await context.recoverer.life_signs().show_life(run, *resource);
     } catch (const std::exception&) {
       continue;  // Another may answer.
     }
     if (!is_alive) co_return;
-    throw IllegalState{"run " + to_string(run.id) + " is alive elsewhere, so this journal is a copy" +
+    throw IllegalState{detail::alive_elsewhere(run.id) +
                        "\nhint: use the original's journal, or stop its process first"};
   }
 }
@@ -77,10 +76,10 @@ Task<> refuse_if_resolved_otherwise(Journal& journal, const std::string& id, End
 
 /// The decision is kept until every server that may hold a branch has answered: those that show one, those
 /// that the run is known to have used, and whatever is behind a resource that is down now.
-Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vector<Run>& runs,
+Decision new_decision(const Context& context, const TransactionId& id, const std::vector<Run>& runs,
                       const Report& report, const TransactionReport& transaction) {
   std::map<std::string, std::string> servers;
-  const std::vector<Resource*> resources = runtime.resources();
+  const std::vector<Resource*> resources = context.resources.all();
   for (const ResourceReport& resource : report.resources) {
     if (!resource.error.empty() && std::ranges::count(resources, resource.name, &Resource::name) > 0)
       servers[resource.name] = "";
@@ -90,7 +89,7 @@ Decision new_decision(Runtime& runtime, const TransactionId& id, const std::vect
   }
   for (const BranchReport& branch : transaction.branches) servers[branch.resource] = branch.server;
 
-  Decision decision{id, transaction.name, now()};
+  Decision decision{id, transaction.name, detail::timestamp()};
   for (const auto& [name, server] : servers) {
     const auto resource = std::ranges::find(resources, name, &Resource::name);
     const Stage otherwise = server == Notebook::server_of(name) ? Stage::queue : Stage::database;
@@ -116,22 +115,24 @@ void check_original_is_unused(const Resource& copy, const Ancestry& ancestry, co
 }  // namespace
 
 Task<> write_history(Journal& journal, std::string action, std::string subject, const Warrant& warrant) {
-  const Intervention entry{now(), warrant.who, std::move(action), std::move(subject), warrant.why};
+  const Intervention entry{detail::timestamp(), warrant.who, std::move(action), std::move(subject),
+                           warrant.why};
   co_await journal.record(entry);
 }
 
-Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool force, const Warrant& warrant) {
-  const Recoverer::Pause pause = co_await pause_for(runtime, warrant);
-  const Report report = co_await runtime.recoverer().inspect();
-  const TransactionReport& transaction = find_unfinished(runtime, report, id);
+Task<> resolve(const Context& context, const std::string& id, Ending intent, bool force,
+               const Warrant& warrant) {
+  const detail::Recoverer::Pause pause = co_await pause_for(context, warrant);
+  const Report report = co_await context.recoverer.inspect();
+  const TransactionReport& transaction = find_unfinished(context, report, id);
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
   if (!parsed)
     throw IllegalState{quote(id) +
                        " is of a later release of Troth\nhint: use the troth command of that release"};
 
   // In this order, because a run can decide until it is dead.
-  const std::vector<Run> runs = co_await runtime.journal().runs();
-  const std::optional<Decision> recorded = co_await decision_for(runtime.journal(), id);
+  const std::vector<Run> runs = co_await context.journal.runs();
+  const std::optional<Decision> recorded = co_await decision_for(context.journal, id);
   const Ending expected = recorded                                    ? recorded->intent
                           : transaction.verdict == Verdict::roll_back ? Ending::rolled_back
                                                                       : intent;
@@ -145,32 +146,32 @@ Task<> resolve(Runtime& runtime, const std::string& id, Ending intent, bool forc
 
   if (warrant.rehearsal) co_return;
 
-  if (protocol::is_left_to_its_run(runs, runtime.live().run(), *parsed, recorded ? &*recorded : nullptr)) {
+  if (protocol::is_left_to_its_run(runs, context.live.run(), *parsed, recorded ? &*recorded : nullptr)) {
     throw IllegalState{"the run of transaction " + id + " is not fenced yet\nhint: try again"};
   }
   const auto run = std::ranges::find(runs, parsed->run, &Run::id);
-  if (run != runs.end() && run->id != runtime.live().run() &&
-      (runtime.shared_journal() == nullptr || run->may_be_elsewhere))
-    co_await refuse_if_alive_elsewhere(runtime, *run);
-  Decision decision = recorded ? *recorded : new_decision(runtime, *parsed, runs, report, transaction);
+  if (run != runs.end() && run->id != context.live.run() &&
+      (context.shared_journal == nullptr || run->may_be_elsewhere))
+    co_await refuse_if_alive_elsewhere(context, *run);
+  Decision decision = recorded ? *recorded : new_decision(context, *parsed, runs, report, transaction);
   decision.intent = intent;
   decision.stalled = true;
   std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +
                        (expected != intent ? " --force" : "");
-  co_await write_history(runtime.journal(), std::move(action), id, warrant);
-  if (!recorded && !force) co_await refuse_if_resolved_otherwise(runtime.journal(), id, intent);
+  co_await write_history(context.journal, std::move(action), id, warrant);
+  if (!recorded && !force) co_await refuse_if_resolved_otherwise(context.journal, id, intent);
   // Crash here: the history shows an attempt that had no effect. After the next line, recovery finishes it.
-  co_await runtime.journal().amend(decision);
+  co_await context.journal.amend(decision);
 }
 
-Task<FailedSteps> forget(Runtime& runtime, const std::string& id, const std::optional<FailedSteps>& shown,
-                         const Warrant& warrant) {
-  const Recoverer::Pause pause = co_await pause_for(runtime, warrant);
-  const Report report = co_await runtime.recoverer().inspect();
-  const TransactionReport& transaction = find_unfinished(runtime, report, id);
+Task<FailedSteps> forget(const Context& context, const std::string& id,
+                         const std::optional<FailedSteps>& shown, const Warrant& warrant) {
+  const detail::Recoverer::Pause pause = co_await pause_for(context, warrant);
+  const Report report = co_await context.recoverer.inspect();
+  const TransactionReport& transaction = find_unfinished(context, report, id);
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
   std::vector<Note> failed;
-  if (parsed) failed = co_await runtime.journal().notes(parsed);
+  if (parsed) failed = co_await context.journal.notes(parsed);
   std::erase_if(failed, [&](const Note& note) {
     return note.obstacle.empty() || (shown && !shown->contains(name_of(note)));
   });
@@ -180,12 +181,12 @@ Task<FailedSteps> forget(Runtime& runtime, const std::string& id, const std::opt
     throw IllegalState{"the steps that had failed have now ended\nhint: `troth status` shows what is left"};
   if (!failed.empty()) {
     if (warrant.rehearsal) co_return steps;
-    co_await write_history(runtime.journal(), "forget", id, warrant);
-    co_await runtime.journal().remove_notes(failed);
+    co_await write_history(context.journal, "forget", id, warrant);
+    co_await context.journal.remove_notes(failed);
     co_return steps;
   }
 
-  std::optional<Decision> decision = co_await decision_for(runtime.journal(), id);
+  std::optional<Decision> decision = co_await decision_for(context.journal, id);
   if (!decision) {
     throw IllegalState{"transaction " + printable(id) +
                        " has no decision to forget, and its branches hold their locks" +
@@ -203,25 +204,25 @@ Task<FailedSteps> forget(Runtime& runtime, const std::string& id, const std::opt
   if (warrant.rehearsal) co_return steps;
 
   decision->hidden = true;
-  co_await write_history(runtime.journal(), "forget", id, warrant);
-  co_await runtime.journal().amend(*decision);
+  co_await write_history(context.journal, "forget", id, warrant);
+  co_await context.journal.amend(*decision);
   co_return steps;
 }
 
-std::vector<std::string> copied_resources(const Runtime& runtime) {
+std::vector<std::string> copied_resources(const Context& context) {
   std::vector<std::string> names;
-  for (const Resource* resource : runtime.resources()) {
+  for (const Resource* resource : context.resources.all()) {
     const auto* store = dynamic_cast<const CopyableStore*>(resource);
     if (store != nullptr && store->ancestry().is_unconfirmed) names.push_back(resource->name());
   }
   return names;
 }
 
-Task<> confirm_move(Runtime& runtime, const std::vector<std::string>& copies, const Warrant& warrant) {
-  const Recoverer::Pause pause = co_await runtime.recoverer().pause();
-  std::vector<Run> runs = co_await runtime.journal().runs();
+Task<> confirm_move(const Context& context, const std::vector<std::string>& copies, const Warrant& warrant) {
+  const detail::Recoverer::Pause pause = co_await context.recoverer.pause();
+  std::vector<Run> runs = co_await context.journal.runs();
   std::vector<CopyableStore*> stores;
-  for (Resource* resource : runtime.resources()) {
+  for (Resource* resource : context.resources.all()) {
     auto* store = dynamic_cast<CopyableStore*>(resource);
     if (store == nullptr || std::ranges::count(copies, resource->name()) == 0) continue;
     check_original_is_unused(*resource, store->ancestry(), runs);
@@ -230,7 +231,7 @@ Task<> confirm_move(Runtime& runtime, const std::vector<std::string>& copies, co
   std::erase_if(runs, [](const Run& run) { return run.state != RunState::inherited; });
   if (runs.empty() && stores.empty()) co_return;
 
-  const Report report = co_await runtime.recoverer().inspect();
+  const Report report = co_await context.recoverer.inspect();
   for (const ResourceReport& resource : report.resources) {
     if (resource.error.empty()) continue;
     throw IllegalState{"resource " + quote(resource.name) +
@@ -250,9 +251,9 @@ Task<> confirm_move(Runtime& runtime, const std::vector<std::string>& copies, co
                          "PgBouncer's RECONNECT does"};
     }
   }
-  co_await write_history(runtime.journal(), "confirm-move", "", warrant);
-  for (const Run& run : runs) co_await runtime.journal().record(run);
+  co_await write_history(context.journal, "confirm-move", "", warrant);
+  for (const Run& run : runs) co_await context.journal.record(run);
   for (CopyableStore* store : stores) co_await store->confirm_move();
 }
 
-}  // namespace troth::detail
+}  // namespace troth::control

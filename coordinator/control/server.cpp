@@ -1,7 +1,6 @@
 #include "coordinator/control/server.hpp"
 
 #include "coordinator/control/service.hpp"
-#include "coordinator/runtime/runtime.hpp"
 
 namespace troth::control {
 namespace {
@@ -10,33 +9,33 @@ constexpr Duration client_patience{10'000};
 constexpr std::size_t longest_request = std::size_t{1} << 20U;
 
 /// One line in. Then lines of progress, and one with the answer. A client that leaves interrupts nothing.
-Task<> serve(detail::Runtime& runtime, Socket client) {
+Task<> serve(const Context& context, Socket client) {
   const std::optional<std::string> line = co_await client.read_line(after(client_patience), longest_request);
   if (!line) co_return;
   const Json request = Json::parse(*line, nullptr, false);
   const OnProgress on_progress = [&](std::size_t done, std::size_t total) {
     client.write_line(dump(Json::array({done, total})));
   };
-  const Json result = co_await answer(runtime, request, on_progress);
+  const Json result = co_await answer(context, request, on_progress);
   client.write_line(dump(result));
   co_await client.flush(after(client_patience));
 }
 
-Task<> accept_clients(detail::Runtime& runtime, Socket listener) {
+Task<> accept_clients(const Context& context, Socket listener, Errands& background) {
   for (;;) {
     Socket client = co_await listener.accept();
-    runtime.background().spawn(serve(runtime, std::move(client)));
+    background.spawn(serve(context, std::move(client)));
   }
 }
 
 }  // namespace
 
-void start_server(detail::Runtime& runtime, const Address& address) {
+void start_server(const Context& context, const Address& address, Errands& background, const Log& log) {
   try {
-    runtime.background().spawn(accept_clients(runtime, Socket::listen(address)));
+    background.spawn(accept_clients(context, Socket::listen(address), background));
   } catch (const ResourceError& error) {
-    runtime.log().warn(std::string{error.what()} +
-                       "\nhint: the troth command will work only while this process is stopped");
+    log.warn(std::string{error.what()} +
+             "\nhint: the troth command will work only while this process is stopped");
   }
 }
 

@@ -1,5 +1,6 @@
 #include "coordinator/control/service.hpp"
 
+#include "coordinator/commit/transaction.hpp"
 #include "coordinator/control/interventions.hpp"
 #include "coordinator/control/topics.hpp"
 
@@ -8,65 +9,63 @@
 namespace troth::control {
 namespace {
 
-using detail::Runtime;
-
 constexpr Duration progress_interval{100};
 
-std::vector<std::string> missing_resources(Runtime& runtime, const Json& request) {
+std::vector<std::string> missing_resources(const Context& context, const Json& request) {
   std::vector<std::string> names = request.value("resources", std::vector<std::string>{});
-  for (const Resource* resource : runtime.resources()) std::erase(names, resource->name());
+  for (const Resource* resource : context.resources.all()) std::erase(names, resource->name());
   return names;
 }
 
-detail::Warrant warrant_of(const Json& request) {
+Warrant warrant_of(const Json& request) {
   return {request.value("who", ""), request.value("why", ""), request.contains("rehearse")};
 }
 
-Task<Json> answer_about_a_queue(Runtime& runtime, const Json& request) {
+Task<Json> answer_about_a_queue(const Context& context, const Json& request) {
   const std::string queue = request.at("queue");
   Json answer;
   if (request.at("action") == "topics") {
-    Json topics = co_await list_topics(runtime, queue);
+    Json topics = co_await list_topics(context, queue);
     answer["topics"] = std::move(topics);
   } else {
     std::optional<std::string> topic;
     if (request.contains("topic")) topic = request["topic"].get<std::string>();
-    const detail::Warrant warrant = warrant_of(request);
-    const std::uint64_t moved = co_await requeue(runtime, queue, topic, warrant);
+    const Warrant warrant = warrant_of(request);
+    const std::uint64_t moved = co_await requeue(context, queue, topic, warrant);
     answer["moved"] = moved;
   }
   co_return answer;
 }
 
-Task<> intervene(Runtime& runtime, const Json& request, Json& answer) {
+Task<> intervene(const Context& context, const Json& request, Json& answer) {
   const std::string action = request.at("action");
   const std::string id = request.value("id", "");
-  const detail::Warrant warrant = warrant_of(request);
-  if (runtime.shared_journal() != nullptr && !warrant.rehearsal) {
-    co_await runtime.shared_journal()->fence_lapsed_runs(Duration::zero());
+  const Warrant warrant = warrant_of(request);
+  if (context.shared_journal != nullptr && !warrant.rehearsal) {
+    co_await context.shared_journal->fence_lapsed_runs(Duration::zero());
   }
   if (action == "resolve") {
     const Ending intent = request.at("commit").get<bool>() ? Ending::committed : Ending::rolled_back;
     const bool force = request.value("force", false);
-    co_await detail::resolve(runtime, id, intent, force, warrant);
+    co_await resolve(context, id, intent, force, warrant);
   } else if (action == "forget") {
-    std::optional<detail::FailedSteps> shown;
-    if (request.contains("steps")) shown = request["steps"].get<detail::FailedSteps>();
-    const detail::FailedSteps steps = co_await detail::forget(runtime, id, shown, warrant);
+    std::optional<FailedSteps> shown;
+    if (request.contains("steps")) shown = request["steps"].get<FailedSteps>();
+    const FailedSteps steps = co_await forget(context, id, shown, warrant);
     answer["steps"] = steps;
   } else if (action == "confirm-move") {
     const auto copies = request.value("copies", std::vector<std::string>{});
-    co_await detail::confirm_move(runtime, copies, warrant);
+    co_await confirm_move(context, copies, warrant);
   } else if (action == "retry" || action == "drop") {
     // The command does these itself, in the outbox's database.
-    co_await detail::write_history(runtime.journal(), action, id, warrant);
+    co_await write_history(context.journal, action, id, warrant);
   } else if (action != "recover") {
     throw ConfigError{"the application does not know the action " + quote(action) +
                       "\nhint: use the troth of its release"};
   }
 }
 
-Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& progress) {
+Task<Json> carry_out(const Context& context, const Json& request, detail::Progress& progress) {
   if (request.at("version") != protocol_version) {
     throw ConfigError{
         "the application runs another release of Troth\nhint: use the troth command of that release"};
@@ -74,11 +73,11 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
   // An application that has just started may still be adding its resources.
   constexpr Duration start_up{2000};
   for (const Deadline deadline = after(start_up);
-       Deadline::clock::now() < deadline && !missing_resources(runtime, request).empty();) {
+       Deadline::clock::now() < deadline && !missing_resources(context, request).empty();) {
     co_await sleep_for(progress_interval / 10);
   }
 
-  if (request.contains("queue")) co_return co_await answer_about_a_queue(runtime, request);
+  if (request.contains("queue")) co_return co_await answer_about_a_queue(context, request);
 
   // A command changes only what it showed. The others may be waiting for their own `resolve`.
   const std::optional<TransactionId> only = parse_transaction_id(request.value("id", ""));
@@ -86,25 +85,27 @@ Task<Json> carry_out(Runtime& runtime, const Json& request, detail::Progress& pr
   Json answer;
   const std::string action = request.at("action");
   if (action == "status") {
-    report = co_await runtime.recoverer().inspect();
+    report = co_await context.recoverer.inspect();
   } else if (action != "history") {
-    co_await intervene(runtime, request, answer);
+    co_await intervene(context, request, answer);
     if (!request.contains("rehearse") && action != "retry" && action != "drop") {
-      report = co_await runtime.recoverer().recover(&progress, only);
+      report = co_await context.recoverer.recover(&progress, only);
     }
   }
-  for (const std::string& name : missing_resources(runtime, request)) {
+  for (const std::string& name : missing_resources(context, request)) {
     report.resources.push_back(
         {name, "the running application does not have it\nhint: restart that with this config"});
   }
 
-  const std::vector<Intervention> history = co_await runtime.journal().interventions();
-  const std::vector<Run> runs = co_await runtime.journal().runs();
+  const std::vector<Intervention> history = co_await context.journal.interventions();
+  const std::vector<Run> runs = co_await context.journal.runs();
   answer["report"] = to_json(report);
   answer["history"] = to_json(history);
   answer["inherited_runs"] = std::ranges::count(runs, RunState::inherited, &Run::state);
-  answer["copies"] = detail::copied_resources(runtime);
-  answer["running"] = runtime.running_ids();
+  answer["copies"] = copied_resources(context);
+  answer["running"] = Json::array();
+  for (const auto& transaction : context.live.transactions())
+    answer["running"].push_back(to_string(transaction->id()));
   co_return answer;
 }
 
@@ -112,10 +113,10 @@ Json failure(const char* kind, const std::exception& error) {
   return {{"error", error.what()}, {"kind", kind}};
 }
 
-Task<> work(Runtime& runtime, const Json& request, detail::Progress& progress, Json& answer,
+Task<> work(const Context& context, const Json& request, detail::Progress& progress, Json& answer,
             const Event& done) {
   try {
-    answer = co_await carry_out(runtime, request, progress);
+    answer = co_await carry_out(context, request, progress);
   } catch (const IllegalState& error) {
     answer = failure("refused", error);
   } catch (const std::exception& error) {
@@ -133,12 +134,12 @@ Task<> keep_posted(const detail::Progress& progress, const OnProgress& on_progre
 
 }  // namespace
 
-Task<Json> answer(Runtime& runtime, const Json& request, const OnProgress& on_progress) {
+Task<Json> answer(const Context& context, const Json& request, const OnProgress& on_progress) {
   Json result;
   detail::Progress progress;
   const Event done;
   std::vector<Task<>> tasks;
-  tasks.push_back(work(runtime, request, progress, result, done));
+  tasks.push_back(work(context, request, progress, result, done));
   tasks.push_back(keep_posted(progress, on_progress, done));
   co_await all(std::move(tasks));
   co_return result;

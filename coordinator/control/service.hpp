@@ -6,15 +6,12 @@
 // A request has "version", "action" and that action's fields. An answer has "error" and "kind", or else
 // "report", "history", "running" and "inherited_runs". One about a "queue" has "topics" or "moved".
 
+#include "coordinator/control/context.hpp"
 #include "coordinator/control/report_json.hpp"
 
 #include <troth/task.hpp>
 
 #include <functional>
-
-namespace troth::detail {
-class Runtime;
-}
 
 namespace troth::control {
 
@@ -24,6 +21,6 @@ inline constexpr int protocol_version = 1;
 using OnProgress = std::function<void(std::size_t done, std::size_t total)>;
 
 /// Does not throw.
-Task<Json> answer(detail::Runtime& runtime, const Json& request, const OnProgress& on_progress);
+Task<Json> answer(const Context& context, const Json& request, const OnProgress& on_progress);
 
 }  // namespace troth::control

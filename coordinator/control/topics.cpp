@@ -1,7 +1,5 @@
 #include "coordinator/control/topics.hpp"
 
-#include "coordinator/runtime/runtime.hpp"
-
 #include <troth/topic_store.hpp>
 
 #include <map>
@@ -15,8 +13,8 @@ struct Depth {
 };
 using Depths = std::map<std::string, Depth>;
 
-TopicStore& store_named(const detail::Runtime& runtime, const std::string& name) {
-  for (Resource* resource : runtime.resources()) {
+TopicStore& store_named(const Context& context, const std::string& name) {
+  for (Resource* resource : context.resources.all()) {
     auto* store = dynamic_cast<TopicStore*>(resource);
     if (store != nullptr && resource->name() == name) return *store;
   }
@@ -46,14 +44,14 @@ Json as_json(const Depths& depths) {
 
 }  // namespace
 
-Task<Json> list_topics(detail::Runtime& runtime, std::string resource) {
-  const Depths depths = co_await depths_of(store_named(runtime, resource));
+Task<Json> list_topics(const Context& context, std::string resource) {
+  const Depths depths = co_await depths_of(store_named(context, resource));
   co_return as_json(depths);
 }
 
-Task<std::uint64_t> requeue(detail::Runtime& runtime, std::string resource, std::optional<std::string> topic,
-                            const detail::Warrant& warrant) {
-  TopicStore& store = store_named(runtime, resource);
+Task<std::uint64_t> requeue(const Context& context, std::string resource, std::optional<std::string> topic,
+                            const Warrant& warrant) {
+  TopicStore& store = store_named(context, resource);
   const Depths depths = co_await depths_of(store);
   std::uint64_t count = 0;
   for (const auto& each : depths) {
@@ -61,7 +59,7 @@ Task<std::uint64_t> requeue(detail::Runtime& runtime, std::string resource, std:
     const bool is_wanted = !topic || topic == name || topic == name + std::string{TopicStore::dead_suffix};
     if (!is_wanted || each.second.dead == 0) continue;
     std::string action = "requeue " + resource;
-    co_await detail::write_history(runtime.journal(), std::move(action), std::move(name), warrant);
+    co_await write_history(context.journal, std::move(action), std::move(name), warrant);
     count += co_await store.async_requeue(each.first);
   }
   co_return count;

@@ -8,10 +8,10 @@
 namespace troth::control {
 
 /// Each topic of that resource, with its "waiting" and "dead" messages.
-Task<Json> list_topics(detail::Runtime& runtime, std::string resource);
+Task<Json> list_topics(const Context& context, std::string resource);
 
 /// With no topic, it moves the dead letters of all. Says how many.
-Task<std::uint64_t> requeue(detail::Runtime& runtime, std::string resource, std::optional<std::string> topic,
-                            const detail::Warrant& warrant);
+Task<std::uint64_t> requeue(const Context& context, std::string resource, std::optional<std::string> topic,
+                            const Warrant& warrant);
 
 }  // namespace troth::control

@@ -13,11 +13,6 @@ const Run* find_run(const std::vector<Run>& runs, RunId id) {
   return run == runs.end() ? nullptr : &*run;
 }
 
-bool is_recovered_here(const Evidence& evidence, const Decision& decision) {
-  return !evidence.live.contains(decision.transaction) &&
-         !is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision);
-}
-
 /// Whether the scan is of that store, or of the copy that has taken its place.
 bool is_scanned(const Evidence& evidence, const std::string& server) {
   return server == evidence.scan.server ||
@@ -44,6 +39,22 @@ bool has_same_history(const Run& run, const Evidence& evidence, const Xid& xid) 
 
 Xid xid_of(const Decision& decision, const Participant& participant) {
   return {decision.transaction, Xid::branch_for(participant.resource)};
+}
+
+bool is_recovered_here(const Evidence& evidence, const Decision& decision) {
+  return !evidence.live.contains(decision.transaction) &&
+         !is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision);
+}
+
+bool was_used(const std::string& resource, const std::vector<Run>& runs,
+              const std::vector<Decision>& decisions) {
+  const auto prepared_there = [&](const Run& run) {
+    return std::ranges::count(run.sites, resource, &Site::resource) > 0;
+  };
+  const auto decided_there = [&](const Decision& decision) {
+    return std::ranges::count(decision.participants, resource, &Participant::resource) > 0;
+  };
+  return std::ranges::any_of(runs, prepared_there) || std::ranges::any_of(decisions, decided_there);
 }
 
 std::vector<RunId> dead_runs(const Evidence& evidence) {

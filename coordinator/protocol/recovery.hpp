@@ -18,7 +18,8 @@ struct Live {
   RunId run{};
   std::set<std::uint64_t> running{};
   std::uint64_t next = 0;
-  std::set<RunId> earlier_runs{};  ///< Fenced runs of this process that still have a running transaction.
+  std::set<RunId> earlier_runs{};    ///< Fenced runs of this process that still have a running transaction.
+  std::vector<RunId> former_runs{};  ///< The latest runs that this process has left.
 
   [[nodiscard]] bool contains(const TransactionId& id) const {
     return id.run == run && (id.sequence >= next || running.contains(id.sequence));
@@ -80,6 +81,13 @@ struct Sequel {
 /// Whether the transaction is another living instance's business. `decision` is null if it has none.
 [[nodiscard]] bool is_left_to_its_run(const std::vector<Run>& runs, RunId own,
                                       const TransactionId& transaction, const Decision* decision);
+
+/// Whether the decision is neither a running transaction's business, nor another living instance's.
+[[nodiscard]] bool is_recovered_here(const Evidence& evidence, const Decision& decision);
+
+/// Whether the journal shows that a branch was ever prepared on a resource of that name.
+[[nodiscard]] bool was_used(const std::string& resource, const std::vector<Run>& runs,
+                            const std::vector<Decision>& decisions);
 
 /// The decisions of recovery. Evidence goes in and steps come out. There is no I/O, clock or thread here.
 ///

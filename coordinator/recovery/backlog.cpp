@@ -22,9 +22,7 @@ Listener::Backlog BacklogTally::add(const Pass& pass, const std::vector<Decision
   Ages all;
   for (const auto& entry : undecided_) all.insert(entry.second.begin(), entry.second.end());
   for (const Decision& decision : decisions) {
-    if (decision.hidden || evidence.live.contains(decision.transaction) ||
-        protocol::is_left_to_its_run(evidence.runs, evidence.live.run, decision.transaction, &decision))
-      continue;
+    if (decision.hidden || !protocol::is_recovered_here(evidence, decision)) continue;
     all[decision.transaction] = decision.decided_at;
     if (decision.is_heuristic()) ++backlog.heuristic;
   }

@@ -5,8 +5,7 @@
 namespace troth {
 
 Task<> Journal::disown(const Run& run) {
-  throw IllegalState{"run " + to_string(run.id) + " is alive elsewhere, so this journal is a copy" +
-                     "\nhint: give each process a journal of its own"};
+  throw IllegalState{detail::alive_elsewhere(run.id) + "\nhint: give each process a journal of its own"};
 }
 
 namespace detail {
@@ -21,23 +20,11 @@ constexpr Duration life_of_a_sign{5000};
 
 }  // namespace
 
-void LifeSigns::add(Resource& resource) {
-  const std::lock_guard lock{mutex_};
-  resources_.push_back(&resource);
-  last_added_ = Deadline::clock::now();
-}
-
-std::vector<Resource*> LifeSigns::resources() {
-  const std::lock_guard lock{mutex_};
-  return resources_;
-}
-
-bool LifeSigns::expects_more(const Run& run, bool may_lack_a_witness) {
-  const std::lock_guard lock{mutex_};
+bool LifeSigns::expects_more(const Run& run, bool may_lack_a_witness) const {
   const Deadline now = Deadline::clock::now();
-  if (may_lack_a_witness && now < last_added_ + pause_between_additions) return true;
+  if (may_lack_a_witness && now < resources_.last_added() + pause_between_additions) return true;
   return now < began_ + patience_with_others && std::ranges::any_of(run.sites, [&](const Site& site) {
-           return std::ranges::count(resources_, site.resource, &Resource::name) == 0;
+           return std::ranges::count(resources_.all(), site.resource, &Resource::name) == 0;
          });
 }
 
@@ -69,7 +56,7 @@ Task<bool> LifeSigns::show_life(const Run& run, Resource& resource, bool is_star
   while (expects_more(run, is_starting && !own.result())) co_await sleep_for(Duration{10});
   std::vector<Question> others;
   // A clone's record of the run is as old as the clone, so it may lack some that the run has used since.
-  for (Resource* other : resources()) others.push_back(ask(run.id, *other));
+  for (Resource* other : resources_.all()) others.push_back(ask(run.id, *other));
   const Deadline deadline = after(patience_with_others);
   for (const Question& question : others) {
     const Woken woken = co_await wait({.event = &question.done(), .deadline = deadline});

@@ -1,6 +1,7 @@
 #include "coordinator/recovery/pass.hpp"
 
-#include "coordinator/runtime/failure_point.hpp"
+#include "base/clock.hpp"
+#include "base/failure_point.hpp"
 
 #include <troth/text.hpp>
 
@@ -21,6 +22,18 @@ bool has_ended(const Finding& finding) {
 
 Ending ending_of(const Finding& finding) {
   return finding.state == BranchState::committed ? Ending::committed : Ending::rolled_back;
+}
+
+/// Runs `step` for each item, with only so many under way. A step that throws ends its own line of work.
+template <class Item, class Step>
+Task<> for_each(std::vector<Item>& items, std::size_t at_once, const Step& step) {
+  std::size_t next = 0;
+  const auto work = [&]() -> Task<> {
+    while (next < items.size()) co_await step(items[next++]);
+  };
+  std::vector<Task<>> workers;
+  while (workers.size() < std::min(at_once, items.size())) workers.push_back(work());
+  co_await all(std::move(workers));
 }
 
 /// For a store that one process at a time can have open. This one has it, so another that uses it has a
@@ -58,10 +71,8 @@ Task<> Pass::run(Progress* tally) {
   try {
     co_await gather();
     if (tally != nullptr) tally->total += findings_.size();
-    std::vector<Task<>> workers;
-    for (std::size_t i = 0; i < std::min(steps_at_once, findings_.size()); ++i)
-      workers.push_back(take_steps(tally));
-    co_await all(std::move(workers));
+    const auto step = [&](Finding& finding) { return try_step(finding, tally); };
+    co_await for_each(findings_, steps_at_once, step);
     co_await confirm_endings();
     if (acts()) co_await update_journal();
     if (!evidence_.scan.lingering_runs.empty()) {
@@ -82,14 +93,16 @@ bool Pass::failed() const {
 Task<> Pass::gather() {
   evidence_.resource = resource_.name();
   evidence_.is_shared = dynamic_cast<SharedJournal*>(&journal_) != nullptr;
-  evidence_.live = live_.snapshot();
+  evidence_.live = live_();
   {
     const std::lock_guard lock{knowledge_.mutex};
     evidence_.began_at = knowledge_.recovery.begin_pass();
   }
   evidence_.runs = co_await journal_.runs();
   if (!acts()) take_lapsed_for_dead(evidence_.runs);
-  if (acts_on_runs()) co_await disown_living_runs();
+  // Each is watched for a while, and a crash loop leaves many.
+  const auto watch = [&](Run& run) { return disown_if_alive(run); };
+  if (acts_on_runs()) co_await for_each(evidence_.runs, watches_at_once, watch);
   evidence_.decisions = co_await journal_.decisions();
   const ScanRequest request = scan_request();
   const auto* store = dynamic_cast<const CopyableStore*>(&resource_);
@@ -109,9 +122,7 @@ Task<> Pass::gather() {
   knowledge_.backlog =
       static_cast<std::size_t>(std::ranges::count_if(evidence_.decisions, [&](const Decision& decision) {
         return !decision.hidden && decision.intent == Ending::committed &&
-               !evidence_.live.contains(decision.transaction) &&
-               !protocol::is_left_to_its_run(evidence_.runs, evidence_.live.run, decision.transaction,
-                                             &decision);
+               protocol::is_recovered_here(evidence_, decision);
       }));
   for (const Decision& decision : evidence_.decisions)
     progress_.push_back(knowledge_.recovery.progress_of(decision));
@@ -125,40 +136,21 @@ ScanRequest Pass::scan_request() const {
   ScanRequest request{protocol::dead_runs(evidence_), acts_on_runs()};
   const auto is_listed = [&](RunId run) { return std::ranges::count(request.dead_runs, run) > 0; };
   // A journal that has failed over does not take them for dead. Their idle sessions would pass for life.
-  for (const RunId run : live_.former_runs()) {
+  for (const RunId run : evidence_.live.former_runs) {
     if (run != evidence_.live.run && !evidence_.live.earlier_runs.contains(run) && !is_listed(run))
       request.dead_runs.push_back(run);
   }
   for (const Run& run : evidence_.runs) {
     if (run.state != RunState::dead && !is_listed(run.id)) request.other_runs.push_back(run.id);
   }
-  const auto prepared_here = [&](const Run& run) {
-    return std::ranges::count(run.sites, evidence_.resource, &Site::resource) > 0;
-  };
-  const auto decided_here = [&](const Decision& decision) {
-    return std::ranges::count(decision.participants, evidence_.resource, &Participant::resource) > 0;
-  };
-  request.was_used = std::ranges::any_of(evidence_.runs, prepared_here) ||
-                     std::ranges::any_of(evidence_.decisions, decided_here);
+  request.was_used = protocol::was_used(evidence_.resource, evidence_.runs, evidence_.decisions);
   return request;
 }
 
 /// A folder's lock shows that its other runs are dead, and so does a fence, unless the whole disk was cloned.
-Task<> Pass::disown_living_runs() {
-  // Each is watched for a while, and a crash loop leaves many.
-  std::vector<Task<>> watches;
-  for (Run& run : evidence_.runs) {
-    if (run.id == evidence_.live.run || run.state != RunState::dead) continue;
-    if (evidence_.is_shared && !run.may_be_elsewhere) continue;
-    watches.push_back(disown_if_alive(run));
-    if (watches.size() < watches_at_once) continue;
-    co_await all(std::move(watches));
-    watches = std::vector<Task<>>{};
-  }
-  co_await all(std::move(watches));
-}
-
 Task<> Pass::disown_if_alive(Run& run) {
+  if (run.id == evidence_.live.run || run.state != RunState::dead) co_return;
+  if (evidence_.is_shared && !run.may_be_elsewhere) co_return;
   const bool is_alive = co_await knowledge_.life_signs.show_life(run, resource_, mode_ == Mode::act_at_start);
   if (!is_alive) co_return;
   // A run that is only slow to reach a journal that has restarted will learn of its fence, and end.
@@ -166,30 +158,27 @@ Task<> Pass::disown_if_alive(Run& run) {
     living_runs_.push_back(run.id);
   } else {
     co_await journal_.disown(run);
-    log_.error("run " + to_string(run.id) +
-               " is alive elsewhere, so this journal is a copy. Its undecided branches are left alone"
+    log_.error(alive_elsewhere(run.id) +
+               ". Its undecided branches are left alone"
                "\nhint: give each process a journal of its own, in a new folder");
   }
   run.state = RunState::inherited;
 }
 
-Task<> Pass::take_steps(Progress* tally) {
-  while (next_step_ < findings_.size()) {
-    if (tally != nullptr) ++tally->done;
-    Finding& finding = findings_[next_step_++];
-    const Action action = finding.step.action;
-    const bool finishes = action == Action::commit || action == Action::roll_back;
-    if (action != Action::inquire && !(finishes && acts_on(finding.step.xid->transaction))) continue;
-    finding.error = stalled_;
-    if (!stalled_.empty()) continue;
+Task<> Pass::try_step(Finding& finding, Progress* tally) {
+  if (tally != nullptr) ++tally->done;
+  const Action action = finding.step.action;
+  const bool finishes = action == Action::commit || action == Action::roll_back;
+  if (action != Action::inquire && !(finishes && acts_on(finding.step.xid->transaction))) co_return;
+  finding.error = stalled_;
+  if (!stalled_.empty()) co_return;
 
-    const Deadline slow = after(slow_failure);
-    try {
-      co_await take(finding);
-    } catch (...) {
-      finding.error = describe(std::current_exception());
-      if (Deadline::clock::now() > slow) stalled_ = finding.error;
-    }
+  const Deadline slow = after(slow_failure);
+  try {
+    co_await take(finding);
+  } catch (...) {
+    finding.error = describe(std::current_exception());
+    if (Deadline::clock::now() > slow) stalled_ = finding.error;
   }
 }
 
@@ -277,9 +266,8 @@ Task<> Pass::keep_if_heuristic(const Finding& finding) {
     const Semaphore::Permit turn = co_await knowledge_.amending.acquire();
     const std::vector<Decision> decisions = co_await journal_.decisions();
     const auto known = std::ranges::find(decisions, step.xid->transaction, &Decision::transaction);
-    const auto now = std::chrono::floor<Duration>(std::chrono::system_clock::now());
     Decision record =
-        known != decisions.end() ? *known : Decision{step.xid->transaction, "", now, {}, intent};
+        known != decisions.end() ? *known : Decision{step.xid->transaction, "", timestamp(), {}, intent};
     if (std::ranges::count(record.participants, resource_.name(), &Participant::resource) > 0) co_return;
     log_.error("transaction " + to_string(step.xid->transaction) +
                heuristic_message(intent, resource_.name()));

@@ -2,7 +2,6 @@
 
 #include "coordinator/protocol/recovery.hpp"
 #include "coordinator/recovery/life_signs.hpp"
-#include "coordinator/runtime/live_set.hpp"
 
 #include <troth/report.hpp>
 #include <troth/semaphore.hpp>
@@ -15,9 +14,14 @@
 
 namespace troth::detail {
 
+/// Says which transactions this process is running now. Recovery leaves those alone.
+using LookAtLive = std::function<protocol::Live()>;
+
 /// What the passes over all resources share.
 struct Knowledge {
-  LifeSigns life_signs;
+  explicit Knowledge(LifeSigns& signs) : life_signs(signs) {}
+
+  LifeSigns& life_signs;
   Semaphore amending{1};
   std::mutex mutex;
   protocol::Recovery recovery;
@@ -50,7 +54,7 @@ class Pass {
   /// While the application may still be adding resources, no run is forgotten.
   enum class Mode { inspect, act_at_start, act };
 
-  Pass(Resource& resource, Journal& journal, const LiveSet& live, Knowledge& knowledge, const Log& log,
+  Pass(Resource& resource, Journal& journal, const LookAtLive& live, Knowledge& knowledge, const Log& log,
        Mode mode)
       : resource_(resource), journal_(journal), live_(live), knowledge_(knowledge), log_(log), mode_(mode) {}
   Pass(const Pass&) = delete;
@@ -78,9 +82,8 @@ class Pass {
   [[nodiscard]] bool acts_on_runs() const { return acts() && !only_; }
   Task<> gather();
   [[nodiscard]] ScanRequest scan_request() const;
-  Task<> disown_living_runs();
   Task<> disown_if_alive(Run& run);
-  Task<> take_steps(Progress* tally);
+  Task<> try_step(Finding& finding, Progress* tally);
   Task<> take(Finding& finding);
   Task<> confirm_endings();
   Task<> update_journal();
@@ -88,7 +91,7 @@ class Pass {
 
   Resource& resource_;
   Journal& journal_;
-  const LiveSet& live_;
+  const LookAtLive& live_;
   Knowledge& knowledge_;
   const Log& log_;
   Mode mode_;
@@ -98,8 +101,7 @@ class Pass {
   std::vector<Decision> progress_;
   std::vector<Finding> findings_;
   std::vector<RunId> living_runs_;  // That a shared journal has fenced.
-  std::size_t next_step_ = 0;
-  std::string stalled_;  // The error of a step that was slow to fail. The rest would be too.
+  std::string stalled_;             // The error of a step that was slow to fail. The rest would be too.
   std::string error_;
   bool scanned_ = false;
   bool inquired_ = false;

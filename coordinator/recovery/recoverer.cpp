@@ -18,7 +18,6 @@ constexpr Duration patience_with_a_pass{30'000};
 Recoverer::Lane& Recoverer::add(Resource& resource) {
   const std::scoped_lock lock{mutex_, knowledge_.mutex};
   knowledge_.recovery.add_resource(resource.name());
-  knowledge_.life_signs.add(resource);
   return lanes_.emplace_back(resource);
 }
 
@@ -52,7 +51,7 @@ Task<> Recoverer::keep_watch(Lane& lane, Duration interval) {
       if (listener_ != nullptr) co_await tell_listener(pass);
       complain(lane, pass);
       failed = pass.failed();
-      if (pass.unblocked_a_queue()) wake_queues();
+      if (pass.unblocked_a_queue()) wake(Stage::queue);
     }
     {
       const std::lock_guard lock{mutex_};
@@ -130,18 +129,10 @@ void Recoverer::adopt_undecided(const TransactionId& transaction) {
   knowledge_.recovery.adopt_undecided(transaction);
 }
 
-void Recoverer::wake() {
+void Recoverer::wake(std::optional<Stage> only) {
   const std::lock_guard lock{mutex_};
   for (Lane& lane : lanes_) {
-    lane.woken.set();
-    lane.busy = lane.watched;
-  }
-}
-
-void Recoverer::wake_queues() {
-  const std::lock_guard lock{mutex_};
-  for (Lane& lane : lanes_) {
-    if (lane.resource.stage() != Stage::queue) continue;
+    if (only && lane.resource.stage() != only) continue;
     lane.woken.set();
     lane.busy = lane.watched;
   }
@@ -153,7 +144,7 @@ void Recoverer::settle(Deadline deadline) {
 }
 
 Task<Report> Recoverer::inspect() {
-  Knowledge scratch;
+  Knowledge scratch{life_signs_};
   {
     const std::lock_guard lock{knowledge_.mutex};
     scratch.recovery = knowledge_.recovery;
@@ -171,7 +162,7 @@ Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* t
   auto* const shared = dynamic_cast<SharedJournal*>(&journal_);
   if (shared != nullptr && mode == Pass::Mode::act && !only)
     co_await shared->fence_lapsed_runs(Duration::zero());
-  ReportBuilder builder{live_.snapshot()};
+  ReportBuilder builder{live_()};
   std::vector<Run> runs = co_await journal_.runs();
   if (mode == Pass::Mode::inspect) take_lapsed_for_dead(runs);
   const std::vector<Decision> decisions = co_await journal_.decisions();

@@ -33,8 +33,9 @@ class Recoverer {
   /// While it lives, no pass acts.
   using Pause = std::vector<Semaphore::Permit>;
 
-  Recoverer(Journal& journal, const LiveSet& live, const Log& log, Listener* listener)
-      : journal_(journal), live_(live), log_(log), listener_(listener) {}
+  Recoverer(Journal& journal, const ResourceSet& resources, LookAtLive live, const Log& log,
+            Listener* listener)
+      : journal_(journal), live_(std::move(live)), log_(log), listener_(listener), life_signs_(resources) {}
 
   Lane& add(Resource& resource);
 
@@ -47,8 +48,8 @@ class Recoverer {
   [[nodiscard]] std::size_t backlog() const { return knowledge_.backlog; }
   [[nodiscard]] bool has_adopted() const { return has_adopted_; }
 
-  /// Asks for a pass on every resource.
-  void wake();
+  /// Asks for a pass on every resource, or on those of one stage.
+  void wake(std::optional<Stage> only = std::nullopt);
 
   /// Blocks until no background pass is due or running.
   void settle(Deadline deadline);
@@ -58,7 +59,7 @@ class Recoverer {
   Task<Report> recover(Progress* tally = nullptr, std::optional<TransactionId> only = std::nullopt);
   Task<Pause> pause();
 
-  [[nodiscard]] LifeSigns& life_signs() { return knowledge_.life_signs; }
+  [[nodiscard]] LifeSigns& life_signs() { return life_signs_; }
 
  private:
   Task<> keep_watch(Lane& lane, Duration interval);
@@ -66,16 +67,16 @@ class Recoverer {
   Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally,
                      std::optional<TransactionId> only);
   Task<> tell_listener(const Pass& pass);
-  void wake_queues();
   void complain(Lane& lane, const Pass& pass) const;
   [[nodiscard]] std::vector<Lane*> lanes();
 
   Journal& journal_;
-  const LiveSet& live_;
+  LookAtLive live_;
   const Log& log_;
   Listener* listener_;
   BacklogTally backlog_tally_;  // For the background thread.
-  Knowledge knowledge_;
+  LifeSigns life_signs_;
+  Knowledge knowledge_{life_signs_};
   std::atomic<bool> has_adopted_ = false;
 
   std::mutex mutex_;

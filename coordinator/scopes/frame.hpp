@@ -1,147 +1,128 @@
 #pragma once
 
-#include "coordinator/runtime/alarms.hpp"
+#include "coordinator/scopes/context.hpp"
+#include "coordinator/scopes/roles.hpp"
 #include "coordinator/scopes/scoped_transaction.hpp"
 
 #include <troth/fork.hpp>
-#include <troth/scope.hpp>
 
-#include <atomic>
-#include <memory>
-#include <optional>
 #include <set>
 
 namespace troth::detail {
 
-/// The state of one scope. Propagation is written here once, as tasks, for every form of `run`.
-///
-/// A frame points to the one that was innermost when it opened. Each thread knows its innermost frame,
-/// and a Binding gives it that of a coroutine or a worker for a while.
+/// Who may end a scope.
+enum class Ender { caller, run };
+/// What a scope belongs to.
+enum class Host { thread, worker, coroutine };
+
+struct Origin {
+  std::string name;
+  SourceLine where;
+  Ender ender;
+  Host host;
+};
+
+/// The state of one scope, and its place among the others. It points to the frame that was innermost when it
+/// opened. propagation.hpp opens it, callers.hpp says who may use it, and ending.hpp ends it in its Role.
 class Frame : public std::enable_shared_from_this<Frame> {
  public:
-  enum class Role { began, joined, savepoint, none };
-  /// Who may end the scope.
-  enum class Ender { caller, run };
+  /// While `completing`, after-callbacks run. They see no transaction, not even a suspended one.
+  enum class State { opening, open, completing, ended };
 
-  Frame(Runtime& runtime, const Options& options, SourceLine where, Ender ender,
-        std::shared_ptr<Frame> previous);
+  Frame(std::shared_ptr<const ScopeContext> context, Origin origin, std::shared_ptr<Frame> previous);
   ~Frame();
 
-  // frame_open.cpp
-  static Task<std::shared_ptr<Frame>> open(const std::shared_ptr<Runtime>& runtime, const Options& options,
-                                           SourceLine where, Ender ender, std::shared_ptr<Frame> previous);
-  static Scope open_on_this_thread(const std::shared_ptr<Runtime>& runtime, const Options& options,
-                                   SourceLine where, Ender ender);
-  /// Must run on the coroutine's executor, which then has set this thread's innermost frame.
-  static Task<std::shared_ptr<Frame>> open_for_coroutine(const std::shared_ptr<Runtime>& runtime,
-                                                         const Options& options, SourceLine where,
-                                                         Ender ender);
-  [[nodiscard]] std::shared_ptr<Frame> open_for_worker(SourceLine where);
+  /// A Binding gives a thread that of a coroutine or a worker for a while.
+  [[nodiscard]] static std::shared_ptr<Frame>& innermost_of_thread();
+  /// The first that has not ended and is that manager's, from there outwards.
+  [[nodiscard]] static Frame* innermost(Frame* from, const ScopeContext& context);
 
-  // frame_close.cpp
-  Task<> commit();
-  /// Never throws. `error` is null if the scope was only asked to roll back.
-  Task<> rollback(std::exception_ptr error);
-  Task<> body_returned(bool a_failure);
-  Task<> body_threw(const Options& options, std::exception_ptr error);
-  /// Ends the scope as well as it can, from any thread, and in any order.
-  void abandon() noexcept;
-  /// Ends a worker's scope that never ran.
-  void withdraw() noexcept { end(); }
-  /// Whether it began a transaction that rolled back for a reason that may not recur.
-  [[nodiscard]] bool is_worth_retrying() const { return worth_retrying_; }
+  // The steps of opening, in order. `end` undoes as many as were made.
+  void find_parent();
+  void join_parent();
+  void own(const Options& options, bool autocommit);
+  Task<> nest();
+  void start_clock(Duration timeout);
+  void move_to(State state) { state_ = state; }
+  void end() noexcept;
 
-  // frame.cpp
-  [[nodiscard]] static Scope* current_scope(const Runtime& runtime);
-  /// How many of the open transactions cannot end until this thread returns to them.
-  [[nodiscard]] static std::size_t transactions_of_caller(const Runtime& runtime);
-  static void check_may_suspend();
-  /// Aborts the transaction of the coroutine that is running on this thread.
-  static void cancel_this_coroutine();
-  void cancel();
-  void set_scope(Scope* scope) { scope_ = scope; }
+  [[nodiscard]] const ScopeContext& context() const { return context_; }
+  /// Null once it has ended.
+  [[nodiscard]] const std::shared_ptr<const ScopeContext>& shared_context() const { return shared_context_; }
+  [[nodiscard]] const Origin& origin() const { return origin_; }
+  /// Such as `the scope "checkout" at shop.cpp:42`.
+  [[nodiscard]] std::string title() const;
+  /// Of any manager.
+  [[nodiscard]] const std::shared_ptr<Frame>& previous() const { return previous_; }
+  /// Of this manager.
+  [[nodiscard]] Frame* parent() const { return parent_; }
+  [[nodiscard]] bool is_open() const { return state_ == State::open; }
+  [[nodiscard]] bool has_ended() const { return state_ == State::ended; }
+  /// Whether an inner scope or a worker has yet to end.
+  [[nodiscard]] bool has_children() const { return open_children_ > 0; }
+
+  /// Null if it has another role.
+  template <class Part>
+  [[nodiscard]] Part* as() {
+    return std::get_if<Part>(&role_);
+  }
+  /// A scope that has no transaction keeps its branches in one that commits each call.
+  [[nodiscard]] ScopedTransaction& transaction() const { return *transaction_; }
+  [[nodiscard]] bool has_transaction() const { return !transaction_->autocommit(); }
+  /// The nearest at or above this one, in the same transaction.
+  [[nodiscard]] Frame* nested_scope() const { return nested_scope_; }
+  /// Whether another thread or coroutine has a nested scope open, whose rollback would undo this one's work.
+  [[nodiscard]] bool is_outside_the_nested_scope() const {
+    return transaction_->nested_scope() != nested_scope_;
+  }
 
   /// In a forked child, the scope is still the parent's to use and to end.
   [[nodiscard]] bool is_inherited() const { return home_.is_inherited(); }
-  void refuse_if_inherited() const { home_.refuse_if_inherited("scope", name_); }
+  void refuse_if_inherited() const { home_.refuse_if_inherited("scope", origin_.name); }
 
-  /// Throws IllegalState unless the caller may use this scope. Returns the caller's innermost frame.
-  Frame& check_use();
-  /// As check_use, and it must have a transaction.
-  ScopedTransaction& check_transaction(const char* action);
-  void check_caller_may_end();
+  void ask_for_rollback() { asked_for_rollback_ = true; }
+  [[nodiscard]] bool asked_for_rollback() const { return asked_for_rollback_; }
+  void cancel();
+  void abort_if_late();
+  void abort_if_out_of_order();
 
-  [[nodiscard]] Enlistment enlist(Resource& resource);
-  Task<Semaphore::Permit> take_turn(Enlisted& enlisted);
-  Task<Savepoint> create_savepoint();
-  Task<> rollback_to(Savepoint savepoint);
-  Task<> release(Savepoint savepoint);
-  void set_rollback_only();
-
-  [[nodiscard]] Role role() const { return role_; }
-  [[nodiscard]] ScopedTransaction& transaction() const { return *transaction_; }
-  [[nodiscard]] bool is_open() const { return state_ == State::open; }
-  [[nodiscard]] bool is_rollback_only() const;
-  /// Such as `the scope "checkout" at shop.cpp:42`.
-  [[nodiscard]] std::string title() const;
-
-  void keep(std::shared_ptr<const void> thing) { kept_.insert(std::move(thing)); }
-
- private:
-  /// While `completing`, after-callbacks run. They see no transaction, not even a suspended one.
-  enum class State { opening, open, completing, ended };
-  class Closing;
-  friend class Binding;
-
-  [[nodiscard]] static std::shared_ptr<Frame>& innermost_of_thread();
-  [[nodiscard]] static Frame* innermost(Frame* from, const Runtime* runtime);
-
-  void find_parent();
-  void join(const Options& options);
-  void begin(const std::shared_ptr<Runtime>& runtime, const Options& options, bool autocommit);
-  Task<> nest();
-  void start_clock(Duration timeout);
-  [[nodiscard]] std::exception_ptr timed_out() const;
-
-  Task<> commit_transaction();
-  [[nodiscard]] std::exception_ptr as_own_failure(const std::exception_ptr& error);
-  Task<> commit_savepoint();
-  Task<> undo(std::exception_ptr error);
-  Task<> undo_transaction(std::exception_ptr error, bool before_completion_is_due);
-  void weigh_retry(const std::exception_ptr& error, const Transaction::Failures& failures);
-  void complete(Outcome outcome);
-  void end_out_of_order();
-  void end() noexcept;
-  void check_savepoint(Savepoint savepoint);
   void call_hook(CallbackList::Hook hook, ScopedTransaction& transaction, std::shared_ptr<Frame> within);
+  /// Removes all of the transaction's callbacks but the first `keep`, and tells those the outcome.
+  void tell_callbacks(std::size_t keep, Outcome outcome);
+  /// What callbacks have thrown. Those that are left at the end are logged.
+  [[nodiscard]] CallbackList::Errors& callback_errors() { return callback_errors_; }
   void log_callback_errors();
 
-  HomeProcess home_;
-  Runtime* runtime_;
-  std::shared_ptr<Runtime> keep_runtime_;  // Until the scope has ended.
-  std::string name_;
-  SourceLine where_;
-  Ender ender_;
-  std::shared_ptr<Frame> previous_;  // Of any manager.
-  Frame* parent_ = nullptr;          // Of this manager. Kept alive by `previous_`.
-  std::size_t depth_ = 1;
-  Scope* scope_ = nullptr;
+  [[nodiscard]] Enlistment enlist(Resource& resource) {
+    return {shared_from_this(), transaction_->enlist(resource)};
+  }
+  void keep(std::shared_ptr<const void> thing) { kept_.insert(std::move(thing)); }
 
-  Role role_ = Role::none;
-  std::shared_ptr<ScopedTransaction> transaction_;
-  bool owns_transaction_ = false;
-  bool suspends_parent_ = false;
-  bool on_worker_ = false;
-  bool is_coroutine_ = false;
-  const Frame* nested_scope_ = nullptr;  // The nearest at or above this one, in the same transaction.
-  Savepoint savepoint_{};
-  Duration timeout_{};
-  std::optional<Alarms::Id> alarm_;
+  Scope* scope = nullptr;  ///< The application's handle, while there is one.
+
+ private:
+  struct Timeout {
+    Duration length;
+    Alarms::Id alarm;
+  };
+  [[nodiscard]] std::exception_ptr timed_out(Duration timeout) const;
+
+  HomeProcess home_;
+  const ScopeContext& context_;
+  std::shared_ptr<const ScopeContext> shared_context_;
+  Origin origin_;
+
+  std::shared_ptr<Frame> previous_;
+  Frame* parent_ = nullptr;  // Kept alive by `previous_`.
+  std::size_t depth_ = 1;
+  std::atomic<int> open_children_ = 0;
 
   std::atomic<State> state_ = State::opening;
-  std::atomic<int> open_children_ = 0;
-  std::atomic<bool> rollback_only_ = false;
-  bool worth_retrying_ = false;
+  Role role_;
+  std::shared_ptr<ScopedTransaction> transaction_;
+  Frame* nested_scope_ = nullptr;
+  std::optional<Timeout> timeout_;
+  std::atomic<bool> asked_for_rollback_ = false;
   CallbackList::Errors callback_errors_;
   std::set<std::shared_ptr<const void>> kept_;
 };

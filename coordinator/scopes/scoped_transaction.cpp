@@ -1,6 +1,6 @@
 #include "coordinator/scopes/scoped_transaction.hpp"
 
-#include "coordinator/runtime/causes.hpp"
+#include "coordinator/commit/causes.hpp"
 
 #include <algorithm>
 
@@ -24,13 +24,14 @@ Task<std::optional<ScopedTransaction::Mark>> ScopedTransaction::doom() {
 }
 
 bool ScopedTransaction::met_a_conflict(const std::exception_ptr& error, const Failures& failures) const {
+  if (!may_retry_) return false;
   std::vector<std::exception_ptr> errors = chain_of(error);
   const std::optional<Mark> marked = mark();
   if (marked && marked->cause.error) errors.push_back(marked->cause.error);
-  for (const Cause& failure : failures) {
+  for (const std::exception_ptr& failure : failures) {
     // SQL that ended the transaction by hand may have committed a part of it.
-    if (is_a<IllegalState>(failure.error)) return false;
-    errors.push_back(failure.error);
+    if (is_a<IllegalState>(failure)) return false;
+    errors.push_back(failure);
   }
   // The body would repeat the work of an inner transaction that may have committed.
   const auto may_have_committed = [](const std::exception_ptr& each) {
@@ -49,7 +50,7 @@ Task<> ScopedTransaction::remember_conflict(std::exception_ptr error) {
   Failures failures;
   if (const std::optional<Cause> first = co_await failure()) {
     note_error(first->error);
-    failures.push_back(*first);
+    failures.push_back(first->error);
   }
   if (!met_a_conflict(error, failures)) co_return;
   has_returned_conflict_ = !error;

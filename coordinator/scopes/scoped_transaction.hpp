@@ -1,6 +1,6 @@
 #pragma once
 
-#include "coordinator/runtime/transaction.hpp"
+#include "coordinator/commit/transaction.hpp"
 #include "coordinator/scopes/callback_list.hpp"
 
 #include <troth/scope.hpp>
@@ -20,9 +20,11 @@ class ScopedTransaction : public Transaction {
     bool is_final = false;  ///< It came from outside the open nested scope, whose rollback must keep it.
   };
 
-  ScopedTransaction(std::shared_ptr<Runtime> runtime, const Options& options, bool autocommit,
+  ScopedTransaction(std::shared_ptr<const CommitContext> context, const Options& options, bool autocommit,
                     std::shared_ptr<Transaction> suspended)
-      : Transaction(std::move(runtime), options, autocommit, std::move(suspended)), labels_(options.labels) {}
+      : Transaction(std::move(context), options, autocommit, std::move(suspended)),
+        labels_(options.labels),
+        may_retry_(options.retry.attempts > 1) {}
 
   [[nodiscard]] const std::vector<std::string>& labels() const { return labels_; }
   [[nodiscard]] CallbackList& callbacks() { return callbacks_; }
@@ -35,7 +37,7 @@ class ScopedTransaction : public Transaction {
   Task<std::optional<Mark>> doom();
 
   /// Whether a rollback goes back to a failure that a new transaction may be spared, and all is undone.
-  /// `error` is null if the body returned.
+  /// `error` is null if the body returned. False if the transaction has no retry.
   [[nodiscard]] bool met_a_conflict(const std::exception_ptr& error, const Failures& failures) const;
   /// Comes before a nested scope rolls back for `error`, since the branches then forget their failures.
   Task<> remember_conflict(std::exception_ptr error);
@@ -76,6 +78,7 @@ class ScopedTransaction : public Transaction {
   [[nodiscard]] std::size_t depth_locked(Savepoint savepoint) const;
 
   std::vector<std::string> labels_;
+  bool may_retry_;
   CallbackList callbacks_;
   std::atomic<const Frame*> nested_scope_ = nullptr;
   std::atomic<Threads> threads_ = Threads::undecided;

@@ -1,2 +1,3 @@
 troth_library(outbox batch.cpp callback_sink.cpp inbox.cpp outbox.cpp relay.cpp rows.cpp strays.cpp)
 target_link_libraries(troth_outbox PUBLIC troth::troth)
+troth_settings(outbox troth_outbox)

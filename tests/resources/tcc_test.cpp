@@ -1,5 +1,5 @@
 #include "coordinator/control/service.hpp"
-#include "coordinator/runtime/runtime.hpp"
+#include "coordinator/runtime.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/world.hpp"
 
@@ -243,7 +243,7 @@ TEST_CASE_METHOD(WithTcc, "forget shows each step that it gives up, and gives up
     const control::Json request{
         {"version", control::protocol_version}, {"action", "forget"}, {"id", id}, {"steps", steps}};
     const control::OnProgress silent = [](std::size_t, std::size_t) {};
-    return block_on(control::answer(*detail::ManagerAccess::runtime(manager()), request, silent));
+    return block_on(control::answer(detail::ManagerAccess::control(manager()), request, silent));
   };
   CHECK(forget({{"services, call 3", "it has succeeded since"}}).contains("error"));
   CHECK(!forget({{"services, call 2", "declined"}}).contains("error"));
@@ -268,7 +268,7 @@ TEST_CASE_METHOD(WithTcc, "a forget that waits for a handler does not stop the r
   manager().run([&](Scope& tx) { tx.on(services).call("stuck", ""); });
   REQUIRE(eventually([&] { return confirms > 1; }));
   Errands errands;
-  const auto pause = errands.start(detail::ManagerAccess::runtime(manager())->recoverer().pause());
+  const auto pause = errands.start(detail::ManagerAccess::control(manager()).recoverer.pause());
 
   journal().after_decision = [](const Decision&) { throw Declined{}; };
   CHECK_THROWS_AS(commit(1), InDoubt);
@@ -310,7 +310,7 @@ TEST_CASE_METHOD(WithTcc, "a rollback is announced with each branch that failed,
     tx.on(others).call("slow", "");
     tx.set_rollback_only();
   });
-  Journal& shared = detail::ManagerAccess::runtime(manager())->journal();
+  Journal& shared = detail::ManagerAccess::control(manager()).journal;
   CHECK(eventually([&] {
     const std::vector<Decision> decisions = block_on(shared.decisions());
     return decisions.size() == 1 && decisions.front().participants.size() == 2;

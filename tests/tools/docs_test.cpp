@@ -81,6 +81,11 @@ TEST_CASE("the reference has every key that the config reader asks for", "[docs]
   const std::string reference = read_file(source("docs/configuration.md"));
   std::string code;
   for (const auto& file : test::fs::directory_iterator{source("config")}) code += read_file(file);
+  for (const char* folder : {"resources", "journal"}) {
+    for (const auto& file : test::fs::recursive_directory_iterator{source(folder)}) {
+      if (file.path().stem() == "settings") code += read_file(file);
+    }
+  }
   std::size_t keys = 0;
   for (const std::string reader : {"text", "texts", "flag", "count", "duration", "path"}) {
     for (const std::string& call : {"." + reader + "(\"", ">" + reader + "(\"", "::" + reader + ", \""}) {

@@ -4,8 +4,11 @@
 # shellcheck disable=SC2034
 build_packages=(
   g++ cmake ninja-build ccache pkg-config
-  libboost1.81-dev librocksdb-dev libpqxx-dev libpq-dev libmariadb-dev librabbitmq-dev libspdlog-dev
-  libcli11-dev libtomlplusplus-dev nlohmann-json3-dev
+  libboost1.81-dev librocksdb-dev libspdlog-dev libcli11-dev libtomlplusplus-dev nlohmann-json3-dev
+)
+# Each adapter names the packages of its client libraries.
+mapfile -t -O "${#build_packages[@]}" build_packages < <(
+  find "$(dirname "${BASH_SOURCE[0]}")/../../resources" -name part.cmake -exec sed -n 's/.*|\([^|]*\)")$/\1/p' {} +
 )
 # shellcheck disable=SC2034
 packaging_packages=(dpkg-dev file prometheus-cpp-dev)

@@ -1,7 +1,7 @@
 #include "tools/troth/client.hpp"
 
 #include "coordinator/control/socket.hpp"
-#include "coordinator/runtime/runtime.hpp"
+#include "coordinator/runtime.hpp"
 
 namespace troth::command {
 namespace {
@@ -49,7 +49,7 @@ Json ask_here(const config::Plan& plan, const Json& request, const control::OnPr
   const bool only_looks = request["action"] == "status" || request["action"] == "history" ||
                           request["action"] == "topics" || request.contains("rehearse");
   const Manager manager = config::open_as_a_tool(plan, only_looks ? Access::read_only : Access::existing);
-  return block_on(control::answer(*detail::ManagerAccess::runtime(manager), request, on_progress));
+  return block_on(control::answer(detail::ManagerAccess::control(manager), request, on_progress));
 }
 
 }  // namespace

@@ -35,7 +35,9 @@ Output history(const config::Plan& plan, const Arguments& arguments);
 Output schema(const config::Plan& plan, const Arguments& arguments);
 Output doctor(const config::Plan& plan, const Arguments& arguments);
 
-// outbox_commands.cpp
+// outbox_commands.cpp, or no_outbox.cpp
+using ChecksByResource = std::vector<std::pair<std::string, Check>>;
+[[nodiscard]] ChecksByResource check_for_strays(const Manager& manager);
 Output show_outboxes(const config::Plan& plan, const Arguments& arguments);
 Output retry(const config::Plan& plan, const Arguments& arguments);
 Output drop(const config::Plan& plan, const Arguments& arguments);

@@ -1,8 +1,8 @@
 #include "tools/troth/doctor.hpp"
 
-#include "resources/outbox/strays.hpp"
 #include "storage/folder.hpp"
 #include "tools/troth/bare_manager.hpp"
+#include "tools/troth/commands.hpp"
 
 #include <troth/database.hpp>
 
@@ -76,9 +76,9 @@ Json examine(const config::Plan& plan) {
     }
   }
   block_on(all(std::move(tasks)));
-  for (const outbox::Strays& strays : outbox::find_strays(manager)) {
-    const auto host = std::ranges::find(plan.resources, strays.resource, &config::Plan::Resource::name);
-    results[static_cast<std::size_t>(host - plan.resources.begin())].push_back(strays.as_check());
+  for (const auto& [name, check] : check_for_strays(manager)) {
+    const auto host = std::ranges::find(plan.resources, name, &config::Plan::Resource::name);
+    results[static_cast<std::size_t>(host - plan.resources.begin())].push_back(check);
   }
   for (std::size_t i = 0; i < results.size(); ++i) {
     const auto first =

@@ -66,6 +66,12 @@ Output change(const config::Plan& plan, const Arguments& arguments, const char* 
 
 }  // namespace
 
+ChecksByResource check_for_strays(const Manager& manager) {
+  ChecksByResource checks;
+  for (const outbox::Strays& strays : outbox::find_strays(manager)) checks.emplace_back(strays.resource, strays.as_check());
+  return checks;
+}
+
 Output show_outboxes(const config::Plan& plan, const Arguments& /*arguments*/) {
   const Manager manager = open_outboxes(plan);
   Output output = backlogs_of(manager);

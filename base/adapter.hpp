@@ -1,0 +1,37 @@
+#pragma once
+
+#include <troth/config.hpp>
+#include <troth/database.hpp>
+#include <troth/shared_journal.hpp>
+#include <troth/sink.hpp>
+
+namespace troth::config {
+
+struct Adapter;
+using Adapters = std::vector<Adapter>;
+using SinkBuilder = std::function<std::unique_ptr<Sink>(Manager& manager)>;
+using JournalBuilder = std::function<std::unique_ptr<SharedJournal>(Access access)>;
+
+/// What an adapter tells the reader of troth.toml. Its settings.cpp has `Adapter NAME_adapter()`, which sets
+/// the fields that apply. Each `read` checks settings, and changes nothing yet.
+struct Adapter {
+  std::vector<std::string> types{};  ///< Its values of `type`.
+  ResourceBuilder (*read)(Settings& settings, const Adapters& all) = nullptr;
+  /// Of a database, or of those that can hold this journal.
+  std::optional<Dialect> dialect{};
+  /// Set if it lives in the database that its key `resource` names. Gives the SQL that creates its tables.
+  std::string (*tables)(Dialect dialect) = nullptr;
+  /// Its key `path` is a folder of messages, which an outbox's key `queue` may name.
+  bool is_a_queue = false;
+
+  /// Reads its keys of an outbox. Empty if they do not choose this sink.
+  SinkBuilder (*read_sink)(Settings& outbox) = nullptr;
+  JournalBuilder (*read_journal)(Settings& journal, Settings& host) = nullptr;
+  /// For the troth command: adds a resource that the application adds in code, and that keeps notes.
+  void (*stand_in)(Manager& manager, const std::string& name) = nullptr;
+
+  /// If this build left the adapter out: the CMake option that brings it in.
+  const char* missing_option = nullptr;
+};
+
+}  // namespace troth::config

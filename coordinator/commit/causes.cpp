@@ -1,0 +1,69 @@
+#include "coordinator/commit/causes.hpp"
+
+#include <algorithm>
+
+namespace troth::detail {
+namespace {
+
+std::exception_ptr inner_of(const std::exception_ptr& error) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const std::nested_exception& wrapper) {
+    return wrapper.nested_ptr();
+  } catch (const OutcomeError& outcome) {
+    return outcome.cause().error;
+  } catch (const Refusal& refusal) {
+    return refusal.reason();
+  } catch (...) {
+    return nullptr;
+  }
+}
+
+Outage outage_of(const std::exception_ptr& error, const std::vector<Resource*>& resources) {
+  try {
+    std::rethrow_exception(error);
+  } catch (const Unavailable&) {
+    return Outage::down;
+  } catch (const OutcomeError& outcome) {
+    return outcome.cause().outage;
+  } catch (...) {
+    Outage outage = Outage::none;
+    for (const Resource* resource : resources)
+      outage = std::max(outage, resource->diagnose(error).value_or(Cause{}).outage);
+    return outage;
+  }
+}
+
+}  // namespace
+
+std::vector<std::exception_ptr> chain_of(std::exception_ptr error) {
+  std::vector<std::exception_ptr> chain;
+  for (; error; error = inner_of(error)) chain.push_back(error);
+  return chain;
+}
+
+Outage outage_behind(const std::exception_ptr& error, const std::vector<Resource*>& resources) {
+  Outage outage = Outage::none;
+  for (const std::exception_ptr& link : chain_of(error))
+    outage = std::max(outage, outage_of(link, resources));
+  return outage;
+}
+
+Cause cause_at(const Resource& resource, const std::exception_ptr& error) {
+  Cause cause;
+  try {
+    std::rethrow_exception(error);
+  } catch (const RolledBack& outcome) {
+    cause = outcome.cause();
+  } catch (const Unavailable&) {
+    cause = resource.diagnose(error).value_or(Cause{});
+    cause.outage = Outage::down;
+  } catch (...) {
+    cause = resource.diagnose(error).value_or(Cause{});
+  }
+  cause.error = error;
+  cause.resource = resource.name();
+  return cause;
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,414 @@
+#include "coordinator/commit/transaction.hpp"
+
+#include "coordinator/commit/causes.hpp"
+#include "coordinator/commit/committer.hpp"
+
+#include <algorithm>
+
+namespace troth::detail {
+namespace {
+
+/// A call that cannot be interrupted must not keep a queue's messages for long.
+constexpr Duration patience_with_databases{5000};
+
+[[noreturn]] void throw_ended() {
+  throw IllegalState{"a session was used after its scope ended\nhint: get a new one with Scope::on"};
+}
+
+/// For Listener::Ended.
+const char* kind_of(const Cause& cause, bool is_from_a_resource) {
+  if (!cause.error) return "application";
+  try {
+    std::rethrow_exception(cause.error);
+  } catch (const TimedOut&) {
+    return "timeout";
+  } catch (const Deadlock&) {
+    return "deadlock";
+  } catch (const Cancelled&) {
+    return "cancelled";
+  } catch (const UnexpectedRollback&) {
+    return "marked";
+  } catch (const OutcomeError& error) {
+    return cause.retryable ? "conflict" : error.cause().resource.empty() ? "journal" : "resource";
+  } catch (const ResourceError&) {
+    return "resource";
+  } catch (...) {
+    return cause.retryable ? "conflict" : is_from_a_resource ? "resource" : "application";
+  }
+}
+
+using Undo = std::function<Task<>(Enlisted&)>;
+
+/// A silent database shows as an outage only when its rollback fails, and a queue must know of that.
+Task<> databases_first(const std::vector<Enlisted*>& branches, const Undo& step) {
+  std::vector<Task<>> databases;
+  std::vector<Task<>> queues;
+  for (Enlisted* enlisted : branches)
+    (enlisted->resource.stage() == Stage::database ? databases : queues).push_back(step(*enlisted));
+  const Event done;
+  const auto first = [&]() -> Task<> {
+    co_await all(std::move(databases));
+    done.set();
+  };
+  const auto second = [&]() -> Task<> {
+    if (!done.is_set()) co_await wait({.event = &done, .deadline = after(patience_with_databases)});
+    co_await all(std::move(queues));
+  };
+  std::vector<Task<>> stages;
+  stages.push_back(first());
+  stages.push_back(second());
+  co_await all(std::move(stages));
+}
+
+}  // namespace
+
+/// Holds every branch's turn while the transaction ends, and ends it even if that task is abandoned.
+class Transaction::Closer {
+ public:
+  explicit Closer(Transaction& transaction) : transaction_(transaction), branches_(transaction.stop_work()) {}
+  Closer(const Closer&) = delete;
+  Closer& operator=(const Closer&) = delete;
+
+  ~Closer() {
+    for (std::size_t i = 0; i < turns_.size(); ++i) branches_[i]->branch.reset();
+
+    std::unique_lock lock{transaction_.mutex_};
+    const std::shared_ptr<const CommitContext> context = std::move(transaction_.context_);
+    transaction_.phase_ = Phase::over;
+    if (transaction_.id_) {
+      context->live.leave(*transaction_.id_);
+    } else {
+      transaction_.id_ = context->live.spare_id();
+    }
+    lock.unlock();
+    // Only now, because recovery passes over a transaction that is still live.
+    if (needs_recovery) context->recoverer.wake();
+  }
+
+  [[nodiscard]] const std::vector<Enlisted*>& branches() const { return branches_; }
+
+  Task<> take_turns() {
+    for (Enlisted* enlisted : branches_) turns_.push_back(co_await enlisted->turn.acquire());
+  }
+
+  bool needs_recovery = false;
+
+ private:
+  Transaction& transaction_;
+  std::vector<Enlisted*> branches_;
+  std::vector<Semaphore::Permit> turns_;
+};
+
+Transaction::Transaction(std::shared_ptr<const CommitContext> context, const Options& options,
+                         bool autocommit, std::shared_ptr<Transaction> suspended)
+    : name_(options.name),
+      isolation_(options.isolation),
+      read_only_(options.read_only),
+      autocommit_(autocommit),
+      suspended_(std::move(suspended)),
+      context_(std::move(context)) {
+  if (context_->options.listener) began_at_ = Deadline::clock::now();
+}
+
+const TransactionId& Transaction::id() {
+  const std::lock_guard lock{mutex_};
+  return id_locked();
+}
+
+const TransactionId& Transaction::id_locked() {
+  if (!id_) id_ = context_->live.enter(weak_from_this());
+  return *id_;
+}
+
+std::string Transaction::title() {
+  return "transaction " + to_string(id()) + (name_.empty() ? "" : " " + quote(name_));
+}
+
+Enlisted& Transaction::enlist(Resource& resource) {
+  std::unique_lock lock{mutex_};
+  id_locked();  // Before the look at the state, so that a shutdown either sees this transaction or is seen.
+  if (context_ && context_->gate.state == Gate::State::closed) {
+    lock.unlock();
+    abort(shut_down());
+    lock.lock();
+  }
+  if (abort_reason_) std::rethrow_exception(abort_reason_);
+  if (phase_ != Phase::working) throw_ended();
+  for (const auto& enlisted : branches_) {
+    if (&enlisted->resource == &resource) return *enlisted;
+  }
+  if (!context_->resources.has(resource)) {
+    throw IllegalState{"resource " + quote(resource.name()) + " does not belong to manager " +
+                       quote(context_->options.name) + "\nhint: use a scope of the manager that added it"};
+  }
+
+  if (branches_.size() >= context_->options.max_branches) {
+    throw IllegalState{"resource " + quote(resource.name()) + " would be one more than the " +
+                       std::to_string(branches_.size()) +
+                       " that a transaction may use\nhint: raise max_branches"};
+  }
+
+  if (!aborted_) aborted_.emplace();
+  BranchContext branch{
+      {id_locked(), Xid::branch_for(resource.name())}, isolation_, read_only_, autocommit_, *aborted_};
+  branch.outage = [this, gate = &context_->gate] {
+    return gate->state == Gate::State::open ? outage_.load() : Outage::down;
+  };
+  for (Transaction* outer = suspended_.get(); outer != nullptr; outer = outer->suspended_.get()) {
+    branch.suspended.push_back(outer->id());
+  }
+  return *branches_.emplace_back(std::make_unique<Enlisted>(resource, resource.begin(std::move(branch))));
+}
+
+std::vector<Enlisted*> Transaction::branches() const {
+  const std::lock_guard lock{mutex_};
+  return branches_locked();
+}
+
+std::vector<Enlisted*> Transaction::branches_locked() const {
+  std::vector<Enlisted*> branches;
+  branches.reserve(branches_.size());
+  for (const auto& enlisted : branches_) branches.push_back(enlisted.get());
+  return branches;
+}
+
+Task<Semaphore::Permit> Transaction::take_turn(Enlisted& enlisted) {
+  Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  if (!enlisted.branch) throw_ended();
+  throw_if_aborted();
+  // A branch that is first used inside nested scopes gets their savepoints now.
+  while (enlisted.savepoints < savepoints_) {
+    co_await enlisted.branch->set_savepoint(enlisted.savepoints + 1);
+    ++enlisted.savepoints;
+  }
+  co_return turn;
+}
+
+Task<std::optional<Cause>> Transaction::failure() {
+  for (Enlisted* enlisted : branches()) {
+    const Semaphore::Permit turn = co_await enlisted->turn.acquire();
+    const std::exception_ptr error =
+        enlisted->branch && !enlisted->undone ? enlisted->branch->failure() : nullptr;
+    if (error) co_return cause_at(enlisted->resource, error);
+  }
+  co_return std::nullopt;
+}
+
+Task<std::size_t> Transaction::set_savepoint() {
+  const std::size_t depth = ++savepoints_;
+  std::vector<Task<>> steps;
+  for (Enlisted* enlisted : branches()) steps.push_back(catch_up(*enlisted));
+  std::exception_ptr refusal;
+  try {
+    co_await all(std::move(steps));
+    co_return depth;
+  } catch (...) {
+    refusal = std::current_exception();
+  }
+  co_await release_savepoint(depth);
+  std::rethrow_exception(refusal);
+}
+
+Task<> Transaction::catch_up(Enlisted& enlisted) { (co_await take_turn(enlisted)).reset(); }
+
+Task<> Transaction::rollback_to_savepoint(std::size_t depth) {
+  return unwind({&Branch::rollback_to_savepoint, depth, depth});
+}
+
+Task<> Transaction::release_savepoint(std::size_t depth) {
+  return unwind({&Branch::release_savepoint, depth, depth - 1});
+}
+
+Task<> Transaction::unwind(Unwinding how) {
+  savepoints_ = how.left;
+  std::vector<Task<>> steps;
+  for (Enlisted* enlisted : branches()) steps.push_back(unwind(*enlisted, how));
+  co_await all(std::move(steps));
+}
+
+Task<> Transaction::unwind(Enlisted& enlisted, Unwinding how) {
+  const Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  if (enlisted.savepoints < how.depth || !enlisted.branch || abort_reason()) co_return;
+  try {
+    enlisted.savepoints = how.left;
+    co_await std::invoke(how.step, enlisted.branch, how.depth);
+  } catch (...) {
+    const std::exception_ptr error = std::current_exception();
+    abort(rolled_back("resource " + quote(enlisted.resource.name()) + " lost a savepoint: " + describe(error),
+                      cause_at(enlisted.resource, error)));
+  }
+}
+
+Cause Transaction::diagnose(const std::exception_ptr& error) const {
+  if (!error) return {};
+  try {
+    std::rethrow_exception(error);
+  } catch (const RolledBack& outcome) {
+    return {error, outcome.cause().resource, outcome.cause().code, outcome.retryable(),
+            outcome.cause().outage};
+  } catch (...) {
+    std::optional<Cause> guess;
+    for (const Enlisted* enlisted : branches()) {
+      std::optional<Cause> cause = enlisted->resource.diagnose(error);
+      if (!cause) continue;
+      // Two resources of one kind know the same errors. Better no name than the wrong one.
+      cause->resource = guess ? "" : enlisted->resource.name();
+      guess = std::move(cause);
+    }
+    return guess.value_or(Cause{error});
+  }
+}
+
+bool Transaction::is_from_a_resource(const std::exception_ptr& error) const {
+  return error && std::ranges::any_of(branches(), [&](const Enlisted* enlisted) {
+           return enlisted->resource.diagnose(error).has_value();
+         });
+}
+
+void Transaction::note_error(const std::exception_ptr& error) {
+  std::unique_lock lock{mutex_};
+  const std::shared_ptr<const CommitContext> context = context_;
+  const bool is_aborted = abort_reason_ != nullptr;
+  lock.unlock();
+  if (!error || !context) return;
+  const Outage outage = outage_behind(error, context->resources.all());
+  // The abort itself may have cut the connection.
+  if (outage == Outage::down || !is_aborted) note_outage(outage);
+}
+
+void Transaction::note_outage(Outage outage) {
+  // An outer body may pass on this one's error in words of its own.
+  for (Transaction* each = this; each != nullptr; each = each->suspended_.get()) {
+    for (Outage seen = each->outage_; seen < outage && !each->outage_.compare_exchange_weak(seen, outage);) {
+    }
+  }
+}
+
+std::exception_ptr Transaction::with_outage(const std::exception_ptr& error) const {
+  try {
+    if (error && outage_ != Outage::none) std::rethrow_exception(error);
+  } catch (const TimedOut& timeout) {
+    return std::make_exception_ptr(TimedOut{timeout.what(), timeout.transaction(), Cause{.outage = outage_}});
+  } catch (...) {
+    // It says what it is.
+  }
+  return error;
+}
+
+bool Transaction::abort(const std::exception_ptr& reason) {
+  const std::lock_guard lock{mutex_};
+  if (abort_reason_ || phase_ == Phase::past_commit_point || phase_ == Phase::over) return false;
+  abort_reason_ = reason;
+  if (aborted_) aborted_->set();
+  if (branches_.empty()) return true;
+  ++context_->gate.aborting_transactions;
+  context_->background.spawn(abort_branches(shared_from_this(), branches_locked(), *context_));
+  return true;
+}
+
+Task<> Transaction::abort_branches(std::shared_ptr<Transaction> self, std::vector<Enlisted*> branches,
+                                   const CommitContext& context) {
+  const Undo step = [&](Enlisted& enlisted) { return self->abort_branch(enlisted, context.log); };
+  co_await databases_first(branches, step);
+  --context.gate.aborting_transactions;
+}
+
+Task<> Transaction::abort_branch(Enlisted& enlisted, const Log& log) {
+  const Semaphore::Permit turn = co_await enlisted.turn.acquire();
+  try {
+    if (enlisted.branch) enlisted.undone = co_await enlisted.branch->abort();
+  } catch (...) {
+    note_error(std::current_exception());
+    log.warn(title() + ": resource " + quote(enlisted.resource.name()) +
+             " could not be aborted: " + describe(std::current_exception()));
+  }
+}
+
+std::exception_ptr Transaction::abort_reason() const {
+  const std::lock_guard lock{mutex_};
+  return abort_reason_;
+}
+
+void Transaction::throw_if_aborted() const {
+  if (const std::exception_ptr reason = abort_reason()) std::rethrow_exception(reason);
+}
+
+bool Transaction::pass_commit_point() {
+  const std::lock_guard lock{mutex_};
+  if (abort_reason_) return false;
+  phase_ = Phase::past_commit_point;
+  return true;
+}
+
+std::vector<Enlisted*> Transaction::stop_work() {
+  const std::lock_guard lock{mutex_};
+  phase_ = Phase::committing;
+  return branches_locked();
+}
+
+Task<Completion> Transaction::commit() {
+  Closer closer{*this};
+  Completion completion;
+  if (!closer.branches().empty()) {
+    co_await closer.take_turns();
+    Committer committer{*context_, *this, closer.branches(), closer.needs_recovery};
+    completion = co_await committer.commit();
+    if (completion.outcome == Outcome::rolled_back) announce_failed_rollbacks(closer.branches());
+  } else if (!pass_commit_point()) {
+    completion = {Outcome::rolled_back, abort_reason()};
+  }
+  tell_listener(completion.outcome, completion.error);
+  co_return completion;
+}
+
+Task<Transaction::Failures> Transaction::rollback(std::exception_ptr error) {
+  Closer closer{*this};
+  Failures failures;
+  note_error(error);
+  if (!closer.branches().empty()) {
+    co_await closer.take_turns();
+    for (Enlisted* enlisted : closer.branches()) {
+      const std::exception_ptr failure = enlisted->undone ? nullptr : enlisted->branch->failure();
+      if (failure) failures.push_back(failure);
+      note_error(failure);
+    }
+    const Undo step = [&](Enlisted& enlisted) { return undo(enlisted, closer.needs_recovery); };
+    co_await databases_first(closer.branches(), step);
+    announce_failed_rollbacks(closer.branches());
+    if (context_->log.verbose() && !autocommit_) context_->log.debug(title() + " rolled back");
+  }
+  tell_listener(Outcome::rolled_back, error);
+  co_return failures;
+}
+
+void Transaction::announce_failed_rollbacks(const std::vector<Enlisted*>& branches) {
+  std::vector<Participant> failed;
+  for (const Enlisted* enlisted : branches) {
+    if (enlisted->failed_to_roll_back)
+      failed.push_back({.resource = enlisted->resource.name(), .stage = enlisted->resource.stage()});
+  }
+  if (!failed.empty()) context_->keeper.announce_rollback(id(), name_, std::move(failed));
+}
+
+void Transaction::tell_listener(Outcome outcome, const std::exception_ptr& error) {
+  Listener* listener = context_->options.listener.get();
+  if (listener == nullptr || autocommit_) return;
+  const Cause cause = diagnose(error);
+  const char* kind = outcome == Outcome::committed ? "none" : kind_of(cause, is_from_a_resource(error));
+  listener->on_ended({id(), name_, outcome, kind, began_at_, Deadline::clock::now() - began_at_});
+}
+
+Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {
+  try {
+    if (!enlisted.undone) co_await enlisted.branch->rollback();
+  } catch (...) {
+    needs_recovery = true;
+    note_error(std::current_exception());
+    context_->recoverer.adopt_undecided(id());
+    enlisted.failed_to_roll_back = true;
+    context_->log.warn(title() + ": resource " + quote(enlisted.resource.name()) +
+                       " failed during the rollback: " + describe(std::current_exception()));
+  }
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,151 @@
+#pragma once
+
+#include "coordinator/commit/context.hpp"
+
+#include <troth/callbacks.hpp>
+#include <troth/resource.hpp>
+#include <troth/semaphore.hpp>
+#include <troth/text.hpp>
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace troth::detail {
+
+/// A branch, and the right to call it. All but `resource` needs the turn.
+struct Enlisted {
+  Enlisted(Resource& owner, std::unique_ptr<Branch> made) : resource(owner), branch(std::move(made)) {}
+
+  Resource& resource;
+  Semaphore turn{1};
+  std::unique_ptr<Branch> branch;  ///< Null once the transaction is over.
+  std::size_t savepoints = 0;
+  bool undone = false;
+  bool failed_to_roll_back = false;
+};
+
+/// How a commit ended. `error` is what the caller gets, unless it committed.
+struct Completion {
+  Outcome outcome = Outcome::committed;
+  std::exception_ptr error{};
+};
+
+/// The branches of one transaction. With `autocommit`, those of a scope that has none. Thread-safe.
+///
+/// It ends with one call of `commit` or `rollback`. Until its commit point, anyone may abort it.
+class Transaction : public std::enable_shared_from_this<Transaction> {
+ public:
+  /// `suspended` cannot go on until this one ends, and may be null.
+  Transaction(std::shared_ptr<const CommitContext> context, const Options& options, bool autocommit,
+              std::shared_ptr<Transaction> suspended);
+
+  [[nodiscard]] const TransactionId& id();
+  [[nodiscard]] const std::string& name() const { return name_; }
+  [[nodiscard]] Isolation isolation() const { return isolation_; }
+  [[nodiscard]] bool read_only() const { return read_only_; }
+  [[nodiscard]] bool autocommit() const { return autocommit_; }
+
+  [[nodiscard]] Transaction* suspended() const { return suspended_.get(); }
+
+  /// "transaction", its id and its name.
+  [[nodiscard]] std::string title();
+
+  [[nodiscard]] Enlisted& enlist(Resource& resource);
+
+  /// Throws if the transaction has been aborted, or is over.
+  Task<Semaphore::Permit> take_turn(Enlisted& enlisted);
+
+  /// The first error that keeps a branch from committing.
+  Task<std::optional<Cause>> failure();
+
+  /// Returns its depth. If a branch refuses, nothing has changed.
+  Task<std::size_t> set_savepoint();
+  /// If a branch fails in one of these, the transaction is aborted.
+  Task<> rollback_to_savepoint(std::size_t depth);
+  Task<> release_savepoint(std::size_t depth);
+
+  /// What the resources make of an error.
+  [[nodiscard]] Cause diagnose(const std::exception_ptr& error) const;
+  [[nodiscard]] bool is_from_a_resource(const std::exception_ptr& error) const;
+
+  /// For BranchContext::outage. The error may be null.
+  void note_error(const std::exception_ptr& error);
+  void note_outage(Outage outage);
+  /// A timeout is made before the rollback shows whether a resource was down. Other errors stay as they are.
+  [[nodiscard]] std::exception_ptr with_outage(const std::exception_ptr& error) const;
+
+  template <class Kind = RolledBack>
+  [[nodiscard]] std::exception_ptr rolled_back(const std::string& why, const Cause& cause) {
+    const char* what =
+        autocommit_ ? ", whose calls commit by themselves, lost its last one: " : " rolled back: ";
+    return std::make_exception_ptr(Kind{title() + what + why, to_string(id()), cause});
+  }
+
+  /// With no transaction it is a plain Error, because the calls so far have committed.
+  [[nodiscard]] std::exception_ptr cancelled(const std::string& why) {
+    return autocommit_ ? std::make_exception_ptr(Error{why}) : rolled_back<Cancelled>(why, {});
+  }
+  [[nodiscard]] std::exception_ptr shut_down() { return cancelled("the manager was shut down"); }
+
+  /// Rolls every branch back from the background, and makes all further work throw `reason`.
+  /// Does nothing, and returns false, past the commit point or after another abort.
+  bool abort(const std::exception_ptr& reason);
+  [[nodiscard]] std::exception_ptr abort_reason() const;
+  void throw_if_aborted() const;
+
+  /// Returns false if an abort came first. Otherwise none can come any more.
+  [[nodiscard]] bool pass_commit_point();
+
+  Task<Completion> commit();
+  /// `error` is why, if there was one. Gives the errors that the branches had recorded.
+  using Failures = std::vector<std::exception_ptr>;
+  Task<Failures> rollback(std::exception_ptr error);
+
+ private:
+  enum class Phase { working, committing, past_commit_point, over };
+  class Closer;
+  /// A step that takes savepoints away, and how many are left after it.
+  struct Unwinding {
+    Task<> (Branch::*step)(std::size_t depth);
+    std::size_t depth;
+    std::size_t left;
+  };
+
+  const TransactionId& id_locked();
+  [[nodiscard]] std::vector<Enlisted*> branches() const;
+  [[nodiscard]] std::vector<Enlisted*> branches_locked() const;
+  [[nodiscard]] std::vector<Enlisted*> stop_work();
+  Task<> catch_up(Enlisted& enlisted);
+  Task<> unwind(Unwinding how);
+  Task<> unwind(Enlisted& enlisted, Unwinding how);
+  Task<> undo(Enlisted& enlisted, bool& needs_recovery);
+  static Task<> abort_branches(std::shared_ptr<Transaction> self, std::vector<Enlisted*> branches,
+                               const CommitContext& context);
+  Task<> abort_branch(Enlisted& enlisted, const Log& log);
+  void announce_failed_rollbacks(const std::vector<Enlisted*>& branches);
+  void tell_listener(Outcome outcome, const std::exception_ptr& error);
+
+  std::string name_;
+  Isolation isolation_;
+  bool read_only_;
+  bool autocommit_;
+  Deadline began_at_{};  // Only for a listener.
+  std::shared_ptr<Transaction> suspended_;
+  std::atomic<std::size_t> savepoints_ = 0;
+  std::atomic<Outage> outage_ = Outage::none;
+
+  mutable std::mutex mutex_;
+  // Null once it is over, so that a stale session holds no lock file.
+  std::shared_ptr<const CommitContext> context_;
+  Phase phase_ = Phase::working;
+  std::optional<TransactionId> id_;
+  std::vector<std::unique_ptr<Enlisted>> branches_;
+  std::optional<Event> aborted_;
+  std::exception_ptr abort_reason_;
+};
+
+}  // namespace troth::detail

@@ -1,0 +1,18 @@
+#pragma once
+
+// How a scope starts. Propagation is written here once, for every form of `run`.
+
+#include "coordinator/scopes/frame.hpp"
+
+namespace troth::detail {
+
+Scope open_on_this_thread(std::shared_ptr<const ScopeContext> context, const Options& options,
+                          SourceLine where, Ender ender);
+
+/// Must run on the coroutine's executor, which then has set this thread's innermost frame.
+Task<std::shared_ptr<Frame>> open_for_coroutine(std::shared_ptr<const ScopeContext> context,
+                                                const Options& options, SourceLine where, Ender ender);
+
+[[nodiscard]] std::shared_ptr<Frame> open_for_worker(Frame& from, SourceLine where);
+
+}  // namespace troth::detail

@@ -1,0 +1,1 @@
+troth_part(outbox ON troth::outbox)

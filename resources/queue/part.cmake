@@ -1,0 +1,1 @@
+troth_part(queue ON troth::queue)

@@ -1,0 +1,1 @@
+troth_part(tcc ON troth::tcc)

@@ -1,0 +1,1 @@
+troth_part(xa ON troth::xa)
