@@ -61,7 +61,8 @@ Manager carry_out(const Plan& plan, std::unique_ptr<Journal> owned, Access acces
   Journal& journal = *owned;
   Manager manager{std::move(options), std::move(owned)};
   for (const Plan::Resource& resource : plan.resources) {
-    if (resource.unknown_type && !protocol::was_used(resource.name, block_on(journal.runs()), block_on(journal.decisions())))
+    if (resource.unknown_type &&
+        !protocol::was_used(resource.name, block_on(journal.runs()), block_on(journal.decisions())))
       std::rethrow_exception(resource.unknown_type);
     if (resource.build) {
       resource.build(manager, resource.name, access);

@@ -18,7 +18,8 @@ Adapter adapter_of(Table& resource, const Adapters& all) {
   const std::string type = as_keyword(resource.required(&Settings::text, "type"));
   const auto found = std::ranges::find_if(all, [&](const Adapter& adapter) {
     // Of one that was left out, only the name is known.
-    return adapter.missing_option != nullptr ? type.starts_with(adapter.types.front()) : std::ranges::count(adapter.types, type) > 0;
+    return adapter.missing_option != nullptr ? type.starts_with(adapter.types.front())
+                                             : std::ranges::count(adapter.types, type) > 0;
   });
   return found == all.end() ? Adapter{} : *found;
 }
@@ -26,7 +27,8 @@ Adapter adapter_of(Table& resource, const Adapters& all) {
 void refuse_if_left_out(Table& resource, const Adapters& all) {
   if (const char* option = adapter_of(resource, all).missing_option) {
     resource.refuse("type", "is " + quote(resource.required(&Settings::text, "type")) +
-                    ", which this build of Troth left out\nhint: build it with -D" + option + "=ON");
+                                ", which this build of Troth left out\nhint: build it with -D" + option +
+                                "=ON");
   }
 }
 
@@ -108,7 +110,8 @@ void read_journal(Table& table, Tables& resources, const Adapters& all, Plan& pl
 /// For a resource that lives in a database.
 void link_guest(Table& table, Tables& resources, const Adapters& all, Plan& plan) {
   const std::string host = table.required(&Settings::text, "resource");
-  const std::optional<Dialect> dialect = adapter_of(table_named(table, "resource", resources, all), all).dialect;
+  const std::optional<Dialect> dialect =
+      adapter_of(table_named(table, "resource", resources, all), all).dialect;
   if (!dialect)
     table.refuse("resource",
                  "is " + quote(host) + ", which is no database\nhint: name one of type postgres or mariadb");
@@ -156,7 +159,8 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
     (adapter.tables != nullptr ? guests : plan.resources).push_back(read_resource(name, table, types, all));
     if (adapter.tables != nullptr) link_guest(table, resources, all, plan);
     if (adapter.is_a_queue) claim_folder(table, plan.queues[name] = table.path("path").value(), folders);
-    if (adapter.dialect) plan.optional_tables[name] = tables::creation_script(tables::marks_schema, *adapter.dialect);
+    if (adapter.dialect)
+      plan.optional_tables[name] = tables::creation_script(tables::marks_schema, *adapter.dialect);
   }
   std::ranges::move(guests, std::back_inserter(plan.resources));
   return plan;

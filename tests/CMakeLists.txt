@@ -56,6 +56,8 @@ add_test(NAME package COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package install ${
 string(TOUPPER "CMAKE_CXX_FLAGS_${CMAKE_BUILD_TYPE}" flags)
 set_tests_properties(package PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
 
+add_test(NAME mariadb_only COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/parts/mariadb-only ${PROJECT_BINARY_DIR})
+
 troth_program(shop releases/shop.cpp)
 target_link_libraries(shop_program PRIVATE troth::postgres troth::mariadb troth::queue troth::outbox troth::tcc)
 foreach(promise stored examples)

@@ -4,7 +4,7 @@ namespace troth::detail {
 namespace {
 
 Frame* innermost_of_caller(const ScopeContext& context) {
-  return Frame::innermost(Frame::innermost_of_thread().get(), context);
+  return Frame::innermost(innermost_of_thread().get(), context);
 }
 
 void refuse_if_shared(Frame& frame, const char* verb) {
@@ -32,7 +32,7 @@ std::size_t transactions_of_caller(const ScopeContext& context) {
 }
 
 void refuse_a_threads_scope() {
-  const Frame* frame = Frame::innermost_of_thread().get();
+  const Frame* frame = innermost_of_thread().get();
   if (frame == nullptr || frame->origin().host == Host::coroutine || frame->origin().ender != Ender::caller)
     return;
   if (!frame->is_open() || frame->is_inherited()) return;
@@ -42,7 +42,7 @@ void refuse_a_threads_scope() {
 }
 
 void cancel_this_coroutine() {
-  const std::shared_ptr<Frame>& frame = Frame::innermost_of_thread();
+  const std::shared_ptr<Frame>& frame = innermost_of_thread();
   if (frame && frame->origin().host == Host::coroutine && !frame->has_ended()) frame->cancel();
 }
 

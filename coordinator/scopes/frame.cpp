@@ -2,25 +2,6 @@
 
 namespace troth::detail {
 
-std::shared_ptr<Frame>& Frame::innermost_of_thread() {
-  // A manager in a global is used, and destroyed, after the thread-local objects of the main thread. So the
-  // pointer is only emptied.
-  union Slot {
-    Slot() : frame() {}
-    Slot(const Slot&) = delete;
-    Slot& operator=(const Slot&) = delete;
-    ~Slot() { frame.reset(); }
-    std::shared_ptr<Frame> frame;
-  };
-  thread_local Slot slot;
-  return slot.frame;
-}
-
-Binding::Binding(std::shared_ptr<Frame> frame) noexcept
-    : displaced_(std::exchange(Frame::innermost_of_thread(), std::move(frame))) {}
-
-Binding::~Binding() { Frame::innermost_of_thread() = std::move(displaced_); }
-
 Frame* Frame::innermost(Frame* from, const ScopeContext& context) {
   while (from != nullptr && (&from->context_ != &context || from->has_ended())) from = from->previous_.get();
   return from;

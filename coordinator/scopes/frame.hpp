@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/tasks/binding.hpp"
 #include "coordinator/scopes/context.hpp"
 #include "coordinator/scopes/roles.hpp"
 #include "coordinator/scopes/scoped_transaction.hpp"
@@ -32,8 +33,6 @@ class Frame : public std::enable_shared_from_this<Frame> {
   Frame(std::shared_ptr<const ScopeContext> context, Origin origin, std::shared_ptr<Frame> previous);
   ~Frame();
 
-  /// A Binding gives a thread that of a coroutine or a worker for a while.
-  [[nodiscard]] static std::shared_ptr<Frame>& innermost_of_thread();
   /// The first that has not ended and is that manager's, from there outwards.
   [[nodiscard]] static Frame* innermost(Frame* from, const ScopeContext& context);
 

@@ -70,7 +70,7 @@ Task<std::shared_ptr<Frame>> open(std::shared_ptr<const ScopeContext> context, c
         "retry and rules are for a scope that ends with its body\nhint: use `run` in place of `begin`"};
   }
   // A scope of the thread itself is one inside which the event loop runs. Its coroutines are not in it.
-  std::shared_ptr<Frame> previous = Frame::innermost_of_thread();
+  std::shared_ptr<Frame> previous = innermost_of_thread();
   if (host == Host::coroutine && previous && previous->origin().host != Host::coroutine) previous = nullptr;
 
   auto frame = std::make_shared<Frame>(std::move(context), Origin{options.name, where, ender, host},
@@ -99,7 +99,7 @@ Task<std::shared_ptr<Frame>> open(std::shared_ptr<const ScopeContext> context, c
 Scope open_on_this_thread(std::shared_ptr<const ScopeContext> context, const Options& options,
                           SourceLine where, Ender ender) {
   std::shared_ptr<Frame> frame = block_on(open(std::move(context), options, where, ender, Host::thread));
-  Frame::innermost_of_thread() = frame;
+  innermost_of_thread() = frame;
   return ScopeAccess::make(std::move(frame));
 }
 

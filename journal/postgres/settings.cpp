@@ -6,7 +6,8 @@ namespace troth::config {
 namespace {
 
 JournalBuilder read_journal(Settings& journal, Settings& host) {
-  PostgresJournalOptions options{.resource = journal.required(&Settings::text, "resource"), .credentials = sql::read_credentials(host)};
+  PostgresJournalOptions options{.resource = journal.required(&Settings::text, "resource"),
+                                 .credentials = sql::read_credentials(host)};
   options.lease = journal.duration("lease").value_or(options.lease);
   if (options.lease < PostgresJournalOptions::shortest_lease ||
       options.lease > PostgresJournalOptions::longest_lease) {
@@ -22,6 +23,8 @@ std::string tables_in(Dialect /*dialect*/) { return postgres_journal_tables(); }
 
 }  // namespace
 
-Adapter postgres_journal_adapter() { return {.dialect = Dialect::postgres, .tables = tables_in, .read_journal = read_journal}; }
+Adapter postgres_journal_adapter() {
+  return {.dialect = Dialect::postgres, .tables = tables_in, .read_journal = read_journal};
+}
 
 }  // namespace troth::config

@@ -1,10 +1,12 @@
-#include "resources/mariadb/url.hpp"
 #include "resources/sql/settings.hpp"
+#include "resources/mariadb/url.hpp"
 
 #include <troth/mariadb.hpp>
 
 namespace troth::config {
 
-Adapter mariadb_adapter() { return {{"mariadb"}, sql::read_database<MariaDb, mariadb::Url>, Dialect::mariadb}; }
+Adapter mariadb_adapter() {
+  return {{"mariadb"}, sql::read_database<MariaDb, mariadb::Url>, Dialect::mariadb};
+}
 
 }  // namespace troth::config

@@ -13,9 +13,12 @@ SinkBuilder read_sink(Settings& settings, const Adapters& all) {
     SinkBuilder sink = adapter.read_sink != nullptr ? adapter.read_sink(settings) : nullptr;
     if (sink) chosen = std::move(sink);
   }
-  if (settings.text("url") && settings.text("queue")) settings.refuse("queue", "cannot go with url\nhint: give an outbox one sink");
-  if (!chosen && settings.text("url")) settings.refuse("url", "needs troth::rabbitmq\nhint: build Troth with TROTH_RABBITMQ");
-  if (!chosen && settings.text("queue")) settings.refuse("queue", "needs troth::queue\nhint: build Troth with TROTH_QUEUE");
+  if (settings.text("url") && settings.text("queue"))
+    settings.refuse("queue", "cannot go with url\nhint: give an outbox one sink");
+  if (!chosen && settings.text("url"))
+    settings.refuse("url", "needs troth::rabbitmq\nhint: build Troth with TROTH_RABBITMQ");
+  if (!chosen && settings.text("queue"))
+    settings.refuse("queue", "needs troth::queue\nhint: build Troth with TROTH_QUEUE");
   return chosen;
 }
 

@@ -28,6 +28,8 @@ SinkBuilder read_sink(Settings& outbox) {
 
 }  // namespace
 
-Adapter queue_adapter() { return {.types = {"queue"}, .read = read_queue, .is_a_queue = true, .read_sink = read_sink}; }
+Adapter queue_adapter() {
+  return {.types = {"queue"}, .read = read_queue, .is_a_queue = true, .read_sink = read_sink};
+}
 
 }  // namespace troth::config

@@ -7,7 +7,8 @@ namespace {
 
 /// A duration, or 0 for "never".
 std::optional<Duration> limit_of(Settings& settings, std::string_view key) {
-  return config::as_keyword(settings.text(key).value_or("")) == "never" ? Duration::zero() : settings.duration(key);
+  return config::as_keyword(settings.text(key).value_or("")) == "never" ? Duration::zero()
+                                                                        : settings.duration(key);
 }
 
 }  // namespace

@@ -6,7 +6,9 @@ namespace troth::config {
 namespace {
 
 /// With no handlers, the troth command can still show its work, and close what is done.
-void add_without_handlers(Manager& manager, const std::string& name) { manager.add<Tcc>(name, std::vector<TccAction>{}); }
+void add_without_handlers(Manager& manager, const std::string& name) {
+  manager.add<Tcc>(name, std::vector<TccAction>{});
+}
 
 }  // namespace
 

@@ -55,7 +55,7 @@ install_packages() {
 # So that a second checkout reuses what the first compiled.
 export CCACHE_BASEDIR=$PWD CCACHE_NOHASHDIR=1
 
-# Configures a CMake preset, with ccache if there is one.
+# Configures a CMake preset, with ccache if there is one. Options for CMake may follow its name.
 configure() {
-  CMAKE_CXX_COMPILER_LAUNCHER=$(command -v ccache || true) cmake --preset "$1" --log-level=WARNING >/dev/null
+  CMAKE_CXX_COMPILER_LAUNCHER=$(command -v ccache || true) cmake --preset "$@" --log-level=WARNING >/dev/null
 }

@@ -68,7 +68,8 @@ Output change(const config::Plan& plan, const Arguments& arguments, const char* 
 
 ChecksByResource check_for_strays(const Manager& manager) {
   ChecksByResource checks;
-  for (const outbox::Strays& strays : outbox::find_strays(manager)) checks.emplace_back(strays.resource, strays.as_check());
+  for (const outbox::Strays& strays : outbox::find_strays(manager))
+    checks.emplace_back(strays.resource, strays.as_check());
   return checks;
 }
 
