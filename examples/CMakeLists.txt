@@ -1,4 +1,4 @@
-# transfer/ is a project of its own, which tools/try-package builds.
+# transfer/ and tutorial/ are projects of their own, which tools/try-package and tests/tutorial/follow build.
 
 troth_program(hello hello.cpp)
 target_link_libraries(hello_program PRIVATE troth::queue)
@@ -8,6 +8,20 @@ target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)
 
 troth_program(tour tour.cpp)
 target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
+
+troth_program(scopes scopes.cpp)
+target_link_libraries(scopes_program PRIVATE troth::queue)
+
+troth_program(postgres_example postgres.cpp)
+target_link_libraries(postgres_example_program PRIVATE troth::postgres troth::outbox)
+
+if(troth_with_mariadb)
+  troth_program(mariadb_example mariadb.cpp)
+  target_link_libraries(mariadb_example_program PRIVATE troth::mariadb)
+endif()
+
+troth_program(in_doubt in_doubt.cpp)
+target_link_libraries(in_doubt_program PRIVATE troth::config)
 
 troth_program(values values.cpp)
 target_link_libraries(values_program PRIVATE troth::postgres)
