@@ -62,11 +62,12 @@ int main(int argc, char** argv) {
   troth::Manager manager{{.name = "tour"}, troth::rocksdb_journal(data / "journal")};
   auto& events = manager.add<troth::Queue>("events", data / "events");
 
+  // [proxy]
   Orders service{manager, events};
   const OrdersProxy orders{troth::Transactional{manager}, service};
   orders.place("tea");
+  // [end]
 
-  // [options]
   manager.run({.name = "checkout", .timeout = 30s, .retry = {.attempts = 3}}, [&](troth::Scope& tx) {
     tx.on(events).send("orders", "milk");
     try {
@@ -79,7 +80,6 @@ int main(int argc, char** argv) {
     }
     tx.after_commit([] { std::cout << "committed\n"; });
   });
-  // [end]
 
   // [worker]
   manager.run([&](troth::Scope& tx) {

@@ -19,5 +19,5 @@ add_executable(transfer transfer.cpp)
 target_link_libraries(transfer PRIVATE troth::postgres troth::queue)
 
 add_executable(adopt adopt.cpp)
-target_link_libraries(adopt PRIVATE troth::config)  # troth::open, with every adapter.
+target_link_libraries(adopt PRIVATE troth::config)  # troth::open, with every adapter that was built.
 # [end]

@@ -1,6 +1,6 @@
 #pragma once
 
-// For the service behind a TCC action. Link troth::tcc. See docs/patterns.md.
+// For the service behind a TCC action. Link troth::tcc. See docs/tcc.md.
 
 #include <troth/database.hpp>
 #include <troth/scope.hpp>

@@ -1,6 +1,6 @@
 #pragma once
 
-// For the consumer of messages that may come twice. Link troth::outbox. See docs/patterns.md.
+// For the consumer of messages that may come twice. Link troth::outbox. See docs/outbox.md.
 
 #include <troth/database.hpp>
 #include <troth/scope.hpp>

@@ -1,7 +1,7 @@
 #pragma once
 
 // Messages for a broker, kept as rows of the transaction's own database until a relay has delivered them.
-// Link troth::outbox. See docs/patterns.md.
+// Link troth::outbox. See docs/outbox.md.
 
 #include <troth/access.hpp>
 #include <troth/database.hpp>
@@ -55,7 +55,7 @@ struct OutboxBacklog {
   std::vector<ParkedMessage> oldest_parked{};  ///< At most 100.
 };
 
-/// Delivers at least once, and in order for each key, as docs/patterns.md defines that. It shares its rows
+/// Delivers at least once, and in order for each key, as docs/outbox.md defines that. It shares its rows
 /// with the outboxes of the same name, in managers of the same name. Any number of them may relay at once.
 /// Owned by a Manager. Thread-safe.
 class Outbox final : public Resource {

@@ -1,6 +1,6 @@
 #pragma once
 
-// A journal in PostgreSQL, for any number of instances. Link troth::postgres. See docs/deployment.md.
+// A journal in PostgreSQL, for any number of instances. Link troth::postgres. See docs/journals.md.
 
 #include <troth/access.hpp>
 #include <troth/credentials.hpp>

@@ -1,6 +1,6 @@
 #pragma once
 
-// Metrics through prometheus-cpp. Link troth::prometheus. docs/operations.md lists them.
+// Metrics through prometheus-cpp. Link troth::prometheus. docs/metrics.md lists them.
 
 #include <troth/listener.hpp>
 

@@ -1,6 +1,6 @@
 #pragma once
 
-// RabbitMQ as the sink of an outbox, through rabbitmq-c. Link troth::rabbitmq. See docs/patterns.md.
+// RabbitMQ as the sink of an outbox, through rabbitmq-c. Link troth::rabbitmq. See docs/outbox.md.
 
 #include <troth/sink.hpp>
 #include <troth/task.hpp>

@@ -1,7 +1,7 @@
 #pragma once
 
 // Try, confirm and cancel: services that have no prepare step, in a transaction. Link troth::tcc.
-// See docs/patterns.md.
+// See docs/tcc.md.
 
 #include <troth/enlistment.hpp>
 #include <troth/resource.hpp>

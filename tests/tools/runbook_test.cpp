@@ -1,4 +1,4 @@
-// One test for each entry of docs/operations.md, with the real command.
+// Follows the runbook of docs/operations.md, with the real command.
 
 #include "tests/support/catch.hpp"
 #include "tests/support/faulty_disk.hpp"
