@@ -52,9 +52,10 @@ target_link_libraries(simulate_program PRIVATE fmt::fmt)
 add_test(NAME simulation COMMAND simulate_program 2000000)
 
 add_test(NAME package COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package install ${PROJECT_BINARY_DIR})
+add_test(NAME tutorial COMMAND ${PROJECT_SOURCE_DIR}/tests/tutorial/follow ${PROJECT_BINARY_DIR})
 # A program needs the sanitizers of the libraries that it links.
 string(TOUPPER "CMAKE_CXX_FLAGS_${CMAKE_BUILD_TYPE}" flags)
-set_tests_properties(package PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
+set_tests_properties(package tutorial PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
 
 add_test(NAME mariadb_only COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/parts/mariadb-only ${PROJECT_BINARY_DIR})
 
