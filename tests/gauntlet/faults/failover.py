@@ -1,4 +1,4 @@
-"""Faults of a synchronous standby, and a cluster manager that does as docs/deployment.md says."""
+"""Faults of a synchronous standby, and a cluster manager that does as docs/failover.md says."""
 
 import signal
 import time

@@ -16,7 +16,7 @@ void Call::ended(const std::exception_ptr& error) const {
   emit("told", {{"name", name_}, {"outcome", meaning_of(error)}, {"message", message}});
 }
 
-/// By the table of outcomes in docs/transactions.md.
+/// By the table of outcomes in docs/outcomes.md.
 const char* Call::meaning_of(const std::exception_ptr& error) const {
   if (!error) return "committed";
   try {

@@ -24,7 +24,7 @@ def outbox_send(script: Script) -> None:
 
 
 def outbox_in_order(script: Script) -> None:
-    """Senders of one key first lock the same row. By docs/patterns.md, that orders their messages."""
+    """Senders of one key first lock the same row. By docs/outbox.md, that orders their messages."""
     assert script.layout.outbox_on is not None
     account = script.random.randint(1, ACCOUNTS)
     script.credit(script.layout.outbox_on, account)
