@@ -10,6 +10,21 @@
 
 namespace troth {
 
+std::string_view detail::method_around(std::string_view name, std::string_view signature) {
+  if (!name.starts_with("operator()")) return name;
+  // Such as "Orders::audit(int) const::<lambda()>", by g++ or by clang.
+  const std::size_t lambda = std::min(
+      {signature.find("::<lambda("), signature.find("::(anonymous class)"), signature.find("::(lambda")});
+  if (lambda == std::string_view::npos) return name;
+  signature = signature.substr(0, signature.rfind(')', lambda) + 1);
+  for (int depth = 0; !signature.empty() && (depth > 0 || signature.ends_with(')'));
+       signature.remove_suffix(1)) {
+    if (signature.ends_with(')')) ++depth;
+    if (signature.ends_with('(')) --depth;
+  }
+  return signature.substr(signature.find_last_of(": *&") + 1);
+}
+
 struct Transactional::State {
   std::vector<Manager*> managers;
   std::shared_ptr<const AttributeSource> source;

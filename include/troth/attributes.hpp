@@ -115,7 +115,7 @@ template <auto Pointer>
 
 /// Declares the options of a class. Make it a static member at the end of the class, where it can name
 /// private methods, or a global beside it. The options are checked when a Transactional first meets the
-/// class.
+/// class. A class template must be instantiated explicitly, or the compiler leaves that member out.
 template <class Class>
 class Declared {
  public:

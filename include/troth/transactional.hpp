@@ -8,6 +8,7 @@
 
 #include <functional>
 #include <memory>
+#include <source_location>
 #include <string>
 #include <tuple>
 #include <utility>
@@ -84,13 +85,22 @@ struct SharedCall {
   std::shared_ptr<Callable> callable;
 };
 
-/// The function and line of a call. As a default argument it gives the caller's.
+/// For a lambda, the name of the function that it is written in. For any other, `name`.
+[[nodiscard]] std::string_view method_around(std::string_view name, std::string_view signature);
+
+/// The method and line of a call. As a default argument it gives the caller's.
 struct Caller {
   explicit Caller(const char* name = __builtin_FUNCTION(), const char* file = __builtin_FILE(),
-                  int line = __builtin_LINE())
-      : function(name), where(file, line) {}
+                  int line = __builtin_LINE(),
+#ifdef __cpp_lib_source_location
+                  const char* signature = std::source_location::current().function_name())
+#else
+                  const char* signature = "")
+#endif
+      : function(method_around(name, signature)), where(file, line) {
+  }
 
-  const char* function;
+  std::string_view function;
   SourceLine where;
 };
 

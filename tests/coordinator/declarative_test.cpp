@@ -50,6 +50,24 @@ class Orders : public Base {
   };
 };
 
+template <class Amount>
+struct Ledger {
+  std::string post(const std::function<void(int)>& /*done*/) const {
+    return [&] { return [&] { return transactional.within(*this, [&] { return scope_of(manager); }); }(); }();
+  }
+  std::string sum() {
+    return [&](auto /*zero*/) {
+      return transactional.within(*this, [&] { return scope_of(manager); });
+    }(Amount{});
+  }
+
+  Manager& manager;
+  Transactional transactional{manager};
+  static inline const Declared<Ledger> declared{method<&Ledger::post>({.name = "post"}),
+                                                method<&Ledger::sum>({.name = "sum"})};
+};
+template struct Ledger<long>;
+
 struct Careless {
   void pay() {}
   static inline const Declared<Careless> declared{method<&Careless::pay>({.timeout = -1s})};
@@ -173,3 +191,12 @@ TEST_CASE_METHOD(Managers, "bad declarations are refused by name before any call
   CHECK_THAT(message_of<ConfigError>([&] { (void)load_patterns(folder / "troth.toml"); }),
              Contains(":1:") && Contains("\"pay\""));
 }
+
+// Without it, the compiler does not say where a lambda is written.
+#ifdef __cpp_lib_source_location
+TEST_CASE_METHOD(Managers, "`within` in a lambda takes the options of the method around that", "[scopes]") {
+  store::Ledger<long> ledger{main};
+  CHECK(ledger.post(nullptr) == "post");
+  CHECK(ledger.sum() == "sum");
+}
+#endif
