@@ -1,6 +1,6 @@
 // A transfer that is safe to repeat, and so has an answer to InDoubt. Usage: in_doubt CONFIG REQUEST_ID
 // The config has the PostgreSQL resources "a" and "b". Each has accounts (id, balance), with the row 1, and
-// "a" has requests (id text PRIMARY KEY, tries int).
+// "a" has requests (id text PRIMARY KEY, tries int, transaction text).
 
 #include <troth/postgres.hpp>
 #include <troth/troth.hpp>
@@ -19,9 +19,9 @@ int main(int argc, char** argv) try {
   const auto transfer_once = [&](const std::string& request_id, long amount) {
     manager.run({.timeout = 30s}, [&](troth::Scope& tx) {
       const pqxx::result request = tx.on(a).exec(
-          "INSERT INTO requests (id, tries) VALUES ($1, 1) "
+          "INSERT INTO requests (id, tries, transaction) VALUES ($1, 1, $2) "
           "ON CONFLICT (id) DO UPDATE SET tries = requests.tries + 1 RETURNING tries",
-          request_id);
+          request_id, tx.id());
       if (request[0][0].as<int>() > 1) return;  // An earlier attempt has committed.
       tx.on(a).exec("UPDATE accounts SET balance = balance - $1 WHERE id = 1", amount);
       tx.on(b).exec("UPDATE accounts SET balance = balance + $1 WHERE id = 1", amount);
@@ -31,18 +31,19 @@ int main(int argc, char** argv) try {
 
   // [answer]
   const auto answer = [&](const std::string& request_id, long amount) {
-    try {
-      transfer_once(request_id, amount);
-      return "done";
-    } catch (const troth::InDoubt& doubt) {
-      std::cerr << "repeating " << doubt.transaction() << '\n';
+    for (int attempt = 0; attempt < 2; ++attempt) {
+      try {
+        transfer_once(request_id, amount);
+        return "done";
+      } catch (const pqxx::check_violation&) {
+        return "refused";  // It got past the INSERT, so no earlier attempt has committed.
+      } catch (const troth::InDoubt& doubt) {
+        std::cerr << "in doubt: " << doubt.transaction() << '\n';
+      } catch (const std::exception&) {
+        break;  // This request may itself be a repeat of one that has committed.
+      }
     }
-    try {
-      transfer_once(request_id, amount);
-      return "done";
-    } catch (const std::exception&) {
-      return "not known yet: send the same request again";  // The first attempt may still have committed.
-    }
+    return "not known yet: send the same request again";
   };
   // [end]
 

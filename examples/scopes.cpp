@@ -3,6 +3,7 @@
 #include <troth/troth.hpp>
 
 #include <iostream>
+#include <thread>
 
 using namespace std::chrono_literals;
 
@@ -139,7 +140,23 @@ int main(int argc, char** argv) {
     });
   }
 
+  // [consumer]
+  std::jthread consumer{[&](const std::stop_token& stop) {
+    while (!stop.stop_requested()) {
+      try {
+        manager.run({.timeout = 30s}, [&](troth::Scope& tx) {
+          if (const auto refund = tx.on(events).receive("refunds", 1s))
+            tx.on(events).send("mail", refund->body);
+        });
+      } catch (const std::exception& error) {
+        std::cerr << "consumer: " << error.what() << '\n';  // The message has returned to the queue.
+      }
+    }
+  }};
+  // [end]
+
   // [shutdown]
+  consumer.request_stop();
   const std::size_t rolled_back = manager.shutdown(/*grace=*/20s);
   // [end]
   return rolled_back == 0 ? 0 : 1;

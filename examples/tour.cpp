@@ -89,9 +89,11 @@ int main(int argc, char** argv) {
   });
   // [end]
 
+  // [spawn]
   asio::io_context context;
   asio::co_spawn(context, print_orders(manager, events), [](const std::exception_ptr& error) {
     if (error) std::rethrow_exception(error);
   });
   context.run();
+  // [end]
 }

@@ -263,11 +263,11 @@ std::exception_ptr Committer::explain() {
   if (protocol_.outcome() == Outcome::in_doubt) {
     // A store can split a one-phase commit by itself. InDoubt would promise all or nothing.
     if (is_a<Heuristic>(cause.error)) return cause.error;
-    return std::make_exception_ptr(
-        InDoubt{transaction_.title() + " is in doubt: " + who +
-                    " did not confirm the commit: " + describe(cause.error) +
-                    "\nhint: it will be all or nothing. Look at the data before you repeat the work",
-                id, cause});
+    return std::make_exception_ptr(InDoubt{transaction_.title() + " is in doubt: " + who +
+                                               " did not confirm the commit: " + describe(cause.error) +
+                                               "\nhint: it will be all or nothing, and may still commit. "
+                                               "Repeat the work only under a request id",
+                                           id, cause});
   }
 
   cause.retryable |= is_a<Fenced>(cause.error);

@@ -128,7 +128,8 @@ class Deadlock : public RolledBack {
   using RolledBack::RolledBack;
 };
 
-/// The outcome is not known yet. It will be all or nothing. Do not repeat the work without looking.
+/// The outcome is not known yet. It will be all or nothing, and may commit after a look at the data has
+/// found nothing. docs/outcomes.md shows how to repeat the work safely.
 class InDoubt : public OutcomeError {
  public:
   using OutcomeError::OutcomeError;

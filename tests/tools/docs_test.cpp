@@ -208,7 +208,7 @@ TEST_CASE("the manual's answer to InDoubt moves the money once", "[examples]") {
   test::Database b{test::PostgresServer::shared(0)};
   a.sql(accounts);
   b.sql(accounts);
-  a.sql("CREATE TABLE requests (id text PRIMARY KEY, tries int)");
+  a.sql("CREATE TABLE requests (id text PRIMARY KEY, tries int, transaction text)");
   test::write_file(folder / "troth.toml",
                    "journal = {resource = 'a'}\n"
                    "resources.a = {type = 'postgres', url = '" +
@@ -229,8 +229,9 @@ TEST_CASE("the manual's answer to InDoubt moves the money once", "[examples]") {
   REQUIRE(eventually([&] { return a.waiting_for("Lock") == 1; }));
   server.tell("crash");
   CHECK(first.wait() == 0);
-  CHECK_THAT(first.err(), Contains("repeating"));
+  CHECK_THAT(first.err(), Contains("in doubt"));
   CHECK_THAT(first.out(), Contains("not known yet"));
+  CHECK_THAT(test::run(request).out, Contains("not known yet"));
 
   server.tell("start");
   for (int repeat = 0; repeat < 2; ++repeat) {
@@ -238,4 +239,7 @@ TEST_CASE("the manual's answer to InDoubt moves the money once", "[examples]") {
     CHECK(a.sql(balances) == Strings{"-10", "0"});
     CHECK(b.sql(balances) == Strings{"10", "0"});
   }
+
+  a.sql("ALTER TABLE accounts ADD CHECK (balance >= -10)");
+  CHECK(test::run({program("in_doubt"), folder / "troth.toml", "second"}).out == "refused\n");
 }
