@@ -152,7 +152,7 @@ Task<Link::Result> Link::transact_on(Connection& connection, std::vector<Stateme
   const postgres::Limits limits{std::min<Deadline>(after(patience), closing_at_)};
   postgres::Conversation conversation = co_await connection.converse(batch, limits);
   const postgres::StepResult result = judge(connection, batch, conversation, step);
-  if (commit == Commit::synchronous && conversation.is_whole && has_taken_effect(conversation, step))
+  if (commit == Commit::synchronous && conversation.is_whole && result.has_taken_effect())
     misses_standby_ = conversation.has_standby_warning;
   if (!result.is_done()) {
     connection.spoil();

@@ -21,16 +21,23 @@ class MariaDbBranch final : public sql::Branch {
 
  private:
   Task<Work> assess_work() override;
-  Task<sql::StepResult> send_prepare() override;
+  Task<sql::Vote> send_prepare() override;
   [[nodiscard]] std::string receipt() const override { return connection().first_log_position(); }
   Task<sql::StepResult> send_commit() override;
   Task<sql::StepResult> send_finish(Ending ending, Limits limits) override;
   Task<> send_rollback() override;
 
-  [[nodiscard]] Connection& connection() const { return static_cast<Connection&>(lease().connection()); }
+  [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
   /// Troth's own transactions are never prepared, and a crash must not leave them so.
   [[nodiscard]] bool uses_xa() const { return !server_.is_reserved_for_own_work(); }
   [[nodiscard]] std::string opening() const;
+  Task<Reply> script(std::string sql) { return connection().script(std::move(sql), tenure_.reply_limits()); }
+  /// The same, for what no abort may cut short.
+  Task<Reply> script_to_the_end(std::string sql) {
+    return connection().script(std::move(sql), server_.reply_limits());
+  }
+  /// The same as `script`. An error dooms the branch.
+  Task<Reply> require(std::string sql);
   Task<> catch_up(std::string also = "");
   Task<SqlResult> run(const Statement& statement, const Reading& reading);
   Task<> step_aside(Database::Numbering numbering);
@@ -39,7 +46,6 @@ class MariaDbBranch final : public sql::Branch {
   Task<> check(const Reply& reply);
   Task<> check_for_lasting_writes();
   Task<bool> shows_a_lasting_write(Reply rollback);
-  Task<> restore_checks();
   void note_flags(const Reply& reply);
 
   Server& server_;

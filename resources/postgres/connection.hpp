@@ -103,6 +103,7 @@ class Connection final : public sql::Connection {
 
   /// Hands libpq's blocking interface to others, and shows `watcher` each result. `converse` still works.
   void start_loan(std::function<void(PGresult*)> watcher);
+  [[nodiscard]] bool is_lent() const { return watcher_ != nullptr; }
   /// Keeps the revoked facade for a while, so that a late use of it is an error and not a crash.
   void end_loan(std::unique_ptr<Facade> facade);
 

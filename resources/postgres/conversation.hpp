@@ -5,6 +5,7 @@
 
 #include <troth/sql.hpp>
 
+#include <algorithm>
 #include <optional>
 #include <vector>
 
@@ -52,6 +53,11 @@ struct Conversation {
   bool is_whole = false;  ///< It went on to the server's word that it is ready again.
   bool was_cancelled = false;
   bool has_standby_warning = false;  ///< A commit stopped waiting for the synchronous standby.
+
+  /// The place of the first reply that is not ok, or else their number.
+  [[nodiscard]] std::size_t first_failure() const {
+    return static_cast<std::size_t>(std::ranges::find_if_not(replies, &Reply::ok) - replies.begin());
+  }
 
   /// Whether the last request has taken effect. For one that is no durable step.
   [[nodiscard]] bool has_ended_well() const {

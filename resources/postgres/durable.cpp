@@ -27,12 +27,16 @@ bool may_follow_success(const Reply& error) {
          sql::is_one_of(error.sqlstate().substr(0, 2), {"08", "53", "54", "57", "58", "XX"});
 }
 
-StepResult unconfirmed(const Connection& connection, const char* why) {
-  return StepResult::unknown(std::make_exception_ptr(ResourceError{connection.address() + why}));
+bool has_taken_effect(const Conversation& conversation, std::size_t step) {
+  const std::vector<Reply>& replies = conversation.replies;
+  // For a transaction that had failed, the server rolls back, and reports no error.
+  if (step < replies.size()) return replies[step].ok() && replies[step].tag() != "ROLLBACK";
+  return conversation.is_whole && !conversation.afterword.refused() &&
+         std::ranges::all_of(replies, &Reply::ok);
 }
 
 StepResult missed_standby(const Connection& connection) {
-  return StepResult::unknown(std::make_exception_ptr(
+  return StepResult::unconfirmed(std::make_exception_ptr(
       Unavailable{"the synchronous standby of " + connection.address() +
                   " has not confirmed the commit\nhint: start one, or clear synchronous_standby_names"}));
 }
@@ -40,8 +44,10 @@ StepResult missed_standby(const Connection& connection) {
 }  // namespace
 
 Request Seal::request() {
-  return Request::cached("SELECT pg_catalog.pg_current_xact_id_if_assigned(), " + names_a_standby() + ", " +
-                         strengthen_settings());
+  // Never freed, because a static manager may commit after `main` has returned.
+  static const auto* const sql = new std::string{"SELECT pg_catalog.pg_current_xact_id_if_assigned(), " +
+                                                 names_a_standby() + ", " + strengthen_settings()};
+  return Request::cached(*sql);
 }
 
 Seal Seal::from(const Reply& reply) { return {reply.text(0), reply.text(1) == "t", !reply.text(2).empty()}; }
@@ -53,17 +59,11 @@ Request confirmation() {
                  " OR pg_catalog.current_setting('synchronous_commit') = 'off'"};
 }
 
-bool has_taken_effect(const Conversation& conversation, std::size_t step) {
-  const std::vector<Reply>& replies = conversation.replies;
-  // For a transaction that had failed, the server rolls back, and reports no error.
-  if (step < replies.size()) return replies[step].ok() && replies[step].tag() != "ROLLBACK";
-  return conversation.is_whole && !conversation.afterword.refused() &&
-         std::ranges::all_of(replies, &Reply::ok);
-}
-
 StepResult judge(const Connection& connection, const std::vector<Request>& requests,
                  const Conversation& conversation, std::size_t step) {
-  if (!conversation.is_whole) return StepResult::unknown(connection.error_of(Reply{}, ""));
+  const bool has_effect = has_taken_effect(conversation, step);
+  if (!conversation.is_whole)
+    return has_effect ? StepResult::unconfirmed(connection.loss()) : StepResult::unknown(connection.loss());
 
   const std::vector<Reply>& replies = conversation.replies;
   const auto failed =
@@ -74,10 +74,13 @@ StepResult judge(const Connection& connection, const std::vector<Request>& reque
           ? connection.error_of(first_error, requests[std::min(failed, requests.size() - 1)].statement.sql)
           : nullptr;
 
-  if (has_taken_effect(conversation, step)) {
+  if (has_effect) {
     if (conversation.has_standby_warning) return missed_standby(connection);
-    if (conversation.was_cancelled) return unconfirmed(connection, " answered only when it was cancelled");
-    return error ? StepResult::unknown(error) : StepResult::done();
+    if (conversation.was_cancelled) {
+      return StepResult::unconfirmed(std::make_exception_ptr(
+          ResourceError{connection.address() + " answered only when it was cancelled"}));
+    }
+    return error ? StepResult::unconfirmed(error) : StepResult::done();
   }
   const Reply& own = step < replies.size() ? replies[step] : conversation.afterword;
   if (own.refused() && (conversation.was_cancelled || may_follow_success(own)))
@@ -123,7 +126,7 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
 
   const Conversation conversation = co_await connection.converse(batch, limits);
   if (cleans_up && !conversation.has_ended_well()) connection.spoil();
-  Finish finish{judge(connection, batch, conversation, step), postgres::has_taken_effect(conversation, step),
+  Finish finish{judge(connection, batch, conversation, step),
                 std::string{conversation.replies[step].sqlstate()}};
   if (finish.result.is_done() && asks && conversation.replies[step + 1].rows() > 0)
     finish.result = missed_standby(connection);

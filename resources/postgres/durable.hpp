@@ -30,13 +30,10 @@ struct Seal {
 [[nodiscard]] Request confirmation();
 
 /// `step` is the request that commits or prepares. With the number of requests, it is the implicit commit
-/// after the last. The transaction must have had a seal or a confirmation.
+/// after the last. The transaction must have had a seal or a confirmation. If the result is unconfirmed, a
+/// later confirmation settles it.
 StepResult judge(const Connection& connection, const std::vector<Request>& requests,
                  const Conversation& conversation, std::size_t step);
-
-/// Whether the step has taken effect on this server. If it is unknown all the same, a confirmation settles
-/// it.
-[[nodiscard]] bool has_taken_effect(const Conversation& conversation, std::size_t step);
 
 /// COMMIT PREPARED or ROLLBACK PREPARED, which can be in no transaction, and so can have no seal.
 struct Finish {
@@ -46,7 +43,6 @@ struct Finish {
                            Limits limits, std::vector<Request> sweep);
 
   StepResult result;
-  bool has_taken_effect;
   std::string sqlstate;  ///< Of a refusal.
 };
 

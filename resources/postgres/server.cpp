@@ -1,6 +1,7 @@
 #include "resources/postgres/server.hpp"
 
 #include "resources/postgres/examination.hpp"
+#include "resources/postgres/receipt.hpp"
 #include "resources/postgres/sessions.hpp"
 
 #include <algorithm>
@@ -23,23 +24,10 @@ class FailedOver : public ResourceError {
   using ResourceError::ResourceError;
 };
 
-struct Receipt {
-  std::optional<std::string> transaction_id{};
-  std::string timeline{};   ///< Eight hexadecimal digits, or none.
-  bool holds_later = true;  ///< The id means the same on later timelines.
-};
-
-Receipt parse_receipt(const std::string& text) {
-  constexpr std::size_t digits = 8;
-  const std::size_t at = text.find('@');
-  if (text.empty()) return {};
-  if (at == std::string::npos) return {text};
-  return {text.substr(0, at), text.substr(at + 1, digits), text.ends_with('+')};
-}
-
 /// The columns of an Identity, and then what became of the transaction.
-Statement status_of(const std::optional<std::string>& transaction_id) {
-  return Statement{"SELECT " + identity_columns() + ", pg_catalog.pg_xact_status($1::xid8)", transaction_id};
+Statement status_of(const std::string& transaction_id) {
+  return Statement{"SELECT " + identity_columns() + ", pg_catalog.pg_xact_status($1::xid8)",
+                   transaction_id.empty() ? std::nullopt : std::optional{transaction_id}};
 }
 
 /// What comes before a statement of Troth's own, in the same implicit transaction.
@@ -104,7 +92,8 @@ Task<std::pair<Finish, Identity>> finish_on(Connection& connection, Xid xid, End
   // A branch belongs to the role that was current when it prepared, which SET ROLE may have changed.
   if (finish.sqlstate == no_privilege)
     finish = co_await Finish::send(connection, xid, ending, nullptr, Finish::As::its_owner, limits, no_sweep);
-  if (connection.is_broken() && !finish.has_taken_effect) std::rethrow_exception(finish.result.error());
+  if (connection.is_broken() && !finish.result.has_taken_effect())
+    std::rethrow_exception(finish.result.error());
   co_return std::pair{std::move(finish), connection.identity()};
 }
 
@@ -236,7 +225,7 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
     lock_watch_.set_unfinished_branch(false);
     const Finish& finish = answer.first;
     if (finish.result.is_done()) co_return ending;
-    if (finish.has_taken_effect) {
+    if (finish.result.has_taken_effect()) {
       co_await make_durable(answer.second);
       co_return ending;
     }
@@ -253,12 +242,12 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
 }
 
 Task<Server::Sighting> Server::look_up(const Participant& participant) {
-  const Receipt receipt = parse_receipt(participant.receipt);
+  const Receipt receipt = Receipt::parse(participant.receipt);
   Statement question = status_of(receipt.transaction_id);
   Reply reply = co_await ask(std::move(question), in_the_future);
   const bool knows_the_id = reply.ok();
   if (!knows_the_id) {
-    question = status_of(std::nullopt);
+    question = status_of("");
     reply = co_await ask(std::move(question));
   }
   const Identity identity{reply.text(0), reply.text(1)};
@@ -315,6 +304,22 @@ Task<> Server::make_durable(Identity seen) {
   return consult<void, Connection>([seen = std::move(seen)](Connection& connection, Limits limits) {
     return confirm_on(connection, seen, limits);
   });
+}
+
+Task<StepResult> Server::look_up_commit(StepResult unknown, Identity seen, std::string transaction_id) {
+  try {
+    if (unknown.has_taken_effect()) {
+      co_await make_durable(seen);
+      co_return StepResult::done();
+    }
+    if (transaction_id.empty()) co_return unknown;
+    const Ending fate = co_await learn_fate(seen, transaction_id);
+    co_return fate == Ending::committed ? StepResult::done() : StepResult::refused(unknown.error());
+  } catch (...) {
+    const std::string first = describe(unknown.error());
+    co_return StepResult::unknown(std::make_exception_ptr(ResourceError{
+        std::string{detail::split_hint(first).cause} + "; " + describe(std::current_exception())}));
+  }
 }
 
 Task<Ending> Server::learn_fate(Identity before, std::string transaction_id) {

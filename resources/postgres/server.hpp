@@ -38,8 +38,9 @@ class Server final : public sql::Server {
   Task<> make_durable();
   Task<Waits> waits(Duration patience) { return lock_watch_.look(patience); }
 
-  /// How a one-phase commit that is unknown has ended. Throws if that cannot be known.
-  Task<Ending> learn_fate(Identity before, std::string transaction_id);
+  /// For a one-phase commit that is unknown, on the server that was `seen`. The id is that server's own, and
+  /// empty if none is known.
+  Task<StepResult> look_up_commit(StepResult unknown, Identity seen, std::string transaction_id);
 
   enum class Role { usual, login };
   /// For a statement that may run twice. Throws for a reply that is not ok, unless it has that SQLSTATE.
@@ -60,6 +61,8 @@ class Server final : public sql::Server {
   };
 
   Task<Sighting> look_up(const Participant& participant);
+  /// Throws if it cannot be known.
+  Task<Ending> learn_fate(Identity before, std::string transaction_id);
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<std::vector<std::string>> warnings() override;

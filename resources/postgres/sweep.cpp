@@ -24,6 +24,7 @@ void Sweep::restore(const std::string& name, const std::string& value) {
 }
 
 std::vector<Request> Sweep::requests(After after) const {
+  if (after == After::failed_prepare) return {Request{"SELECT pg_catalog.pg_advisory_unlock_all()"}};
   std::vector<Request> all;
   all.reserve(5);
   all.push_back(Request::cached("RESET ALL"));

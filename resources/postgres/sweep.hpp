@@ -25,7 +25,8 @@ class Sweep {
   void keep_float_digits() { restore("extra_float_digits", "3"); }
 
   enum class After {
-    prepare,  ///< That refuses temporary tables, cursors WITH HOLD and LISTEN.
+    prepare,         ///< That refuses temporary tables, cursors WITH HOLD and LISTEN.
+    failed_prepare,  ///< That has undone all but the advisory locks.
     any_end,
   };
   [[nodiscard]] std::vector<Request> requests(After after) const;

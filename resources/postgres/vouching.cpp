@@ -47,6 +47,21 @@ Request lock_of(const Table& table) {
   return Request::cached("LOCK TABLE ONLY " + table.name + " IN " + table.lock + " MODE");
 }
 
+/// Drops the checks, and all before `start`, from a batch or from its replies.
+template <class Item>
+void strip(std::vector<Item>& items, std::size_t start, const std::vector<Vouching::Check>& checks) {
+  auto kept = items.begin();
+  auto check = checks.begin();
+  for (std::size_t place = start; place < items.size(); ++place) {
+    if (check != checks.end() && check->place == place) {
+      ++check;
+    } else {
+      *kept++ = std::move(items[place]);
+    }
+  }
+  items.erase(kept, items.end());
+}
+
 }  // namespace
 
 Request Vouching::request_for(Statement statement, std::optional<std::vector<Table>> tables) {
@@ -56,8 +71,8 @@ Request Vouching::request_for(Statement statement, std::optional<std::vector<Tab
   return request;
 }
 
-std::vector<Vouching::Check> Vouching::begin(std::vector<Request>& requests, StatementCache& cache,
-                                             bool may_check) {
+void Vouching::begin(std::vector<Request>& batch, std::vector<Request> requests, StatementCache& cache,
+                     bool may_check) {
   checked_.clear();
   stretch_ = ++stretches;
   is_first_stretch_ = true;
@@ -66,13 +81,42 @@ std::vector<Vouching::Check> Vouching::begin(std::vector<Request>& requests, Sta
   const std::vector<Check> locked = vouch(requests, may_check && cache.is_usable() ? &cache : nullptr);
   // To start over after a statement has run would advance its sequences twice. So each table gets a first
   // look.
-  std::vector<Check> checks;
+  checks_.clear();
   for (const Check& each : locked) {
     if (each.kind == Check::Kind::look && each.before != locked.front().before)
-      checks.push_back({Check::Kind::first_look, locked.front().before, each.request, each.table});
+      checks_.push_back({Check::Kind::first_look, locked.front().before, each.request, each.table});
   }
-  checks.insert(checks.end(), locked.begin(), locked.end());
-  return checks;
+  checks_.insert(checks_.end(), locked.begin(), locked.end());
+
+  start_ = batch.size();
+  batch.reserve(start_ + checks_.size() + requests.size());
+  auto check = checks_.begin();
+  for (std::size_t i = 0; i < requests.size(); ++i) {
+    for (; check != checks_.end() && check->before == i; ++check) {
+      check->place = batch.size();
+      batch.push_back(std::move(check->request));
+    }
+    batch.push_back(std::move(requests[i]));
+  }
+}
+
+std::vector<Request> Vouching::take_back(std::vector<Request> batch) const {
+  strip(batch, start_, checks_);
+  return batch;
+}
+
+const Vouching::Check* Vouching::check_at(std::size_t place) const {
+  const auto found = std::ranges::find(checks_, place, &Check::place);
+  return found == checks_.end() ? nullptr : &*found;
+}
+
+void Vouching::hear(Conversation& conversation, StatementCache& cache) {
+  std::vector<Reply>& replies = conversation.replies;
+  for (const Check& check : checks_) hear(check, replies[check.place], cache);
+  const Check* culprit = check_at(conversation.first_failure());
+  Reply error = culprit != nullptr ? std::move(replies[culprit->place]) : Reply{};
+  strip(replies, start_, checks_);
+  if (culprit != nullptr) replies[culprit->before] = std::move(error);
 }
 
 void Vouching::hear(const Check& check, const Reply& reply, StatementCache& cache) {

@@ -8,12 +8,10 @@ namespace troth::postgres {
 /// plain one may, as plain_sql.hpp has it, and only while its tables are known to be what they were.
 ///
 /// - What an earlier transaction prepared needs a check of each table, under the lock that the statement is
-/// about
-///   to take. A check that fails ends the transaction, so they are made only in its first round trip, where
-///   it can start over.
+///   about to take. A check that fails ends the transaction, so they are made only in its first round trip,
+///   where it can start over.
 /// - What this transaction prepared holds for the stretch up to the next statement that is not plain, since
-/// that
-///   may change a setting or free a lock.
+///   that may change a setting or free a lock.
 class Vouching {
  public:
   [[nodiscard]] static Request request_for(Statement statement, std::optional<std::vector<Table>> tables);
@@ -24,13 +22,21 @@ class Vouching {
     std::size_t before;  ///< The place of a request.
     Request request;
     std::string table;
+    std::size_t place = 0;  ///< Its own, in the batch.
   };
-  /// These set the caching of the requests. `begin` is for each attempt at the first round trip, and gives
-  /// what must go between them, in order.
-  [[nodiscard]] std::vector<Check> begin(std::vector<Request>& requests, StatementCache& cache,
-                                         bool may_check);
-  /// For each of those, in order.
-  void hear(const Check& check, const Reply& reply, StatementCache& cache);
+
+  /// For each attempt at the first round trip. Sets the caching of the requests, and adds them to the batch
+  /// with the checks between them.
+  void begin(std::vector<Request>& batch, std::vector<Request> requests, StatementCache& cache,
+             bool may_check);
+  /// The requests that `begin` got.
+  [[nodiscard]] std::vector<Request> take_back(std::vector<Request> batch) const;
+  /// Null if that place of the batch has none.
+  [[nodiscard]] const Check* check_at(std::size_t place) const;
+  /// Leaves only the replies to those requests. The error of a check becomes that of the request after it.
+  void hear(Conversation& conversation, StatementCache& cache);
+
+  /// Sets the caching of the requests of a later round trip.
   void follow(std::vector<Request>& requests) { static_cast<void>(vouch(requests, nullptr)); }
 
   /// Whether all of the user's statements were plain, and on checked tables that have no code of the user's.
@@ -46,7 +52,10 @@ class Vouching {
  private:
   /// With a cache, it may add to the checked tables.
   [[nodiscard]] std::vector<Check> vouch(std::vector<Request>& requests, StatementCache* cache);
+  void hear(const Check& check, const Reply& reply, StatementCache& cache);
 
+  std::vector<Check> checks_;
+  std::size_t start_ = 0;  // How many the batch had before.
   std::vector<std::string> checked_;
   std::uint64_t stretch_ = 0;
   std::size_t inert_tables_ = 0;

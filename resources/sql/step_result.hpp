@@ -18,10 +18,13 @@ class [[nodiscard]] StepResult {
   /// It has not happened, and never will.
   static StepResult refused(std::exception_ptr why) { return {Kind::refused, std::move(why)}; }
   static StepResult unknown(std::exception_ptr why) { return {Kind::unknown, std::move(why)}; }
+  /// Unknown too. It has happened on this server, and a crash or a failover may yet undo it.
+  static StepResult unconfirmed(std::exception_ptr why) { return {Kind::unconfirmed, std::move(why)}; }
 
   [[nodiscard]] bool is_done() const { return kind_ == Kind::done; }
   [[nodiscard]] bool is_refused() const { return kind_ == Kind::refused; }
-  [[nodiscard]] bool is_unknown() const { return kind_ == Kind::unknown; }
+  [[nodiscard]] bool is_unknown() const { return !is_done() && !is_refused(); }
+  [[nodiscard]] bool has_taken_effect() const { return is_done() || kind_ == Kind::unconfirmed; }
   /// Null if it is done.
   [[nodiscard]] const std::exception_ptr& error() const { return error_; }
 
@@ -32,7 +35,7 @@ class [[nodiscard]] StepResult {
   }
 
  private:
-  enum class Kind { done, refused, unknown };
+  enum class Kind { done, refused, unknown, unconfirmed };
   StepResult(Kind kind, std::exception_ptr error) : kind_(kind), error_(std::move(error)) {}
 
   Kind kind_;
