@@ -286,8 +286,10 @@ Task<sql::Vote> MariaDbBranch::send_prepare() {
   std::string sql = "DO GET_LOCK(" + lock_of(context().xid) + ", 0)" +
                     (tenure_.changed_session() ? ", " + connection().marking() : "") + "; XA END " + xid +
                     "; ";
-  bool detaches = connection().is_blind_to_innodb() && !connection().copies_online();
-  if (detaches) detaches = !co_await server_.has_partitions();
+  bool detaches = connection().is_blind_to_innodb();
+  if (detaches)
+    detaches =
+        !co_await server_.may_drop_a_detached_branch(connection().copies_online(), std::chrono::hours{1});
   sql += detaches ? detaching_at_once + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID() LIMIT 1"
                   : "XA PREPARE " + xid;
   const Reply reply = co_await script(std::move(sql));

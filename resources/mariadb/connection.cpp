@@ -1,7 +1,7 @@
 #include "resources/mariadb/connection.hpp"
 
-#include "base/tasks/detached.hpp"
 #include "resources/mariadb/binding.hpp"
+#include "resources/sql/dial.hpp"
 
 #include <dlfcn.h>
 #include <fcntl.h>
@@ -36,11 +36,6 @@ void keep_alive(int socket) {
   set(IPPROTO_TCP, TCP_USER_TIMEOUT, 60'000);
 }
 
-struct Dialled {
-  Connection::Handle handle{nullptr, mysql_close};
-  std::string trouble{};  // Why there was no attempt.
-};
-
 /// The columns of Connection::set_up.
 enum Fact : std::size_t {
   server,
@@ -57,7 +52,9 @@ enum Fact : std::size_t {
   share_of_statements
 };
 
-Connection::Handle connect_blocking(const Url& url) {
+Connection::Handle connect_blocking(Url url, const Credentials& login) {
+  url.user = login.user.value_or(url.user);
+  url.password = login.password.value_or(url.password);
   [[maybe_unused]] static const int once = mysql_library_init(0, nullptr, nullptr);
   Connection::Handle handle{mysql_init(nullptr), mysql_close};
   const std::size_t stack_bytes = std::size_t{256} << 10U;
@@ -86,17 +83,6 @@ Connection::Handle connect_blocking(const Url& url) {
                          url.option("socket"), CLIENT_MULTI_STATEMENTS | CLIENT_FOUND_ROWS) != nullptr;
   if (connected) keep_alive(mysql_get_socket(handle.get()));
   return handle;
-}
-
-Dialled dial(Url url, const CredentialSource& credentials) {
-  try {
-    const Credentials login = sql::credentials_from(credentials);
-    url.user = login.user.value_or(url.user);
-    url.password = login.password.value_or(url.password);
-  } catch (...) {
-    return {.trouble = "there are no credentials: " + describe(std::current_exception())};
-  }
-  return {connect_blocking(url)};
 }
 
 /// The first item of that kind in the latest reply, or with `next` the one after that.
@@ -155,17 +141,17 @@ unsigned status_of(MYSQL* handle) {
 Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, const PoolOptions& options,
                                                    sql::Purpose purpose, Limits limits) {
   // The non-blocking connect blocks on DNS.
-  auto connect = [url, source = options.credentials] { return dial(url, source); };
+  auto connect = [url](const Credentials& login) { return connect_blocking(url, login); };
   const Deadline deadline = after(std::chrono::seconds{url.connect_timeout} + first_reply_patience);
   const std::uint64_t forks = fork_count();
-  std::optional<Dialled> dialled =
-      co_await detail::detached(std::move(connect), std::min(deadline, limits.deadline), limits.interrupt);
+  const Limits patience{std::min(deadline, limits.deadline), limits.interrupt};
+  sql::Dialled<Handle> dialled =
+      co_await sql::dial<Handle>(options.credentials, std::move(connect), patience);
   const auto fail = [&](const std::string& why, unsigned number = code::connection_lost) {
     throw MariaDbError{"cannot connect to " + url.address() + ": " + why, number, "08001"};
   };
-  if (!dialled) fail("the attempt was cut short");
-  if (!dialled->trouble.empty()) fail(dialled->trouble);
-  Handle& handle = dialled->handle;
+  if (const auto* trouble = std::get_if<std::string>(&dialled)) fail(*trouble);
+  auto& handle = std::get<Handle>(dialled);
   if (const unsigned number = mysql_errno(handle.get()); number != 0)
     fail(
         mysql_error(handle.get()) + std::string{"\nhint: check that the server runs, and the resource's url"},

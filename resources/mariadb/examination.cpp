@@ -3,17 +3,19 @@
 namespace troth::mariadb {
 namespace {
 
+using sql::check;
+
 const char* const facts = R"(
   SELECT VERSION(), @@max_connections, @@log_bin, @@read_only, @@innodb_lock_wait_timeout,
          (SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
           WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
 
+}  // namespace
+
 Task<std::vector<Check>> examine_vitals(Server& server) {
   const Reply reply = co_await server.ask(
-      "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format");
-  const auto check = [](bool holds, std::string finding, const char* fix) {
-    return Check{holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : fix};
-  };
+      "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format"
+      " /*M! , @@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%' */");
   std::vector<Check> checks;
   checks.push_back(check(reply.text(0) == "1" || reply.text(0) == "3",
                          "innodb_flush_log_at_trx_commit is " + reply.text(0),
@@ -27,15 +29,15 @@ Task<std::vector<Check>> examine_vitals(Server& server) {
                            "an outbox cannot relay"));
   }
   if (server.copies_online()) {
-    const Reply modes = co_await server.ask("SELECT @@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%'");
-    const bool locks = modes.text() == "1";
+    const bool locks = reply.text(4) == "1";
     checks.push_back(check(locks,
                            std::string{"old_mode "} + (locks ? "has" : "lacks") + " LOCK_ALTER_TABLE_COPY",
                            "add it, or an ALTER TABLE after a crash can drop the rows of a prepared branch"));
   }
   bool needs_process = server.is_blind_to_innodb();
-  if (needs_process && !server.copies_online())
-    needs_process = co_await server.has_partitions(std::chrono::minutes{1});
+  if (needs_process)
+    needs_process =
+        co_await server.may_drop_a_detached_branch(server.copies_online(), std::chrono::minutes{1});
   if (needs_process) {
     checks.push_back(
         check(false,
@@ -46,29 +48,15 @@ Task<std::vector<Check>> examine_vitals(Server& server) {
   co_return checks;
 }
 
-}  // namespace
-
-Task<std::vector<std::string>> warnings_of(Server& server) {
-  const std::vector<Check> checks = co_await examine_vitals(server);
-  std::vector<std::string> warnings;
-  for (const Check& check : checks) {
-    if (check.level == Check::Level::problem) warnings.push_back(check.finding + "\nhint: " + check.fix);
-  }
-  co_return warnings;
-}
-
 Task<std::vector<Check>> examine(Server& server) {
   const Reply reply = co_await server.ask(facts);
   std::vector<Check> checks(1,
                             Check{Check::Level::ok, server.address() + " answers, and is " + reply.text(0)});
-  const auto check = [&](bool holds, std::string finding, const char* fix) {
-    checks.push_back(
-        {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : fix});
-  };
   const std::size_t needed = server.options().pool + sql::own_connections;
-  check(std::stoul(reply.text(1)) >= needed,
-        "max_connections is " + reply.text(1) + ", and the pool and recovery need " + std::to_string(needed),
-        "raise max_connections, or lower pool");
+  checks.push_back(check(
+      std::stoul(reply.text(1)) >= needed,
+      "max_connections is " + reply.text(1) + ", and the pool and recovery need " + std::to_string(needed),
+      "raise max_connections, or lower pool"));
   const std::vector<Check> vitals = co_await examine_vitals(server);
   checks.insert(checks.end(), vitals.begin(), vitals.end());
   if (reply.text(2) == "1") {
@@ -77,7 +65,7 @@ Task<std::vector<Check>> examine(Server& server) {
                       "after a crash, start this server again"});
   }
   if (reply.text(3) != "0" && reply.text(3) != "OFF")
-    check(false, "read_only is on", "point the url at the primary");
+    checks.push_back(check(false, "read_only is on", "point the url at the primary"));
   if (!reply.text(5).empty()) {
     checks.push_back({Check::Level::note,
                       "these tables are not InnoDB, so a transaction may not write to them: " + reply.text(5),
@@ -88,7 +76,7 @@ Task<std::vector<Check>> examine(Server& server) {
   const Reply process =
       co_await server.ask("SELECT count(*) FROM information_schema.innodb_trx", code::no_privilege);
   if (process.ok()) {
-    check(true, "the user has the privileges that Troth needs", "");
+    checks.push_back({Check::Level::ok, "the user has the privileges that Troth needs"});
   } else {
     checks.push_back({Check::Level::note,
                       "the user lacks PROCESS. A deadlock across resources lasts until "

@@ -46,7 +46,9 @@ std::unique_ptr<Branch> MariaDb::begin(BranchContext context) {
   return std::make_unique<MariaDbBranch>(*this, std::move(context), *server_);
 }
 
-Task<Scan> MariaDb::scan(const ScanRequest& request) { return server_->scan(request); }
+Task<Scan> MariaDb::scan(const ScanRequest& request) {
+  return server_->scan(request, mariadb::examine_vitals(*server_));
+}
 Task<Ending> MariaDb::commit(const Xid& xid) { return server_->finish(xid, Ending::committed); }
 Task<Ending> MariaDb::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> MariaDb::inquire(const Participant& participant) { return server_->inquire(participant); }

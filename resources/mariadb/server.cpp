@@ -67,7 +67,8 @@ Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned al
           Connection& connection, Limits limits) { return ask_on(connection, sql, codes, limits); });
 }
 
-Task<bool> Server::has_partitions(Duration max_age) {
+Task<bool> Server::may_drop_a_detached_branch(bool copies_online, Duration max_age) {
+  if (copies_online) co_return true;
   const Deadline now = Deadline::clock::now();
   if (const std::lock_guard lock{mutex_}; has_partitions_ && now < has_partitions_->second + max_age)
     co_return has_partitions_->first;
@@ -136,8 +137,6 @@ Task<bool> Server::is_standby_with_no_branch() {
     return xid && xid->branch == Xid::branch_for(name());
   });
 }
-
-Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }
 
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
   Scan scan = co_await recover();
@@ -230,11 +229,7 @@ Task<Ending> Server::inquire(const Participant& participant) {
   const bool has_a_position = !participant.receipt.empty();
   std::string question = has_a_position ? std::string{"SELECT "} + log_position + " LIMIT 1" : "DO 0";
   const Answer answer = co_await ask(std::move(question));
-  if (answer.identity.server != participant.server) {
-    throw ResourceError{address() +
-                        " is not the server that prepared the branch\nhint: point the url of resource " +
-                        quote(name()) + " at that server again"};
-  }
+  if (answer.identity.server != participant.server) throw not_the_preparer();
   if (has_a_position && std::stoull(answer.text()) < std::stoull(participant.receipt)) {
     throw ResourceError{address() + " has an older or an empty data folder, which lacks the branch" +
                         "\nhint: start it on the right one. If it was restored, check the data, and then use "

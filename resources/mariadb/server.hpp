@@ -18,8 +18,9 @@ class Server final : public sql::Server {
   /// These two are as the latest connection had them.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
   [[nodiscard]] bool copies_online() const { return copies_online_; }
-  /// Whether the user may see a partitioned table. That is slow to ask, so an answer serves for `max_age`.
-  Task<bool> has_partitions(Duration max_age = std::chrono::hours{1});
+  /// Whether an ALTER TABLE may drop the rows of a branch that has left its session. See detaching.hpp. It is
+  /// slow to ask whether the user may see a partitioned table, so that answer serves for `max_age`.
+  Task<bool> may_drop_a_detached_branch(bool copies_online, Duration max_age);
 
   struct Answer : Reply {
     Identity identity;
@@ -36,7 +37,6 @@ class Server final : public sql::Server {
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
-  Task<std::vector<std::string>> warnings() override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
   Task<Scan> recover();
   Task<> note_detached(const std::vector<Xid>& orphans);
@@ -53,7 +53,7 @@ class Server final : public sql::Server {
 
 /// For `troth doctor`.
 Task<std::vector<Check>> examine(Server& server);
-/// The settings that break a promise, and that Troth cannot override. For Scan::warnings.
-Task<std::vector<std::string>> warnings_of(Server& server);
+/// For sql::Server::scan.
+Task<std::vector<Check>> examine_vitals(Server& server);
 
 }  // namespace troth::mariadb

@@ -103,20 +103,14 @@ Task<StepResult> Autocommit::resolve(StepResult unknown, const Reply& reply, std
 
 Task<> Autocommit::hold() {
   const std::vector<Request> batch = Loan::holding(connection());
-  Conversation conversation = co_await connection().converse(batch, tenure_.statement_limits());
-  for (const Reply& reply : conversation.take_replies()) {
-    if (!reply.ok()) std::rethrow_exception(connection().error_of(reply, "BEGIN"));
-  }
+  co_await connection().require(batch, tenure_.statement_limits(), "BEGIN");
 }
 
 Task<Reply> Autocommit::run_held(Statement statement) {
   if (PQtransactionStatus(connection().handle()) == PQTRANS_INERROR) co_await hold();
   std::vector<Request> batch;
   batch.emplace_back(std::move(statement));
-  Conversation conversation = co_await connection().converse(batch, tenure_.statement_limits());
-  Reply reply = std::move(conversation.take_replies().back());
-  if (!reply.ok()) std::rethrow_exception(connection().error_of(reply, batch.back().statement.sql));
-  co_return reply;
+  co_return co_await connection().require(batch, tenure_.statement_limits(), batch.back().statement.sql);
 }
 
 Task<> Autocommit::set_modes_for_a_loan() {

@@ -4,6 +4,7 @@
 #include "resources/postgres/dial.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/marks.hpp"
+#include "resources/sql/dial.hpp"
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -89,23 +90,23 @@ struct Connection::Progress {
 Task<std::unique_ptr<Connection>> Connection::open(const Url& url, CredentialSource credentials,
                                                    std::string label, Limits limits) {
   // libpq's own non-blocking connect blocks on DNS, and gives up on no silent host of a list.
-  auto connect = [settings = url.settings(), source = std::move(credentials), label] {
-    return dial(settings, source, label);
+  auto connect = [settings = url.settings(), label](const Credentials& login) {
+    return dial(settings, login, label);
   };
   const std::uint64_t forks = fork_count();
-  std::optional<Dialled> dialled =
-      co_await detail::detached(std::move(connect), limits.deadline, limits.interrupt);
+  sql::Dialled<Attempt> dialled =
+      co_await sql::dial<Attempt>(std::move(credentials), std::move(connect), limits);
   const auto fail = [&](const std::string& why) {
     std::rethrow_exception(cannot_connect(url.address(), why));
   };
-  if (!dialled) fail("the attempt was cut short");
-  if (!dialled->trouble.empty()) fail(dialled->trouble);
-  if (PQstatus(dialled->handle.get()) != CONNECTION_OK)
-    fail(message_of(dialled->handle.get()) + "\nhint: check that the server runs, and the resource's url");
-  if (PQserverVersion(dialled->handle.get()) < 130000) fail("the server is older than PostgreSQL 13");
+  if (const auto* trouble = std::get_if<std::string>(&dialled)) fail(*trouble);
+  auto& attempt = std::get<Attempt>(dialled);
+  if (PQstatus(attempt.handle.get()) != CONNECTION_OK)
+    fail(message_of(attempt.handle.get()) + "\nhint: check that the server runs, and the resource's url");
+  if (PQserverVersion(attempt.handle.get()) < 130000) fail("the server is older than PostgreSQL 13");
 
   auto connection =
-      std::make_unique<Connection>(dialled->handle.release(), url.address(), std::move(dialled->label));
+      std::make_unique<Connection>(attempt.handle.release(), url.address(), std::move(attempt.label));
   if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
   std::string question = "SELECT " + identity_columns() + ", pg_catalog.pg_backend_pid(), " +
                          start_of_server() + ", " + microseconds_of("pg_catalog.clock_timestamp()") + ", " +
@@ -190,6 +191,15 @@ Task<Reply> Connection::command(std::string sql, Limits limits) {
   requests.emplace_back(std::move(sql)).is_a_command = true;
   Conversation conversation = co_await converse(requests, limits);
   co_return std::move(conversation.take_replies().front());
+}
+
+Task<Reply> Connection::require(const std::vector<Request>& requests, Limits limits, std::string sql) {
+  Conversation conversation = co_await converse(requests, limits);
+  std::vector<Reply> replies = conversation.take_replies();
+  for (const Reply& reply : replies) {
+    if (!reply.ok()) std::rethrow_exception(error_of(reply, sql));
+  }
+  co_return std::move(replies.back());
 }
 
 Task<> Connection::reset(Limits limits) {

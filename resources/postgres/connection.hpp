@@ -49,6 +49,8 @@ class Connection final : public sql::Connection {
   Task<Conversation> converse(const std::vector<Request>& requests, Limits limits);
   /// For one of Troth's own that is no durable step.
   Task<Reply> command(std::string sql, Limits limits);
+  /// For requests that are no durable step. Gives the last reply, or throws the first error as one of `sql`.
+  Task<Reply> require(const std::vector<Request>& requests, Limits limits, std::string sql);
 
   /// The exception for a reply that is not ok.
   [[nodiscard]] std::exception_ptr error_of(const Reply& reply, const std::string& sql,

@@ -1,14 +1,12 @@
 #include "resources/postgres/dial.hpp"
 
-#include "resources/sql/conventions.hpp"
-
 #include <cstdlib>
 #include <vector>
 
 namespace troth::postgres {
 namespace {
 
-using Handle = decltype(Dialled::handle);
+using Handle = decltype(Attempt::handle);
 
 constexpr std::size_t longest_label = 63;
 
@@ -47,14 +45,9 @@ std::string label_with(std::string given, const std::string& label) {
 
 }  // namespace
 
-Dialled dial(Url::Settings settings, const CredentialSource& credentials, const std::string& label) {
-  try {
-    const Credentials login = sql::credentials_from(credentials);
-    if (login.user) settings["user"] = *login.user;
-    if (login.password) settings["password"] = *login.password;
-  } catch (...) {
-    return {.trouble = "there are no credentials: " + describe(std::current_exception())};
-  }
+Attempt dial(Url::Settings settings, const Credentials& login, const std::string& label) {
+  if (login.user) settings["user"] = *login.user;
+  if (login.password) settings["password"] = *login.password;
 
   Url::Settings given = completed(settings);
   // With these, a host that vanishes is noticed within a minute, even in the middle of a statement.

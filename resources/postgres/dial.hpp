@@ -10,16 +10,14 @@
 
 namespace troth::postgres {
 
-struct Dialled {
+struct Attempt {
   std::unique_ptr<PGconn, void (*)(PGconn*)> handle{nullptr, PQfinish};
-  std::string label{};    ///< The session's application_name.
-  std::string trouble{};  ///< Why there was no attempt.
+  std::string label{};  ///< The session's application_name.
 };
 
 /// Connects, and blocks. A setting comes from the credentials, the url, libpq's service file, its environment
 /// or Troth's defaults, in that order. `label` ends in the tag of a run. If it is that alone, the user's own
 /// application_name goes before it.
-[[nodiscard]] Dialled dial(Url::Settings settings, const CredentialSource& credentials,
-                           const std::string& label);
+[[nodiscard]] Attempt dial(Url::Settings settings, const Credentials& login, const std::string& label);
 
 }  // namespace troth::postgres

@@ -3,6 +3,8 @@
 namespace troth::postgres {
 namespace {
 
+using sql::check;
+
 const char* const vital_facts = R"(
   SELECT current_user, current_setting('max_prepared_transactions'), current_setting('fsync'),
          (SELECT string_agg(name, ', ')
@@ -28,10 +30,6 @@ const char* const other_logins = R"(
   WHERE datname = current_database() AND application_name ~ 'troth:[0-9a-f]{16}$' AND NOT EXISTS (
     SELECT FROM pg_catalog.pg_roles AS mine WHERE mine.rolname IN (current_user, session_user) AND (mine.rolsuper OR
       NOT theirs.rolsuper AND (pg_has_role(mine.oid, usesysid, 'USAGE') OR pg_has_role(mine.oid, 'pg_signal_backend', 'USAGE')))))";
-
-Check check(bool holds, std::string finding, std::string fix) {
-  return {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : std::move(fix)};
-}
 
 struct Vitals {
   Check slots;
@@ -77,21 +75,18 @@ Task<> examine_rights(Server& server, const std::string& role, std::vector<Check
 
 }  // namespace
 
-Task<std::vector<std::string>> warnings_of(Server& server) {
+Task<std::vector<Check>> examine_vitals(Server& server) {
   Vitals vitals = co_await vitals_of(server);
   if (vitals.slots.finding.starts_with("max_prepared_transactions is 0,"))
     vitals.slots.finding = "prepared transactions are disabled on " + server.address();
-  std::vector<std::string> warnings;
-  for (const Check* each : {&vitals.slots, &vitals.syncs, &vitals.functions, &vitals.triggers}) {
-    if (each->level == Check::Level::problem) warnings.push_back(each->finding + "\nhint: " + each->fix);
-  }
-  co_return warnings;
+  std::vector<Check> checks{vitals.slots, vitals.syncs, vitals.functions, vitals.triggers};
+  co_return checks;
 }
 
 Task<std::vector<Check>> examine(Server& server) {
   if (server.is_meant_for_a_standby()) {
     Statement look{"SELECT pg_catalog.pg_is_in_recovery()"};
-    const Reply standby = co_await server.ask_anywhere(std::move(look));
+    const Reply standby = co_await server.ask(std::move(look), {.reach = Server::Reach::any_server});
     const Check serves{Check::Level::ok, server.address() + " is a standby, and serves read-only scopes"};
     if (standby.text() == "t") co_return std::vector<Check>(1, serves);
   }

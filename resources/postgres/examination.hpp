@@ -7,8 +7,7 @@ namespace troth::postgres {
 /// For `troth doctor`.
 Task<std::vector<Check>> examine(Server& server);
 
-/// The settings that make transactions fail or break a promise, and that Troth cannot override. For
-/// Scan::warnings.
-Task<std::vector<std::string>> warnings_of(Server& server);
+/// For sql::Server::scan.
+Task<std::vector<Check>> examine_vitals(Server& server);
 
 }  // namespace troth::postgres

@@ -40,7 +40,7 @@ std::string blockers() {
 
 // Inlined into a coroutine, this draws a false warning from g++ 12.
 [[gnu::noinline]] Task<Reply> ask_for_blockers(Server& server) {
-  return server.ask_anywhere(Statement{blockers()});
+  return server.ask(Statement{blockers()}, {.reach = Server::Reach::any_server});
 }
 
 bool conflict(std::string_view one, std::string_view other) {

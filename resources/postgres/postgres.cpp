@@ -63,7 +63,9 @@ std::unique_ptr<Branch> Postgres::begin(BranchContext context) {
   return std::make_unique<PostgresBranch>(*this, std::move(context), *server_);
 }
 
-Task<Scan> Postgres::scan(const ScanRequest& request) { return server_->scan(request); }
+Task<Scan> Postgres::scan(const ScanRequest& request) {
+  return server_->scan(request, postgres::examine_vitals(*server_));
+}
 Task<Ending> Postgres::commit(const Xid& xid) { return server_->finish(xid, Ending::committed); }
 Task<Ending> Postgres::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> Postgres::inquire(const Participant& participant) { return server_->inquire(participant); }

@@ -1,6 +1,5 @@
 #include "resources/postgres/server.hpp"
 
-#include "resources/postgres/examination.hpp"
 #include "resources/postgres/receipt.hpp"
 #include "resources/postgres/sessions.hpp"
 
@@ -55,21 +54,19 @@ Task<bool> shows_no_branch_on_a_standby(Connection& connection, std::string bran
       " WHERE database = pg_catalog.current_database() AND gid LIKE 'troth%' AND right(gid, length($1)) = "
       "$1)",
       ":" + branch});
-  Conversation conversation = co_await connection.converse(batch, limits);
-  const Reply reply = std::move(conversation.take_replies().front());
-  if (!reply.ok()) std::rethrow_exception(connection.error_of(reply, ""));
+  const Reply reply = co_await connection.require(batch, limits, "");
   if (reply.text() != "t") connection.spoil();
   co_return reply.text() == "t";
 }
 
-Task<Reply> ask_on(Connection& connection, Statement statement, std::string_view expected, Server::Role role,
-                   Limits limits) {
-  std::vector<Request> batch = preamble(connection, role);
+Task<Reply> ask_on(Connection& connection, Statement statement, Server::Manner manner, Limits limits) {
+  if (manner.reach == Server::Reach::primary) require_a_primary(connection);
+  std::vector<Request> batch = preamble(connection, manner.role);
   batch.emplace_back(std::move(statement));
   Conversation conversation = co_await connection.converse(batch, limits);
   std::vector<Reply> replies = conversation.take_replies();
   Reply& reply = *std::find_if_not(replies.begin(), replies.end() - 1, std::mem_fn(&Reply::ok));
-  if (reply.ok() || (reply.refused() && reply.sqlstate() == expected)) co_return std::move(reply);
+  if (reply.ok() || (reply.refused() && reply.sqlstate() == manner.expected)) co_return std::move(reply);
   std::rethrow_exception(connection.error_of(reply, batch.back().statement.sql));
 }
 
@@ -147,18 +144,10 @@ std::string Server::prepare_hint(const Reply& reply) const {
   return reply.sqlstate() == "0A000" ? "do that in a transaction that writes to this resource alone" : "";
 }
 
-Task<Reply> Server::ask(Statement statement, std::string_view expected, Role role) {
+Task<Reply> Server::ask(Statement statement, Manner manner) {
   return consult<Reply, Connection>(
-      [statement = std::move(statement), expected, role](Connection& connection, Limits limits) {
-        require_a_primary(connection);
-        return ask_on(connection, statement, expected, role, limits);
-      });
-}
-
-Task<Reply> Server::ask_anywhere(Statement statement, std::string_view expected, Role role) {
-  return consult<Reply, Connection>(
-      [statement = std::move(statement), expected, role](Connection& connection, Limits limits) {
-        return ask_on(connection, statement, expected, role, limits);
+      [statement = std::move(statement), manner](Connection& connection, Limits limits) {
+        return ask_on(connection, statement, manner, limits);
       });
 }
 
@@ -174,8 +163,6 @@ bool Server::is_meant_for_a_standby() const {
          sql::is_one_of(wanted->second, {"standby", "prefer-standby", "read-only"});
 }
 
-Task<std::vector<std::string>> Server::warnings() { return warnings_of(*this); }
-
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
   Scan scan;
   co_await sessions::list_connected(*this, scan);
@@ -190,7 +177,7 @@ Task<Scan> Server::list_prepared(const ScanRequest& request) {
   scan.history = reply.text(1);
   // That a dead run has no branch here is an ending too, which the standby may lack.
   if (const std::lock_guard lock{mutex_}; !request.dead_runs.empty())
-    inquired_.emplace(scan.server, scan.history);
+    witnesses_.emplace(scan.server, scan.history);
   for (int row = 0; row < reply.rows(); ++row) {
     if (reply.text(4, row).empty()) continue;
     const std::chrono::system_clock::time_point since{Duration{std::stoll(reply.text(4, row))}};
@@ -244,7 +231,7 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
 Task<Server::Sighting> Server::look_up(const Participant& participant) {
   const Receipt receipt = Receipt::parse(participant.receipt);
   Statement question = status_of(receipt.transaction_id);
-  Reply reply = co_await ask(std::move(question), in_the_future);
+  Reply reply = co_await ask(std::move(question), {in_the_future});
   const bool knows_the_id = reply.ok();
   if (!knows_the_id) {
     question = status_of("");
@@ -252,11 +239,7 @@ Task<Server::Sighting> Server::look_up(const Participant& participant) {
   }
   const Identity identity{reply.text(0), reply.text(1)};
   // On an earlier timeline, the id is free or stands for other work.
-  if (identity.server != participant.server || identity.history < receipt.timeline) {
-    throw ResourceError{address() +
-                        " is not the server that prepared the branch\nhint: point the url of resource " +
-                        quote(name()) + " at that server again"};
-  }
+  if (identity.server != participant.server || identity.history < receipt.timeline) throw not_the_preparer();
   // A server that has not reached the id was restored to before the branch, and has lost its work.
   const std::string status = knows_the_id ? reply.text(3) : "aborted";
   if (status != "aborted" && !receipt.holds_later && receipt.timeline != identity.history) {
@@ -274,7 +257,7 @@ Task<Server::Sighting> Server::look_up(const Participant& participant) {
 Task<Ending> Server::inquire(const Participant& participant) {
   const Sighting sighting = co_await look_up(participant);
   if (const std::lock_guard lock{mutex_}; sighting.where)
-    inquired_.emplace(sighting.where->server, sighting.where->history);
+    witnesses_.emplace(sighting.where->server, sighting.where->history);
   co_return sighting.ending;
 }
 
@@ -286,15 +269,15 @@ Task<Ending> Server::inquire_and_confirm(const Participant& participant) {
 
 Task<> Server::make_durable() {
   std::unique_lock lock{mutex_};
-  const std::set<std::pair<std::string, std::string>> inquired = inquired_;
+  const std::set<std::pair<std::string, std::string>> witnesses = witnesses_;
   lock.unlock();
-  for (const auto& each : inquired) {
+  for (const auto& each : witnesses) {
     try {
       Identity seen{each.first, each.second};
       co_await make_durable(std::move(seen));
     } catch (const FailedOver&) {
       const std::lock_guard again{mutex_};
-      inquired_.erase(each);
+      witnesses_.erase(each);
       throw;
     }
   }
@@ -327,7 +310,7 @@ Task<Ending> Server::learn_fate(Identity before, std::string transaction_id) {
   // If the COMMIT never arrived, it is in progress until its session, which is an orphan now, has been ended.
   for (const Deadline deadline = after(std::max(options().reply_timeout, session_patience));
        Deadline::clock::now() < deadline;) {
-    const Reply reply = co_await ask(question, in_the_future);
+    const Reply reply = co_await ask(question, {in_the_future});
     // After a crash, an id that never reached the disk is given out again, and speaks of other work.
     if (reply.text(0) != before.server || reply.text(1) != before.history ||
         reply.text(2) != before.incarnation) {

@@ -34,7 +34,7 @@ class Server final : public sql::Server {
   Task<Ending> inquire_and_confirm(const Participant& participant);
   /// Ends when all that the server has shown is durable. Throws if it is no longer the one that was `seen`.
   Task<> make_durable(Identity seen);
-  /// For what `inquire` has seen.
+  /// For what `inquire` and the scans have seen.
   Task<> make_durable();
   Task<Waits> waits(Duration patience) { return lock_watch_.look(patience); }
 
@@ -43,10 +43,15 @@ class Server final : public sql::Server {
   Task<StepResult> look_up_commit(StepResult unknown, Identity seen, std::string transaction_id);
 
   enum class Role { usual, login };
-  /// For a statement that may run twice. Throws for a reply that is not ok, unless it has that SQLSTATE.
-  Task<Reply> ask(Statement statement, std::string_view expected = "", Role role = Role::usual);
-  /// The same, for a question that a standby can answer too.
-  Task<Reply> ask_anywhere(Statement statement, std::string_view expected = "", Role role = Role::usual);
+  enum class Reach { primary, any_server };
+  struct Manner {
+    std::string_view expected{};  ///< An SQLSTATE that is an answer.
+    Role role = Role::usual;
+    Reach reach = Reach::primary;
+  };
+  /// For a statement that may run twice. Throws for a reply that is not ok, unless that is expected.
+  Task<Reply> ask(Statement statement, Manner manner);
+  Task<Reply> ask(Statement statement) { return ask(std::move(statement), {}); }
 
   Task<std::unique_ptr<Connection>> open(std::string label, Limits limits);
   Task<std::unique_ptr<sql::Connection>> connect(sql::Purpose purpose, Limits limits) override;
@@ -65,7 +70,6 @@ class Server final : public sql::Server {
   Task<Ending> learn_fate(Identity before, std::string transaction_id);
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
-  Task<std::vector<std::string>> warnings() override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
   Task<> count_blocked_sessions(Scan& scan);
 
@@ -75,8 +79,8 @@ class Server final : public sql::Server {
   PoolingTest pooling_test_{*this};
   LockWatch lock_watch_{*this};
   std::mutex mutex_;
-  std::set<std::pair<std::string, std::string>>
-      inquired_;  // Each server and history that `inquire` has seen.
+  // Each server and history that has shown recovery an ending, to `inquire` or to a scan.
+  std::set<std::pair<std::string, std::string>> witnesses_;
 };
 
 }  // namespace troth::postgres

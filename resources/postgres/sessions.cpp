@@ -55,12 +55,9 @@ Task<sql::Fate> end(Server& server, sql::Session session) {
   const Statement request{
       "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity WHERE " + session.key};
   // A session belongs to the role that logged in. That may default to another, which has other rights.
-  const auto ask = [&](Server::Role role) {
-    return session.is_on_a_standby ? server.ask_anywhere(request, no_privilege, role)
-                                   : server.ask(request, no_privilege, role);
-  };
-  Reply reply = co_await ask(Server::Role::login);
-  if (!reply.ok()) reply = co_await ask(Server::Role::usual);
+  const auto reach = session.is_on_a_standby ? Server::Reach::any_server : Server::Reach::primary;
+  Reply reply = co_await server.ask(request, {no_privilege, Server::Role::login, reach});
+  if (!reply.ok()) reply = co_await server.ask(request, {no_privilege, Server::Role::usual, reach});
   co_return !reply.ok() ? sql::Fate::out_of_reach : reply.rows() > 0 ? sql::Fate::ending : sql::Fate::gone;
 }
 
@@ -77,7 +74,7 @@ Task<sql::Signs> signs_of(Server& server, RunId run) {
                      "), application_name = $1, pid" + labelled() +
                      " AND (application_name = $1 OR application_name LIKE $2)",
                  label, "#% " + sql::tag_of(run)};
-  const Reply reply = co_await server.ask(std::move(list), "", Server::Role::login);
+  const Reply reply = co_await server.ask(std::move(list), {.role = Server::Role::login});
   sql::Signs signs{.may_be_hidden = server.is_pooled()};
   for (int row = 0; row < reply.rows(); ++row) {
     signs.names.push_back(reply.text(0, row));

@@ -2,6 +2,7 @@
 
 // The names, limits and errors that are the same in every SQL adapter.
 
+#include <troth/check.hpp>
 #include <troth/errors.hpp>
 #include <troth/options.hpp>
 #include <troth/pool_options.hpp>
@@ -42,12 +43,9 @@ inline PoolOptions checked(const std::string& name, const PoolOptions& options) 
   return options;
 }
 
-/// Throws what the source does, or if a part could not reach the server whole.
-inline Credentials credentials_from(const CredentialSource& source) {
-  Credentials given = source ? source() : Credentials{};
-  if ((given.user.value_or("") + given.password.value_or("")).find('\0') != std::string::npos)
-    throw ConfigError{"the user or the password holds a NUL"};
-  return given;
+/// A problem, unless it holds.
+inline Check check(bool holds, std::string finding, std::string fix) {
+  return {holds ? Check::Level::ok : Check::Level::problem, std::move(finding), holds ? "" : std::move(fix)};
 }
 
 /// Such a pool's statements have lists of ids in their text, so they are not worth keeping.

@@ -25,6 +25,12 @@ void Server::close() {
 
 bool Server::seems_down() { return own_pool_.is_latest_closed(); }
 
+ResourceError Server::not_the_preparer() const {
+  return ResourceError{address_ +
+                       " is not the server that prepared the branch\nhint: point the url of resource " +
+                       quote(name_) + " at that server again"};
+}
+
 Task<bool> Server::end_and_outwait(Session session) {
   for (const Deadline deadline = after(session_patience);;) {
     const Fate fate = co_await end_session(session);
@@ -50,7 +56,7 @@ Task<std::vector<RunId>> Server::outwait_dead_runs(const ScanRequest& request) {
   co_return std::vector<RunId>(lingering.begin(), lingering.end());
 }
 
-Task<Scan> Server::scan(const ScanRequest& request) {
+Task<Scan> Server::scan(const ScanRequest& request, Task<std::vector<Check>> vitals) {
   own_pool_.trim(1);
   if (!request.was_used) {
     const bool is_idle = co_await is_standby_with_no_branch();
@@ -64,7 +70,10 @@ Task<Scan> Server::scan(const ScanRequest& request) {
   Scan scan = co_await list_prepared(request);
   presence_.resume();
   try {
-    scan.warnings = co_await warnings();
+    const std::vector<Check> checks = co_await std::move(vitals);
+    for (const Check& each : checks) {
+      if (each.level == Check::Level::problem) scan.warnings.push_back(each.finding + "\nhint: " + each.fix);
+    }
   } catch (const std::exception&) {
     // Advice must not stop recovery.
     scan.warnings.push_back("its settings could not be checked: " + describe(std::current_exception()));

@@ -46,7 +46,9 @@ class Server {
   [[nodiscard]] std::uint64_t era() const { return era_; }
   void begin_era() { ++era_; }
 
-  Task<Scan> scan(const ScanRequest& request);
+  /// `vitals` looks at the settings that break a promise, and that Troth cannot override. Its problems become
+  /// the warnings.
+  Task<Scan> scan(const ScanRequest& request, Task<std::vector<Check>> vitals);
   /// Finishes a branch from another session than its own. Ending::unknown if none is prepared.
   Task<Ending> finish(const Xid& xid, Ending ending);
   Task<std::optional<bool>> shows_life(RunId run) { return presence_.look_for(run); }
@@ -74,11 +76,12 @@ class Server {
   virtual Task<RunSessions> sessions_of(std::vector<RunId> runs) = 0;
   /// Whether the server is a standby that shows no branch of this resource.
   virtual Task<bool> is_standby_with_no_branch() { co_return false; }
-  /// The settings that break a promise.
-  virtual Task<std::vector<std::string>> warnings() = 0;
   /// All of a Scan but its lingering runs and its warnings.
   virtual Task<Scan> list_prepared(const ScanRequest& request) = 0;
   virtual Task<Ending> finish_prepared(const Xid& xid, Ending ending) = 0;
+
+  /// The error for an inquiry that has reached another server.
+  [[nodiscard]] ResourceError not_the_preparer() const;
 
   /// Runs `attempt` on one of the server's own connections. If that had died while it was idle, it runs again
   /// on a new one, so it must be safe to repeat. It owns all that it uses.
