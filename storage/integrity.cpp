@@ -34,13 +34,6 @@ struct Log {
   std::vector<Write> writes{};
 };
 
-Number little_endian(std::string_view bytes) {
-  Number value = 0;
-  for (auto byte = bytes.rbegin(); byte != bytes.rend(); ++byte)
-    value = value << 8U | static_cast<unsigned char>(*byte);
-  return value;
-}
-
 class AsOf final : public rocksdb::Snapshot {
  public:
   explicit AsOf(Number number) : number_(number) {}

@@ -25,13 +25,6 @@ std::uint32_t masked(const Crc& crc) {
   return (sum >> 15U | sum << 17U) + 0xa282ead8U;
 }
 
-std::uint32_t little_endian(std::string_view bytes) {
-  std::uint32_t value = 0;
-  for (auto byte = bytes.rbegin(); byte != bytes.rend(); ++byte)
-    value = value << 8U | static_cast<unsigned char>(*byte);
-  return value;
-}
-
 class Fragment {
  public:
   Fragment(std::string_view log, std::size_t offset)
@@ -56,7 +49,7 @@ class Fragment {
   }
 
  private:
-  [[nodiscard]] std::uint32_t checksum() const { return little_endian(bytes_.substr(0, 4)); }
+  [[nodiscard]] std::uint64_t checksum() const { return little_endian(bytes_.substr(0, 4)); }
   [[nodiscard]] unsigned char type() const { return static_cast<unsigned char>(bytes_[header_size - 1]); }
 
   [[nodiscard]] bool is_all_there() const {
@@ -107,6 +100,13 @@ std::size_t walk(std::string_view log, Visit visit) {
 }
 
 }  // namespace
+
+std::uint64_t little_endian(std::string_view bytes) {
+  std::uint64_t value = 0;
+  for (auto byte = bytes.rbegin(); byte != bytes.rend(); ++byte)
+    value = value << 8U | static_cast<unsigned char>(*byte);
+  return value;
+}
 
 std::size_t read_records(std::string_view log, const std::function<void(std::string_view record)>& visit) {
   std::string record;

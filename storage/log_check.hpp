@@ -1,11 +1,14 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <functional>
 #include <optional>
 #include <string_view>
 
 namespace troth::storage {
+
+[[nodiscard]] std::uint64_t little_endian(std::string_view bytes);
 
 /// The offset of damage in a RocksDB write-ahead log or MANIFEST, if it has any but a torn tail.
 ///

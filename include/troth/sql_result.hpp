@@ -25,6 +25,14 @@ inline constexpr bool is_one = false;
 template <template <class...> class Template, class... Arguments>
 inline constexpr bool is_one<Template<Arguments...>, Template> = true;
 
+/// Whether the whole text is a number of that type.
+template <class Number, class... Base>
+[[nodiscard]] bool parse_all(std::string_view text, Number& number, Base... base) {
+  const std::from_chars_result read =
+      std::from_chars(text.data(), text.data() + text.size(), number, base...);
+  return read.ec == std::errc{} && read.ptr == text.data() + text.size();
+}
+
 }  // namespace detail
 
 /// One value. As a string, DECIMAL, dates, times and BIT come as the server sends them.
@@ -82,13 +90,8 @@ class SqlField {
     Number number{};
     if constexpr (std::floating_point<Number>) {
       read_real(number);
-    } else {
-      const auto reads = [&](std::string_view digits) {
-        const char* end = digits.data() + digits.size();
-        const std::from_chars_result read = std::from_chars(digits.data(), end, number);
-        return read.ec == std::errc{} && read.ptr == end;
-      };
-      if (!(form_ == Form::plain && reads(text())) && !reads(whole_digits())) refuse("a number of that type");
+    } else if (form_ != Form::plain || !detail::parse_all(text(), number)) {
+      if (!detail::parse_all(whole_digits(), number)) refuse("a number of that type");
     }
     return number;
   }

@@ -20,7 +20,7 @@ struct Cell {
   my_bool is_null;
 };
 
-using sql::parse_all;
+using detail::parse_all;
 
 void fetch_again(MYSQL_STMT* statement, unsigned column, enum_field_types type, void* buffer,
                  std::size_t size) {

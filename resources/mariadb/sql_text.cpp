@@ -26,20 +26,6 @@ std::size_t length_to_skip(std::string_view text) {
   return end + 1;
 }
 
-/// In upper case. The @ of a variable counts as one.
-std::vector<std::string> words_of(std::string_view sql) {
-  std::vector<std::string> words;
-  while (!sql.empty()) {
-    std::string word;
-    for (; !sql.empty() && is_letter(sql[0]); sql.remove_prefix(1))
-      word += sql[0] >= 'a' ? static_cast<char>(sql[0] - 'a' + 'A') : sql[0];
-    if (!word.empty()) words.push_back(std::move(word));
-    if (sql.starts_with('@')) words.emplace_back("@");
-    if (!sql.empty()) sql.remove_prefix(std::min(length_to_skip(sql), sql.size()));
-  }
-  return words;
-}
-
 /// Words that a bracket may follow, and that run none of the user's code. One that is missing costs a reset.
 bool is_the_servers_own(std::string_view word) {
   constexpr std::string_view known =
@@ -64,24 +50,35 @@ bool is_the_servers_own(std::string_view word) {
   return known.find(" " + std::string{word} + " ") != std::string_view::npos;
 }
 
-bool calls_code(std::string_view sql) {
-  const auto continues_name = [](char c) {
-    return is_letter(c) || (c >= '0' && c <= '9') || c == '$' || c == '.' || (c & 0x80) != 0;
-  };
+bool is_in_a_name(char c) {
+  return is_letter(c) || (c >= '0' && c <= '9') || c == '$' || c == '.' || c == '`' || c == '"' ||
+         (c & 0x80) != 0;
+}
+
+struct Lexed {
+  std::vector<std::string> words{};  ///< In upper case. The @ of a variable counts as one.
+  bool calls_code = false;
+};
+
+Lexed lex(std::string_view sql) {
+  Lexed lexed;
   std::string before;
   std::string name;  // With its database, and in upper case. Empty if a sign came last.
-  for (bool is_in_name = false; !sql.empty();) {
-    const char c = sql[0];
+  for (char last = ' '; !sql.empty();) {
+    const char c = sql[0] >= 'a' && sql[0] <= 'z' ? static_cast<char>(sql[0] - 'a' + 'A') : sql[0];
     const std::size_t length = std::min(length_to_skip(sql), sql.size());
-    const bool is_a_table = is_one_of(before, {"INTO", "INSERT", "IGNORE", "REPLACE", "WITH", "RECURSIVE"});
-    if (c == '(' && !name.empty() && !is_a_table && !is_the_servers_own(name)) return true;
-    const bool was_in_name = std::exchange(is_in_name, continues_name(c) || c == '`' || c == '"');
-    if (is_in_name && !was_in_name) before = std::exchange(name, "");
-    if (is_in_name) name += is_letter(c) && c >= 'a' ? static_cast<char>(c - 'a' + 'A') : c;
-    if (!is_in_name && c > ' ' && (length == 1 || c == '\'')) name.clear();
+    if (c == '@' || (is_letter(c) && !is_letter(last))) lexed.words.emplace_back();
+    if (c == '@' || is_letter(c)) lexed.words.back() += c;
+
+    lexed.calls_code |= c == '(' && !name.empty() && !is_the_servers_own(name) &&
+                        !is_one_of(before, {"INTO", "INSERT", "IGNORE", "REPLACE", "WITH", "RECURSIVE"});
+    if (is_in_a_name(c) && !is_in_a_name(last)) before = std::exchange(name, "");
+    if (is_in_a_name(c)) name += c;
+    if (!is_in_a_name(c) && c > ' ' && (length == 1 || c == '\'')) name.clear();
+    last = c;
     sql.remove_prefix(length);
   }
-  return false;
+  return lexed;
 }
 
 /// Also in a quoted name or a string. The word is in lower case.
@@ -95,7 +92,8 @@ bool mentions(std::string_view sql, std::string_view word) {
 }  // namespace
 
 Reading read_sql(std::string_view sql) {
-  std::vector<std::string> words = words_of(sql);
+  Lexed lexed = lex(sql);
+  std::vector<std::string>& words = lexed.words;
   words.resize(std::max<std::size_t>(words.size(), 3));
   const std::string& verb = words[0];
   Reading reading;
@@ -107,7 +105,7 @@ Reading read_sql(std::string_view sql) {
   }
   const bool is_plain = is_one_of(verb, {"SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "REPLACE",
                                          "SHOW", "DO", "SAVEPOINT", "RELEASE", "ROLLBACK"});
-  reading.calls_code = calls_code(sql);
+  reading.calls_code = lexed.calls_code;
   reading.asks_about_the_last = verb == "SHOW" || verb == "GET" || std::ranges::count(words, "ROW_COUNT") > 0;
   reading.has_own_zone =
       verb == "SET" && words[1] == "STATEMENT" && std::ranges::count(words, "TIME_ZONE") > 0;

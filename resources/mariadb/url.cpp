@@ -2,8 +2,9 @@
 
 #include "resources/sql/conventions.hpp"
 
+#include <troth/sql_result.hpp>
+
 #include <cctype>
-#include <charconv>
 
 namespace troth::mariadb {
 namespace {
@@ -23,9 +24,7 @@ std::string_view cut(std::string_view& text, std::size_t separator) {
 
 unsigned number_in(std::string_view text, int base, unsigned most, const char* otherwise) {
   unsigned number = 0;
-  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), number, base);
-  if (error != std::errc{} || end != text.data() + text.size() || number == 0 || number > most)
-    throw Flaw{otherwise};
+  if (!detail::parse_all(text, number, base) || number == 0 || number > most) throw Flaw{otherwise};
   return number;
 }
 

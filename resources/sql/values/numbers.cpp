@@ -11,8 +11,8 @@
 namespace troth {
 namespace {
 
+using detail::parse_all;
 using sql::Decimal;
-using sql::parse_all;
 
 template <class Real, class... Format>
 std::string printed(Real number, Format... format) {

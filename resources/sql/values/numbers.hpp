@@ -1,18 +1,10 @@
 #pragma once
 
-#include <charconv>
 #include <optional>
 #include <string>
 #include <string_view>
 
 namespace troth::sql {
-
-/// Whether the whole text is a number of that type.
-template <class Number>
-[[nodiscard]] bool parse_all(std::string_view text, Number& number) {
-  const std::from_chars_result read = std::from_chars(text.data(), text.data() + text.size(), number);
-  return read.ec == std::errc{} && read.ptr == text.data() + text.size();
-}
 
 /// A finite number in decimal, in one form however it was written.
 struct Decimal {
