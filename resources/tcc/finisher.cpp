@@ -53,17 +53,18 @@ Task<> Finisher::add_note(const Note& note, const Event& interrupt) {
 Task<std::vector<PreparedBranch>> Finisher::list() {
   const std::vector<Intent> intents = co_await read(std::nullopt);
   std::vector<PreparedBranch> branches;
-  std::string absence;
-  for (const Intent& intent : intents) {
-    std::string id = to_string(intent.xid());
-    if (branches.empty() || branches.back().id != id) branches.push_back({std::move(id), intent.note.since});
-    std::string& all = branches.back().obstacle;
+  for (auto intent = intents.begin(); intent != intents.end();) {
+    const Xid xid = intent->xid();
+    PreparedBranch& branch = branches.emplace_back(PreparedBranch{to_string(xid), intent->note.since});
+    std::string errors;
+    std::string absence;
+    for (; intent != intents.end() && intent->xid() == xid; ++intent) {
+      const std::string& error = intent->note.obstacle;
+      if (errors.find(error) == std::string::npos) errors += (errors.empty() ? "" : "; ") + error;
+      if (absence.empty() && find(intent->action) == nullptr) absence = absence_of(*intent);
+    }
     // The command has no handlers at all, so a real error says more.
-    if (all == absence && !intent.note.obstacle.empty()) all.clear();
-    if (all.empty() && intent.note.obstacle.empty() && find(intent.action) == nullptr)
-      all = absence = absence_of(intent);
-    if (all.find(intent.note.obstacle) == std::string::npos)
-      all += (all.empty() ? "" : "; ") + intent.note.obstacle;
+    branch.obstacle = errors.empty() ? absence : errors;
   }
   co_return branches;
 }
