@@ -26,6 +26,12 @@ std::string server_of(Database& database) {
   return block_on(database.scan(only_look)).server;
 }
 
+/// Of the box's latest message.
+std::optional<RunId> sender_of(const SqlRow& box) {
+  const std::optional<Xid> xid = parse_xid(text_or_empty(box[2]));
+  return xid ? std::optional{xid->transaction.run} : std::nullopt;
+}
+
 class Search {
  public:
   Search(const Manager& manager, Database& database, const Homes& homes)
@@ -71,13 +77,18 @@ class Search {
                       " WHERE number = latest) FROM (SELECT box, count(*) AS n, max(number) AS"
                       " latest FROM " +
                       table + " GROUP BY box) AS boxes"});
+    std::optional<std::vector<RunId>> connected;
     for (const SqlRow& row : boxes) {
       const auto box = row[0].as<std::string>();
       if (!(is_own || box.starts_with(application_)) || homes_.contains({server(), home, box})) continue;
       // Another application's parked messages wait for its operator, and are no sign that it has no relay.
       const bool was_ours = box.starts_with(application_) ||
                             outboxes_.contains(box.substr(std::min(box.find('/'), box.size())));
-      if (!is_connected(parse_xid(text_or_empty(row[2]))) && stays_due(table, box, was_ours))
+      if (const std::optional<RunId> sender = sender_of(row)) {
+        if (!connected) connected = connected_senders(boxes);
+        if (std::ranges::count(*connected, *sender) > 0) continue;
+      }
+      if (stays_due(table, box, was_ours))
         found.push_back({database_.name(), table, box, row[1].as<std::uint64_t>()});
     }
   }
@@ -87,11 +98,12 @@ class Search {
     return server_;
   }
 
-  bool is_connected(const std::optional<Xid>& sender) {
-    if (!sender) return false;
-    const RunId run = sender->transaction.run;
-    const ScanRequest request{.other_runs = {run}};
-    return std::ranges::count(block_on(database_.scan(request)).connected_runs, run) > 0;
+  std::vector<RunId> connected_senders(const SqlResult& boxes) {
+    ScanRequest request;
+    for (const SqlRow& box : boxes) {
+      if (const std::optional<RunId> sender = sender_of(box)) request.other_runs.push_back(*sender);
+    }
+    return block_on(database_.scan(request)).connected_runs;
   }
 
   bool stays_due(const std::string& table, const std::string& box, bool or_parked) {
