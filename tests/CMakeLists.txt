@@ -1,4 +1,4 @@
-add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp
+add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp support/open_port.cpp
   support/process.cpp support/rabbitmq.cpp support/relay.cpp support/servers.cpp support/wire_tap.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support

@@ -1,6 +1,7 @@
 // Real processes that share a journal.
 
 #include "tests/support/catch.hpp"
+#include "tests/support/replication.hpp"
 #include "tests/support/world.hpp"
 
 #include <csignal>
@@ -222,9 +223,7 @@ TEST_CASE("after a failover to an asynchronous standby, nothing is presumed", "[
   Process victim{{"TROTH_STOP_AT=before record_decision", program("subject"), fleet.config(), "elsewhere"}};
   REQUIRE(victim.wait_until_stopped());
   CHECK_THAT(fleet.command({"doctor"}).out, Contains("replication is asynchronous"));
-  const std::string written = fleet.db_a.sql("SELECT pg_current_wal_flush_lsn()").at(0);
-  REQUIRE(eventually(
-      [&] { return replica("SELECT pg_last_wal_replay_lsn() >= '" + written + "'").at(0) == "t"; }));
+  test::await_replay(fleet.db_a.sql, replica);
   victim.kill();
   primary.tell("crash");
   standby.tell("promote");

@@ -78,8 +78,7 @@ TEST_CASE_METHOD(World, "writes leave a PostgreSQL server that has become read-o
 TEST_CASE_METHOD(Pooled, "a read-only MariaDB server serves readers, and one refused write empties the pool",
                  "[pools]") {
   choose(Dialect::mariadb);
-  sql("CREATE USER plain; GRANT ALL ON " + db_m->name + ".* TO plain");
-  manager().add<MariaDb>("host", "mariadb://plain" + db_m->url().substr(db_m->url().find('@')));
+  manager().add<MariaDb>("host", db_m->add_plain_user(db_m->server.port()));
   const Strings sessions = manager().run([&](Scope& outer) {
     return Strings{session_of(outer), manager().run({.propagation = Propagation::requires_new},
                                                     [&](Scope& inner) { return session_of(inner); })};
@@ -106,9 +105,7 @@ TEST_CASE("a hot standby serves read-only scopes, and no others", "[pools]") {
     return world.manager().run(options, [&](Scope& tx) { return tx.on(replica).exec("TABLE keys").size(); });
   };
   test::Sql standby{test::postgres_url(cluster.standby.port())};
-  const std::string written = world.db_a.sql("SELECT pg_current_wal_lsn()").at(0);
-  REQUIRE(eventually(
-      [&] { return standby("SELECT pg_last_wal_replay_lsn() >= '" + written + "'").at(0) == "t"; }));
+  test::await_replay(world.db_a.sql, standby);
   CHECK(rows(reading) == 1);
   CHECK(rows({.propagation = Propagation::supports, .read_only = true}) == 1);
   CHECK_THAT(message_of<pqxx::broken_connection>([&] { rows({}); }), Contains("is a standby"));

@@ -190,9 +190,7 @@ TEST_CASE("a shard that was split off another does not hide the restore of that 
 
   // As if it had been decided after the backup, carried out, and forgotten.
   test::Sql restored{world.db_a.url_through(backup.port())};
-  const std::string written = world.db_a.sql("SELECT pg_current_wal_flush_lsn()").at(0);
-  REQUIRE(eventually(
-      [&] { return restored("SELECT pg_last_wal_replay_lsn() >= '" + written + "'").at(0) == "t"; }));
+  test::await_replay(world.db_a.sql, restored);
   backup.tell("promote");
   world.url_a = world.db_a.url_through(backup.port());
   CHECK(world.manager().recover().unfinished.at(0).verdict == Verdict::uncertain);

@@ -88,12 +88,8 @@ TEST_CASE_METHOD(World, "a branch whose session ends under load is committed by 
   MariaDbServer server;
   MariaDatabase db_m{server};
   Relay relay{server.port()};
-  std::string url = db_m.url_through(relay.port());
   const bool has_process = GENERATE(true, false);
-  if (!has_process) {
-    db_m.sql("CREATE USER plain IDENTIFIED BY 'secret'; GRANT ALL ON " + db_m.name + ".* TO plain");
-    url.replace(url.find("troth"), 5, "plain");
-  }
+  const std::string url = has_process ? db_m.url_through(relay.port()) : db_m.add_plain_user(relay.port());
   auto& m = manager().add<MariaDb>("m", url);
   transfer(*this, m, 0);
   Monitors monitors{db_m};
@@ -269,12 +265,8 @@ TEST_CASE_METHOD(World, "without PROCESS, a prepared row survives a migration of
                  "[mariadb_setups]") {
   MariaDbServer server;
   MariaDatabase db_m{server};
-  db_m.sql(
-      "ALTER TABLE items PARTITION BY HASH (k) PARTITIONS 2; CREATE USER plain IDENTIFIED BY 'secret';"
-      "GRANT ALL ON " +
-      db_m.name + ".* TO plain");
-  std::string url = db_m.url();
-  auto& m = manager().add<MariaDb>("m", url.replace(url.find("troth"), 5, "plain"));
+  db_m.sql("ALTER TABLE items PARTITION BY HASH (k) PARTITIONS 2");
+  auto& m = manager().add<MariaDb>("m", db_m.add_plain_user(server.port()));
   std::future<Strings> migration;
   journal().after_decision = [&](const Decision&) {
     migration =
@@ -322,9 +314,7 @@ TEST_CASE_METHOD(
     "[mariadb_setups]") {
   MariaDbServer server{{"--version=11.2.0-MariaDB"}};
   MariaDatabase db_m{server};
-  db_m.sql("CREATE USER plain IDENTIFIED BY 'secret'; GRANT ALL ON " + db_m.name + ".* TO plain");
-  std::string url = db_m.url();
-  auto& m = manager().add<MariaDb>("m", url.replace(url.find("troth"), 5, "plain"));
+  auto& m = manager().add<MariaDb>("m", db_m.add_plain_user(server.port()));
   journal().after_decision = [&](const Decision&) {
     // The same metadata lock keeps an ALTER TABLE from its end.
     CHECK_THAT(

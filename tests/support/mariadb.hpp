@@ -40,6 +40,11 @@ class MariaDatabase {
   [[nodiscard]] std::string url_through(int port) const {
     return "mariadb://troth:secret@127.0.0.1:" + std::to_string(port) + "/" + name;
   }
+  /// Creates a user who may do anything in this database, and lacks PROCESS. Gives the url for that user.
+  [[nodiscard]] std::string add_plain_user(int port) {
+    sql("CREATE USER plain IDENTIFIED BY 'secret'; GRANT ALL ON " + name + ".* TO plain");
+    return "mariadb://plain:secret@127.0.0.1:" + std::to_string(port) + "/" + name;
+  }
   [[nodiscard]] std::vector<int> keys();
   [[nodiscard]] std::vector<std::string> prepared() { return sql("XA RECOVER"); }
   /// Ends every other session on this database, and waits for that.

@@ -1,20 +1,14 @@
 #include "tests/support/relay.hpp"
 
-#include <arpa/inet.h>
-#include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
-#include <stdexcept>
 #include <utility>
 #include <vector>
 
 namespace test {
 namespace {
-
-sockaddr_in loopback(int port) {
-  return {AF_INET, htons(static_cast<std::uint16_t>(port)), {htonl(INADDR_LOOPBACK)}, {}};
-}
 
 void cut(int& socket) {
   if (socket >= 0) ::close(std::exchange(socket, -1));
@@ -34,16 +28,7 @@ bool is_readable(int socket) {
 
 }  // namespace
 
-Relay::Relay(int target_port)
-    : listener_(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)), target_(target_port) {
-  sockaddr_in address = loopback(0);
-  socklen_t size = sizeof address;
-  auto* generic = reinterpret_cast<sockaddr*>(&address);
-  if (::bind(listener_, generic, size) != 0 || ::listen(listener_, 128) != 0 ||
-      ::getsockname(listener_, generic, &size) != 0) {
-    throw std::runtime_error{"the relay cannot listen"};
-  }
-  port_ = ntohs(address.sin_port);
+Relay::Relay(int target_port) : target_(target_port) {
   thread_ = std::thread{[this] { serve(); }};
 }
 
@@ -51,7 +36,6 @@ Relay::~Relay() {
   stopping_ = true;
   thread_.join();
   retarget(0);
-  ::close(listener_);
 }
 
 void Relay::at(const std::string& text, Fault fault) {
@@ -81,10 +65,10 @@ std::string Relay::take_requests() {
 
 void Relay::serve() {
   while (!stopping_) {
-    std::vector<pollfd> sockets{{listener_, POLLIN, 0}};
+    std::vector<pollfd> sockets{{listener_.socket(), POLLIN, 0}};
     {
       const std::lock_guard lock{mutex_};
-      if (is_readable(listener_)) accept_client();
+      if (is_readable(listener_.socket())) accept_client();
       for (Link& link : links_) {
         if (!silent_ && is_readable(link.client)) pass_request(link);
         if (!silent_ && is_readable(link.server)) pass_reply(link);
@@ -97,13 +81,9 @@ void Relay::serve() {
 }
 
 void Relay::accept_client() {
-  Link link{::accept4(listener_, nullptr, nullptr, SOCK_CLOEXEC),
-            ::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)};
-  const sockaddr_in address = loopback(target_);
-  const int on = 1;
-  for (const int socket : {link.client, link.server})
-    ::setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-  if (closed_ || ::connect(link.server, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
+  const OpenPort::Pair sockets = listener_.accept();
+  Link link{sockets.client, sockets.server};
+  if (closed_ || !connect_to_loopback(link.server, target_)) {
     cut(link.client);
     cut(link.server);
   }

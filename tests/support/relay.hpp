@@ -1,5 +1,7 @@
 #pragma once
 
+#include "tests/support/open_port.hpp"
+
 #include <atomic>
 #include <list>
 #include <mutex>
@@ -14,7 +16,7 @@ class Relay {
   explicit Relay(int target_port);
   ~Relay();
 
-  [[nodiscard]] int port() const { return port_; }
+  [[nodiscard]] int port() const { return listener_.port(); }
 
   enum class Fault {
     cut,           ///< Both sides are cut, and the server does not get the request.
@@ -51,8 +53,7 @@ class Relay {
   void pass_request(Link& link);
   void pass_reply(Link& link);
 
-  int listener_;
-  int port_ = 0;
+  OpenPort listener_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> silent_ = false;
   std::atomic<bool> closed_ = false;

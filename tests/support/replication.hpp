@@ -5,6 +5,13 @@
 
 namespace test {
 
+/// Returns once the standby has replayed all that the primary has written.
+inline void await_replay(Sql& primary, Sql& standby) {
+  const std::string written = primary("SELECT pg_current_wal_lsn()").at(0);
+  REQUIRE(eventually(
+      [&] { return standby("SELECT pg_last_wal_replay_lsn() >= '" + written + "'").at(0) == "t"; }));
+}
+
 /// A PostgreSQL server with a streaming standby, which is not synchronous until it is told to be.
 class Replicated {
  public:

@@ -1,20 +1,14 @@
 #include "tests/support/wire_tap.hpp"
 
-#include <arpa/inet.h>
-#include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/socket.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <stdexcept>
 #include <utility>
 
 namespace test {
 namespace {
-
-sockaddr_in loopback(int port) {
-  return {AF_INET, htons(static_cast<std::uint16_t>(port)), {htonl(INADDR_LOOPBACK)}, {}};
-}
 
 std::string hex_of(const std::string& text) {
   const std::string_view digits = "0123456789abcdef";
@@ -45,18 +39,7 @@ bool read_all(int socket, std::string& bytes) {
 }  // namespace
 
 WireTap::WireTap(int target_port, Framing framing, std::string marker)
-    : target_(target_port),
-      framing_(framing),
-      markers_{hex_of(marker), std::move(marker)},
-      listener_(::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0)) {
-  sockaddr_in address = loopback(0);
-  socklen_t size = sizeof address;
-  auto* generic = reinterpret_cast<sockaddr*>(&address);
-  if (::bind(listener_, generic, size) != 0 || ::listen(listener_, 128) != 0 ||
-      ::getsockname(listener_, generic, &size) != 0) {
-    throw std::runtime_error{"the tap cannot listen"};
-  }
-  port_ = ntohs(address.sin_port);
+    : target_(target_port), framing_(framing), markers_{hex_of(marker), std::move(marker)} {
   thread_ = std::thread{[this] { serve(); }};
 }
 
@@ -64,7 +47,6 @@ WireTap::~WireTap() {
   is_stopping_ = true;
   thread_.join();
   cut_all();
-  ::close(listener_);
 }
 
 void WireTap::arm(std::optional<std::size_t> boundary, Fault fault) {
@@ -103,7 +85,7 @@ std::size_t WireTap::orphans() {
 }
 
 void WireTap::serve() {
-  for (std::vector<pollfd> sockets{{listener_, POLLIN, 0}}; !is_stopping_;) {
+  for (std::vector<pollfd> sockets{{listener_.socket(), POLLIN, 0}}; !is_stopping_;) {
     ::poll(sockets.data(), sockets.size(), 50);
     const std::lock_guard lock{mutex_};
     if (sockets.front().revents != 0) accept_client();
@@ -126,15 +108,9 @@ void WireTap::serve() {
 }
 
 void WireTap::accept_client() {
-  Link& link = links_.emplace_back();
-  link.client.socket = ::accept4(listener_, nullptr, nullptr, SOCK_CLOEXEC);
-  link.server.socket = ::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
-  const int on = 1;
-  for (const int socket : {link.client.socket, link.server.socket})
-    ::setsockopt(socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-  const sockaddr_in address = loopback(target_);
-  link.server.has_closed =
-      ::connect(link.server.socket, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0;
+  const OpenPort::Pair sockets = listener_.accept();
+  links_.push_back({{sockets.client}, {sockets.server}});
+  links_.back().server.has_closed = !connect_to_loopback(sockets.server, target_);
 }
 
 /// 0 until the whole message has come.

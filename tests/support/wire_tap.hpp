@@ -1,5 +1,7 @@
 #pragma once
 
+#include "tests/support/open_port.hpp"
+
 #include <array>
 #include <atomic>
 #include <list>
@@ -31,7 +33,7 @@ class WireTap {
   WireTap(const WireTap&) = delete;
   ~WireTap();
 
-  [[nodiscard]] int port() const { return port_; }
+  [[nodiscard]] int port() const { return listener_.port(); }
 
   /// Starts to record. The fault comes once that many messages have passed, in place of the next.
   void arm(std::optional<std::size_t> boundary = std::nullopt, Fault fault = Fault::cut);
@@ -69,8 +71,7 @@ class WireTap {
   int target_;
   Framing framing_;
   std::array<std::string, 2> markers_;
-  int listener_;
-  int port_ = 0;
+  OpenPort listener_;
   std::atomic<bool> is_stopping_ = false;
   std::atomic<bool> has_struck_ = false;
 
