@@ -9,7 +9,7 @@ using storage::Encoder;
 
 std::string encode(const Run& run) {
   Encoder out;
-  out.number(static_cast<std::uint64_t>(run.id)).number(run.sites.size());
+  out.choice(run.id).number(run.sites.size());
   for (const Site& site : run.sites)
     out.text(site.resource).text(site.server).text(site.history).number(site.since);
   return out.take();
@@ -32,15 +32,14 @@ Run decode_run(std::string_view bytes) {
 std::string encode(const Decision& decision) {
   const TransactionId& id = decision.transaction;
   Encoder out;
-  out.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).text(id.label).text(decision.name);
-  out.number(static_cast<std::uint64_t>(decision.decided_at.time_since_epoch().count()));
-  out.number(static_cast<std::uint64_t>(decision.intent)).number(decision.hidden ? 1 : 0);
-  out.number(decision.stalled ? 1 : 0);
+  out.choice(id.run).number(id.sequence).text(id.label).text(decision.name);
+  out.time(decision.decided_at);
+  out.choice(decision.intent).choice(decision.hidden);
+  out.choice(decision.stalled);
   out.number(decision.participants.size());
   for (const Participant& participant : decision.participants) {
     out.text(participant.resource).text(participant.server).text(participant.receipt);
-    out.number(static_cast<std::uint64_t>(participant.stage))
-        .number(static_cast<std::uint64_t>(participant.ending));
+    out.choice(participant.stage).choice(participant.ending);
   }
   return out.take();
 }
@@ -50,7 +49,7 @@ Decision decode_decision(std::string_view bytes) {
   Decision decision;
   decision.transaction = {RunId{in.number()}, in.number(), in.text()};
   decision.name = in.text();
-  decision.decided_at += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  decision.decided_at = in.time();
   decision.intent = in.choice(Ending::rolled_back);
   decision.hidden = in.choice(true);
   decision.stalled = in.choice(true);
@@ -69,7 +68,7 @@ Decision decode_decision(std::string_view bytes) {
 
 std::string encode(const Intervention& intervention) {
   Encoder out;
-  out.number(static_cast<std::uint64_t>(intervention.when.time_since_epoch().count()));
+  out.time(intervention.when);
   return out.text(intervention.who)
       .text(intervention.action)
       .text(intervention.transaction)
@@ -80,7 +79,7 @@ std::string encode(const Intervention& intervention) {
 Intervention decode_intervention(std::string_view bytes) {
   Decoder in{bytes};
   Intervention intervention;
-  intervention.when += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  intervention.when = in.time();
   for (std::string* field :
        {&intervention.who, &intervention.action, &intervention.transaction, &intervention.why})
     *field = in.text();
@@ -91,17 +90,15 @@ Intervention decode_intervention(std::string_view bytes) {
 std::string encode(const Note& note) {
   const TransactionId& id = note.transaction;
   Encoder out;
-  out.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).text(id.label);
-  out.text(note.resource)
-      .number(note.number)
-      .number(static_cast<std::uint64_t>(note.since.time_since_epoch().count()));
+  out.choice(id.run).number(id.sequence).text(id.label);
+  out.text(note.resource).number(note.number).time(note.since);
   return out.text(note.content).text(note.obstacle).take();
 }
 
 Note decode_note(std::string_view bytes) {
   Decoder in{bytes};
   Note note{{RunId{in.number()}, in.number(), in.text()}, in.text(), in.number()};
-  note.since += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  note.since = in.time();
   note.content = in.text();
   note.obstacle = in.text();
   in.finish();

@@ -5,17 +5,28 @@
 
 #include <troth/errors.hpp>
 
+#include <chrono>
 #include <cstdint>
 #include <string>
 #include <string_view>
 
 namespace troth::storage {
 
+using Time = std::chrono::sys_time<std::chrono::milliseconds>;
+
 class Encoder {
  public:
   explicit Encoder(std::string_view prefix = {}) : bytes_(prefix) {}
 
   Encoder& number(std::uint64_t value) { return unsigned_of(8, value); }
+
+  /// For an enum or a bool.
+  template <class Enum>
+  Encoder& choice(Enum value) {
+    return number(static_cast<std::uint64_t>(value));
+  }
+  /// In milliseconds since 1970.
+  Encoder& time(Time value) { return number(static_cast<std::uint64_t>(value.time_since_epoch().count())); }
 
   Encoder& text(std::string_view value) {
     unsigned_of(4, value.size());
@@ -40,6 +51,7 @@ class Decoder {
   explicit Decoder(std::string_view bytes) : rest_(bytes) {}
 
   std::uint64_t number() { return unsigned_of(8); }
+  Time time() { return Time{Time::duration{static_cast<std::int64_t>(number())}}; }
   std::string text() { return std::string{take(unsigned_of(4))}; }
 
   template <class Enum>

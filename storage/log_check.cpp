@@ -5,7 +5,6 @@
 #include <boost/crc.hpp>
 
 #include <algorithm>
-#include <cstdint>
 #include <string>
 
 namespace troth::storage {

@@ -2,21 +2,11 @@
 
 // What lies behind an error that others may have wrapped.
 
+#include "base/is_a.hpp"
+
 #include <troth/resource.hpp>
 
 namespace troth::detail {
-
-template <class Kind>
-[[nodiscard]] bool is_a(const std::exception_ptr& error) {
-  try {
-    if (error) std::rethrow_exception(error);
-    return false;
-  } catch (const Kind&) {
-    return true;
-  } catch (...) {
-    return false;
-  }
-}
 
 /// The error, and then each that it was thrown for: by std::throw_with_nested, or as an outcome's cause.
 [[nodiscard]] std::vector<std::exception_ptr> chain_of(std::exception_ptr error);

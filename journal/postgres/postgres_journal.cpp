@@ -48,27 +48,14 @@ class PostgresJournal final : public SharedJournal {
   }
 
   [[nodiscard]] bool read_only() const noexcept override { return options_.access == Access::read_only; }
-  void check_writable() const override {
-    check_access();
-    runs_->check_lease();
-  }
+  void check_writable() const override { writable(runs_).check_lease(); }
 
-  Task<> record(const Run& run) override {
-    check_access();
-    return runs_->record(run);
-  }
+  Task<> record(const Run& run) override { return writable(runs_).record(run); }
   Task<> record(const Decision& decision) override { return decisions_->record(decision); }
-  Task<> amend(const Decision& decision) override {
-    check_access();
-    return decisions_->amend(decision);
-  }
-  Task<> announce(const Decision& decision) override {
-    check_access();
-    return decisions_->announce(decision);
-  }
+  Task<> amend(const Decision& decision) override { return writable(decisions_).amend(decision); }
+  Task<> announce(const Decision& decision) override { return writable(decisions_).announce(decision); }
   Task<> record(const Intervention& intervention) override {
-    check_access();
-    const Place* place = co_await link_->place();
+    const Place* place = co_await writable(link_).place();
     Statement insertion{"INSERT INTO troth_history (journal, record) VALUES ($1, $2)", place->journal,
                         as_bytes(encode(intervention))};
     co_await link_->transact(std::move(insertion), Commit::synchronous);
@@ -113,26 +100,16 @@ class PostgresJournal final : public SharedJournal {
     co_return co_await decisions_->list(reading());
   }
 
-  Task<> add_note(const Note& note) override {
-    check_access();
-    return notes_->add(note);
-  }
-  Task<> amend_note(const Note& note) override {
-    check_access();
-    return notes_->amend(note);
-  }
-  Task<> remove_notes(const std::vector<Note>& notes) override {
-    check_access();
-    return notes_->remove(notes);
-  }
+  Task<> add_note(const Note& note) override { return writable(notes_).add(note); }
+  Task<> amend_note(const Note& note) override { return writable(notes_).amend(note); }
+  Task<> remove_notes(const std::vector<Note>& notes) override { return writable(notes_).remove(notes); }
   Task<std::vector<Note>> notes(const std::optional<TransactionId>& transaction) override {
     return notes_->list(transaction, reading());
   }
 
   Task<> renew_lease() override { return runs_->renew_lease(); }
   Task<std::vector<RunId>> fence_lapsed_runs(Duration grace) override {
-    check_access();
-    return runs_->fence_lapsed(grace);
+    return writable(runs_).fence_lapsed(grace);
   }
 
   Task<std::vector<Check>> examine() override {
@@ -160,8 +137,10 @@ class PostgresJournal final : public SharedJournal {
     std::set<RunId> runs;
   };
 
-  void check_access() const {
+  template <class Part>
+  auto writable(Part& part) const -> decltype(*part) {
     if (read_only()) throw IllegalState{link_->title() + " is open read-only"};
+    return *part;
   }
 
   /// What recovery acts on must not be lost by a failover.

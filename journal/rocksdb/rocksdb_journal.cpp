@@ -20,10 +20,10 @@ constexpr std::string_view decision_prefix = "d";
 constexpr std::string_view history_prefix = "h";
 constexpr std::string_view note_prefix = "n";
 
-std::string key_of(RunId run) { return Encoder{run_prefix}.number(static_cast<std::uint64_t>(run)).take(); }
+std::string key_of(RunId run) { return Encoder{run_prefix}.choice(run).take(); }
 
 std::string key_of(const TransactionId& id, std::string_view prefix = decision_prefix) {
-  return Encoder{prefix}.number(static_cast<std::uint64_t>(id.run)).number(id.sequence).take();
+  return Encoder{prefix}.choice(id.run).number(id.sequence).take();
 }
 
 std::string key_of(const Note& note) {

@@ -1,5 +1,7 @@
 #include "resources/outbox/batch.hpp"
 
+#include "base/is_a.hpp"
+
 #include <algorithm>
 
 namespace troth::outbox {
@@ -124,14 +126,9 @@ void Batch::deliver(Sink& sink) {
 }
 
 bool Batch::is_excused(const Entry& entry, const std::exception_ptr& error) {
-  try {
-    std::rethrow_exception(error);
-  } catch (const Unavailable&) {
-    return true;
-  } catch (...) {
-    return context_.outage_behind &&
-           excuses_.grant(static_cast<std::uint64_t>(entry.number), context_.outage_behind(error));
-  }
+  if (detail::is_a<Unavailable>(error)) return true;
+  return context_.outage_behind &&
+         excuses_.grant(static_cast<std::uint64_t>(entry.number), context_.outage_behind(error));
 }
 
 void Batch::fail(const Entry& entry, const OutboxMessage& message, const std::exception_ptr& error) {

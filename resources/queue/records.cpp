@@ -1,5 +1,6 @@
 #include "resources/queue/records.hpp"
 
+#include "base/clock.hpp"
 #include "storage/codec.hpp"
 
 namespace troth::queue {
@@ -33,9 +34,8 @@ History decode_history(const std::optional<std::string>& bytes) {
 }
 
 std::string encode_prepared(const Effects& effects) {
-  const auto now = std::chrono::floor<std::chrono::milliseconds>(std::chrono::system_clock::now());
   Encoder out;
-  out.number(static_cast<std::uint64_t>(now.time_since_epoch().count())).number(effects.sends.size());
+  out.time(detail::timestamp()).number(effects.sends.size());
   for (const Outgoing& send : effects.sends) out.text(send.topic).text(send.body);
   out.number(effects.receives.size());
   for (const Place& place : effects.receives) out.text(place.topic).number(place.id);
@@ -45,7 +45,7 @@ std::string encode_prepared(const Effects& effects) {
 Prepared decode_prepared(std::string_view bytes) {
   Decoder in{bytes};
   Prepared prepared{};
-  prepared.since += std::chrono::milliseconds{static_cast<std::int64_t>(in.number())};
+  prepared.since = in.time();
   for (std::uint64_t left = in.number(); left > 0; --left) {
     Outgoing& send = prepared.effects.sends.emplace_back();
     send.topic = in.text();
@@ -64,7 +64,7 @@ std::string encode_provenance(const Provenance& provenance) {
   Encoder out;
   out.text(provenance.fingerprint).number(provenance.earlier_identities.size());
   for (const std::string& identity : provenance.earlier_identities) out.text(identity);
-  out.number(provenance.is_unconfirmed ? 1 : 0).number(provenance.first_own_id);
+  out.choice(provenance.is_unconfirmed).number(provenance.first_own_id);
   out.number(provenance.inherited_branches.size());
   for (const std::string& xid : provenance.inherited_branches) out.text(xid);
   return out.take();

@@ -2,7 +2,6 @@
 #include <troth/errors.hpp>
 
 #include <cerrno>
-#include <cstdio>
 #include <memory>
 #include <system_error>
 

@@ -59,10 +59,11 @@ void Tenure::tell_of_any_loss_later() {
 
 std::exception_ptr Tenure::statement_in_doubt(const std::exception_ptr& why) const {
   const std::string id = to_string(context_.xid.transaction);
-  return std::make_exception_ptr(InDoubt{"a statement that commits by itself is in doubt: resource " +
-                                             quote(server_.name()) + " did not confirm it: " + describe(why) +
-                                             "\nhint: look at the data before you repeat it",
-                                         id, Cause{why, server_.name()}});
+  return std::make_exception_ptr(
+      InDoubt{"a statement that commits by itself is in doubt: resource " + quote(server_.name()) +
+                  " did not confirm it: " + describe(why) +
+                  "\nhint: it may still commit. Repeat it only if that is safe to do twice",
+              id, Cause{why, server_.name()}});
 }
 
 }  // namespace troth::sql

@@ -24,11 +24,7 @@ Intent Intent::from(Note note) {
 
 Note Intent::to_note() const {
   Note full = note;
-  full.content = storage::Encoder{format_tag}
-                     .text(action)
-                     .text(payload)
-                     .number(static_cast<std::uint64_t>(sequel))
-                     .take();
+  full.content = storage::Encoder{format_tag}.text(action).text(payload).choice(sequel).take();
   return full;
 }
 

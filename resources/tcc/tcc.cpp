@@ -1,5 +1,6 @@
 #include <troth/tcc.hpp>
 
+#include "base/clock.hpp"
 #include "resources/tcc/finisher.hpp"
 
 #include <algorithm>
@@ -17,8 +18,7 @@ class TccBranch final : public Branch {
 
   Task<std::string> call(std::string name, std::string payload) {
     const TccAction& action = admit(name, payload);
-    Intent intent{{context().xid.transaction, resource().name(), ++last_number_,
-                   std::chrono::floor<Duration>(std::chrono::system_clock::now())},
+    Intent intent{{context().xid.transaction, resource().name(), ++last_number_, detail::timestamp()},
                   std::move(name),
                   std::move(payload),
                   action.on_confirm ? Sequel::confirm : Sequel::nothing};

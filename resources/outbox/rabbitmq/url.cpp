@@ -1,12 +1,8 @@
 #include "resources/outbox/rabbitmq/url.hpp"
 
-#include <troth/errors.hpp>
+#include "resources/outbox/rabbitmq/wire.hpp"
 
-#if __has_include(<rabbitmq-c/amqp.h>)
-#include <rabbitmq-c/amqp.h>
-#else
-#include <amqp.h>
-#endif
+#include <troth/errors.hpp>
 
 namespace troth::rabbitmq {
 
