@@ -2,8 +2,11 @@
 
 # troth_part(<name> <default> <description> [PARTS <name>...] [NEEDS <target>...]) defines the option
 # TROTH_<NAME>, and sets troth_with_<name>. With AUTO, the part is built if all that it needs is there.
+# An adapter adds TYPES <type>... and DIALECT <name>, by which troth::config knows it when it is left out.
 function(troth_part name default description)
-  cmake_parse_arguments(PARSE_ARGV 3 its "" "" "PARTS;NEEDS")
+  cmake_parse_arguments(PARSE_ARGV 3 its "" DIALECT "PARTS;NEEDS;TYPES")
+  set(troth_types_of_${name} "${its_TYPES}" PARENT_SCOPE)
+  set(troth_dialect_of_${name} "${its_DIALECT}" PARENT_SCOPE)
   string(TOUPPER "TROTH_${name}" option)
   if(NOT DEFINED ${option})
     set(${option} ${default} CACHE STRING "Build ${description}: ON, OFF or AUTO")

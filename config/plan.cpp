@@ -16,11 +16,8 @@ using Tables = std::vector<std::pair<std::string, Table>>;
 /// A blank one for a type of the application's own.
 Adapter adapter_of(Table& resource, const Adapters& all) {
   const std::string type = as_keyword(resource.required(&Settings::text, "type"));
-  const auto found = std::ranges::find_if(all, [&](const Adapter& adapter) {
-    // Of one that was left out, only the name is known.
-    return adapter.missing_option != nullptr ? type.starts_with(adapter.types.front())
-                                             : std::ranges::count(adapter.types, type) > 0;
-  });
+  const auto found = std::ranges::find_if(
+      all, [&](const Adapter& adapter) { return std::ranges::count(adapter.types, type) > 0; });
   return found == all.end() ? Adapter{} : *found;
 }
 
@@ -143,7 +140,11 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
   top.refuse_unknown_keys();
 
   if (!journal) top.refuse_whole("there is no [journal] table\nhint: add one, with path = \"journal\"");
-  const Adapters all = adapters();
+  Adapters all = adapters();
+  for (Adapter& adapter : all) {
+    const auto is_supplied = [&](const std::string& type) { return options.types.contains(type); };
+    if (std::ranges::any_of(adapter.types, is_supplied)) adapter.missing_option = nullptr;
+  }
   read_journal(*journal, resources, all, plan);
 
   std::map<std::string, ResourceType> types = options.types;

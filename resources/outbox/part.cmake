@@ -1,1 +1,1 @@
-troth_part(outbox ON troth::outbox)
+troth_part(outbox ON troth::outbox TYPES outbox)

@@ -1,1 +1,1 @@
-troth_part(queue ON troth::queue)
+troth_part(queue ON troth::queue TYPES queue)

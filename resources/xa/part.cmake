@@ -1,1 +1,1 @@
-troth_part(xa ON troth::xa)
+troth_part(xa ON troth::xa TYPES xa)
