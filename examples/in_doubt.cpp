@@ -1,6 +1,7 @@
 // A transfer that is safe to repeat, and so has an answer to InDoubt. Usage: in_doubt CONFIG REQUEST_ID
 // The config has the PostgreSQL resources "a" and "b". Each has accounts (id, balance), with the row 1, and
-// "a" has requests (id text PRIMARY KEY, tries int, transaction text).
+// "a" has requests (id text PRIMARY KEY, transaction text, answer text), and "b" has credits (transaction
+// text).
 
 #include <troth/postgres.hpp>
 #include <troth/troth.hpp>
@@ -17,26 +18,34 @@ int main(int argc, char** argv) try {
 
   // [once]
   const auto transfer_once = [&](const std::string& request_id, long amount) {
-    manager.run({.timeout = 30s}, [&](troth::Scope& tx) {
-      const pqxx::result request = tx.on(a).exec(
-          "INSERT INTO requests (id, tries, transaction) VALUES ($1, 1, $2) "
-          "ON CONFLICT (id) DO UPDATE SET tries = requests.tries + 1 RETURNING tries",
+    return manager.run({.timeout = 30s}, [&](troth::Scope& tx) {
+      const pqxx::result earlier = tx.on(a).exec(
+          "INSERT INTO requests (id, transaction) VALUES ($1, $2) "
+          "ON CONFLICT (id) DO UPDATE SET id = requests.id RETURNING answer",
           request_id, tx.id());
-      if (request[0][0].as<int>() > 1) return;  // An earlier attempt has committed.
-      tx.on(a).exec("UPDATE accounts SET balance = balance - $1 WHERE id = 1", amount);
-      tx.on(b).exec("UPDATE accounts SET balance = balance + $1 WHERE id = 1", amount);
+      if (!earlier[0][0].is_null()) return earlier[0][0].as<std::string>();
+
+      std::string answer = "done";
+      try {
+        manager.run({.propagation = troth::Propagation::nested}, [&](troth::Scope& work) {
+          work.on(a).exec("UPDATE accounts SET balance = balance - $1 WHERE id = 1", amount);
+          work.on(b).exec("UPDATE accounts SET balance = balance + $1 WHERE id = 1", amount);
+          work.on(b).exec("INSERT INTO credits VALUES ($1)", work.id());
+        });
+      } catch (const pqxx::check_violation&) {
+        answer = "refused";  // The transfer is undone, and the request's row stays.
+      }
+      tx.on(a).exec("UPDATE requests SET answer = $1 WHERE id = $2", answer, request_id);
+      return answer;
     });
   };
   // [end]
 
   // [answer]
-  const auto answer = [&](const std::string& request_id, long amount) {
+  const auto reply = [&](const std::string& request_id, long amount) -> std::string {
     for (int attempt = 0; attempt < 2; ++attempt) {
       try {
-        transfer_once(request_id, amount);
-        return "done";
-      } catch (const pqxx::check_violation&) {
-        return "refused";  // It got past the INSERT, so no earlier attempt has committed.
+        return transfer_once(request_id, amount);
       } catch (const troth::InDoubt& doubt) {
         std::cerr << "in doubt: " << doubt.transaction() << '\n';
       } catch (const std::exception&) {
@@ -47,7 +56,7 @@ int main(int argc, char** argv) try {
   };
   // [end]
 
-  std::cout << answer(argv[2], 10) << '\n';
+  std::cout << reply(argv[2], 10) << '\n';
   return 0;
 } catch (const std::exception& error) {
   std::cerr << error.what() << '\n';

@@ -208,7 +208,8 @@ TEST_CASE("the manual's answer to InDoubt moves the money once", "[examples]") {
   test::Database b{test::PostgresServer::shared(0)};
   a.sql(accounts);
   b.sql(accounts);
-  a.sql("CREATE TABLE requests (id text PRIMARY KEY, tries int, transaction text)");
+  a.sql("CREATE TABLE requests (id text PRIMARY KEY, transaction text, answer text)");
+  b.sql("CREATE TABLE credits (transaction text)");
   test::write_file(folder / "troth.toml",
                    "journal = {resource = 'a'}\n"
                    "resources.a = {type = 'postgres', url = '" +
@@ -240,6 +241,12 @@ TEST_CASE("the manual's answer to InDoubt moves the money once", "[examples]") {
     CHECK(b.sql(balances) == Strings{"10", "0"});
   }
 
-  a.sql("ALTER TABLE accounts ADD CHECK (balance >= -10)");
-  CHECK(test::run({program("in_doubt"), folder / "troth.toml", "second"}).out == "refused\n");
+  CHECK(b.sql("TABLE credits") == a.sql("SELECT transaction FROM requests"));
+
+  // A refusal is final, also once its reason is gone.
+  const Strings refused{program("in_doubt"), folder / "troth.toml", "second"};
+  a.sql("ALTER TABLE accounts ADD CONSTRAINT floor CHECK (balance >= -10)");
+  CHECK(test::run(refused).out == "refused\n");
+  a.sql("ALTER TABLE accounts DROP CONSTRAINT floor");
+  CHECK(test::run(refused).out == "refused\n");
 }
