@@ -1,5 +1,5 @@
-// Writes a row to MariaDB, and reads it back. Usage: mariadb_example URL JOURNAL_FOLDER
-// The database has accounts (id, balance), with the row 1.
+// Writes a row to MariaDB or MySQL, and reads it back. Usage: mariadb_example URL JOURNAL_FOLDER
+// The database has accounts (id, balance), with the rows 1 and 2.
 
 #include <troth/mariadb.hpp>
 #include <troth/troth.hpp>
@@ -18,6 +18,13 @@ int main(int argc, char** argv) try {
     tx.on(ledger).exec("UPDATE accounts SET balance = balance + ? WHERE id = ?", 100, 1);
     const troth::SqlResult rows = tx.on(ledger).exec("SELECT balance FROM accounts WHERE id = ?", 1);
     return rows[0]["balance"].as<long>();
+  });
+  // [end]
+
+  // [defer]
+  manager.run({.retry = {.attempts = 3}}, [&](troth::Scope& tx) {
+    tx.on(ledger).defer(troth::Rows{1}, "UPDATE accounts SET balance = balance - ? WHERE id = ?", 30, 1);
+    tx.on(ledger).defer(troth::Rows{1}, "UPDATE accounts SET balance = balance + ? WHERE id = ?", 30, 2);
   });
   // [end]
   std::cout << "balance " << balance << '\n';

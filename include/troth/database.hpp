@@ -8,11 +8,13 @@
 #include <troth/sql_result.hpp>
 
 #include <memory>
+#include <optional>
 #include <string>
 #include <utility>
 
 namespace troth {
 
+/// MySQL's is `mariadb`.
 enum class Dialect { postgres, mariadb };
 
 /// Owned by a Manager. Thread-safe. Its calls throw the errors of the adapter.
@@ -24,7 +26,8 @@ class Database : public Resource {
    public:
     explicit Session(Enlistment enlistment) : enlistment_(std::move(enlistment)) {}
 
-    /// Runs one statement, with the values bound to its placeholders: `?` on MariaDB, `$1` on PostgreSQL.
+    /// Runs one statement, with the values bound to its placeholders: `?` on MariaDB and MySQL, `$1` on
+    /// PostgreSQL.
     template <std::convertible_to<Parameter>... Values>
     SqlResult exec(std::string sql, Values&&... values) const {  // NOLINT(modernize-use-nodiscard)
       return block_on(async_exec(std::move(sql), std::forward<Values>(values)...));
@@ -39,6 +42,19 @@ class Database : public Resource {
     }
     Task<SqlResult> async_exec(Statement statement) const;
 
+    /// Queues a statement whose result is not needed. It keeps its place in the order, and travels with the
+    /// next statement or at the commit. If it fails, the whole transaction rolls back, also from inside a
+    /// nested scope.
+    template <std::convertible_to<Parameter>... Values>
+    void defer(std::string sql, Values&&... values) const {
+      block_on(async_defer(Statement{std::move(sql), std::forward<Values>(values)...}));
+    }
+    template <std::convertible_to<Parameter>... Values>
+    void defer(Rows must_change, std::string sql, Values&&... values) const {
+      block_on(async_defer(Statement{std::move(sql), std::forward<Values>(values)...}, must_change));
+    }
+    Task<> async_defer(Statement statement, std::optional<Rows> must_change = std::nullopt) const;
+
    private:
     Enlistment enlistment_;
   };
@@ -49,6 +65,9 @@ class Database : public Resource {
 
   /// Runs a statement in a branch that this resource began.
   virtual Task<SqlResult> execute(Branch& branch, Statement statement) = 0;
+
+  /// The same, for Session::defer. By default that is refused.
+  virtual Task<> execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change);
 
   /// Whether a statement numbers its row by a sequence or by AUTO_INCREMENT.
   enum class Numbering { none, automatic };

@@ -1,6 +1,7 @@
 #pragma once
 
-// MariaDB 10.5 or later, through its XA statements. Link troth::mariadb. See docs/mariadb.md.
+// MariaDB 10.5 or later and MySQL 8.0.30 or later, through their XA statements. Link troth::mariadb. See
+// docs/mariadb.md and docs/mysql.md.
 
 #include <troth/database.hpp>
 #include <troth/pool_options.hpp>
@@ -34,13 +35,15 @@ class MariaDbError : public ResourceError {
 /// nothing else. Its session is Database::Session, whose errors are MariaDbError, or Deadlock.
 class MariaDb final : public Database {
  public:
-  /// For Manager::add. The url is mariadb://user:password@host:port/database. Throws ConfigError.
+  /// For Manager::add. The url is mariadb://user:password@host:port/database, or the same with mysql://.
+  /// Throws ConfigError.
   MariaDb(ResourceContext context, const std::string& url, const PoolOptions& options = {});
   ~MariaDb() override;
 
   [[nodiscard]] Dialect dialect() const noexcept override { return Dialect::mariadb; }
   Task<SqlResult> execute(Branch& branch, Statement statement) override;
   Task<SqlResult> execute_own(Branch& branch, Statement statement, Numbering numbering) override;
+  Task<> execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change) override;
   [[nodiscard]] std::unique_ptr<Database> with_own_pool(std::size_t size) const override;
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
   Task<Scan> scan(const ScanRequest& request) override;
@@ -56,5 +59,9 @@ class MariaDb final : public Database {
   std::string url_;
   std::unique_ptr<mariadb::Server> server_;
 };
+
+/// One adapter serves both, and finds out which it has reached.
+using MySql = MariaDb;
+using MySqlError = MariaDbError;
 
 }  // namespace troth

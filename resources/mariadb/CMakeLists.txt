@@ -1,4 +1,5 @@
 troth_library(mariadb
-  binding.cpp branch.cpp connection.cpp detaching.cpp durable.cpp examination.cpp mariadb.cpp server.cpp sql_text.cpp url.cpp)
+  agenda.cpp binding.cpp branch.cpp connection.cpp detaching.cpp dial.cpp durable.cpp examination.cpp exchange.cpp
+  flavour.cpp mariadb.cpp reports.cpp server.cpp sql_text.cpp statement_cache.cpp trip.cpp url.cpp wire.cpp)
 target_link_libraries(troth_mariadb PUBLIC troth::troth PRIVATE PkgConfig::TROTH_MARIADB)
 troth_settings(mariadb troth_mariadb)

@@ -2,6 +2,7 @@
 
 #include "resources/sql/values/numbers.hpp"
 
+#include <algorithm>
 #include <array>
 
 namespace troth::mariadb {
@@ -62,7 +63,7 @@ SqlField field_of(MYSQL_STMT* statement, unsigned column, const MYSQL_FIELD& fie
 
 }  // namespace
 
-Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc)
+Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc, bool is_mysql)
     : numbers_(parameters.size()), binds_(parameters.size()) {
   using Kind = Parameter::Kind;
   for (std::size_t i = 0; i < parameters.size(); ++i) {
@@ -71,7 +72,7 @@ Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc)
       case Kind::null: binds_[i].buffer_type = MYSQL_TYPE_NULL; break;
       case Kind::real:
       case Kind::boolean:
-      case Kind::integer: bind_number(parameters[i], i); break;
+      case Kind::integer: bind_number(parameters[i], i, is_mysql ? 30 : 38); break;
       case Kind::text: bind_text(text, MYSQL_TYPE_STRING, i); break;
       case Kind::bytes: bind_text(text, MYSQL_TYPE_LONG_BLOB, i); break;
       case Kind::instant:
@@ -89,7 +90,8 @@ Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc)
       case Kind::duration:
         bind_duration(SqlField{parameters[i].data()}.as<std::chrono::microseconds>(), i);
         break;
-      case Kind::array: refuse(i, "is a range, and MariaDB has no arrays\nhint: bind each value by itself");
+      case Kind::array:
+        refuse(i, "is a range, and the server has no arrays\nhint: bind each value by itself");
     }
   }
 }
@@ -120,16 +122,16 @@ void Binding::bind_duration(std::chrono::microseconds length, std::size_t place)
   binds_[place].buffer = &time;
 }
 
-void Binding::bind_number(const Parameter& parameter, std::size_t place) {
+void Binding::bind_number(const Parameter& parameter, std::size_t place, int most_decimals) {
   constexpr int most_digits = 65;
-  constexpr int most_decimals = 38;
   const std::string& text = parameter.data();
   MYSQL_BIND& bind = binds_[place];
   Number& number = numbers_[place];
   bind.buffer = &number;
   if (parameter.kind() == Parameter::Kind::real) {
     bind.buffer_type = MYSQL_TYPE_DOUBLE;
-    if (text.ends_with("inf") || text == "nan") refuse(place, "is " + text + ", which MariaDB cannot hold");
+    if (text.ends_with("inf") || text == "nan")
+      refuse(place, "is " + text + ", which the server cannot hold");
     if (parse_all(text, number.real = 0) &&
         (Parameter{number.real}.data() == text ||
          sql::Decimal::parse(Parameter{number.real}.data()) == sql::Decimal::parse(text)))
@@ -144,6 +146,10 @@ void Binding::bind_number(const Parameter& parameter, std::size_t place) {
   std::optional<std::string> decimal = sql::Decimal::parse(text).value().plain(most_digits, most_decimals);
   if (!decimal) refuse(place, "fits neither a DOUBLE nor a DECIMAL\nhint: round it to a double");
   bind_text(decimals_.emplace_back(std::move(*decimal)), MYSQL_TYPE_NEWDECIMAL, place);
+}
+
+bool binds_an_instant(const Statement& statement) {
+  return std::ranges::count(statement.parameters, Parameter::Kind::instant, &Parameter::kind) > 0;
 }
 
 std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc) {

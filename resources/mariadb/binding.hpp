@@ -15,7 +15,7 @@ namespace troth::mariadb {
 class Binding {
  public:
   /// Throws IllegalState for a value that the server would change. `is_in_utc` speaks of the session.
-  Binding(const std::vector<Parameter>& parameters, bool is_in_utc);
+  Binding(const std::vector<Parameter>& parameters, bool is_in_utc, bool is_mysql);
 
   [[nodiscard]] std::size_t size() const { return binds_.size(); }
   [[nodiscard]] MYSQL_BIND* data() { return binds_.data(); }
@@ -27,7 +27,7 @@ class Binding {
     double real;
   };
 
-  void bind_number(const Parameter& parameter, std::size_t place);
+  void bind_number(const Parameter& parameter, std::size_t place, int most_decimals);
   void bind_duration(std::chrono::microseconds length, std::size_t place);
   void bind_text(std::string_view text, enum_field_types type, std::size_t place);
   [[noreturn]] static void refuse(std::size_t place, const std::string& why);
@@ -37,6 +37,8 @@ class Binding {
   std::list<MYSQL_TIME> times_;
   std::vector<MYSQL_BIND> binds_;
 };
+
+[[nodiscard]] bool binds_an_instant(const Statement& statement);
 
 /// The rows of a result that has been stored.
 [[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc);

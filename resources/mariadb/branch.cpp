@@ -2,10 +2,12 @@
 
 #include "resources/mariadb/detaching.hpp"
 #include "resources/mariadb/durable.hpp"
+#include "resources/mariadb/flavour.hpp"
 
 namespace troth::mariadb {
 namespace {
 
+using Author = Exchange::Author;
 using sql::Doom;
 using sql::savepoint_name;
 
@@ -31,26 +33,21 @@ std::exception_ptr lasting_write(const std::string& resource, bool is_certain = 
       "\nhint: convert the table to InnoDB, or write to it in a not_supported scope"});
 }
 
-Task<> execute_into(Reply& reply, Connection& connection, const Statement& statement, const Event& cut,
+Task<> execute_into(Reply& reply, Connection& connection, const Request& request, const Event& cut,
                     const Event& done) {
   const std::unique_ptr<const Event, void (*)(const Event*)> at_the_end{
       &done, [](const Event* each) { each->set(); }};
-  const Limits limits{no_deadline, &cut};
-  reply = co_await connection.execute(statement, limits);
+  const Patience patience{{no_deadline, &cut}};
+  std::vector<Reply> replies = co_await connection.send(std::span{&request, 1}, patience);
+  reply = std::move(replies.front());
+}
+
+/// MySQL gives a list, quoted as it takes one.
+std::string taking(const std::string& role, bool is_mysql) {
+  return "SET ROLE " + (role.empty() ? "NONE" : is_mysql ? role : sql::quoted_name(role, '`')) + ";";
 }
 
 }  // namespace
-
-std::string MariaDbBranch::opening() const {
-  std::string modes = context().read_only ? "READ ONLY" : "";
-  if (context().isolation != Isolation::server_default)
-    modes.append(modes.empty() ? "" : ", ")
-        .append("ISOLATION LEVEL ")
-        .append(sql::sql_of(context().isolation));
-  if (context().autocommit) return modes.empty() ? "DO 0;" : "SET SESSION TRANSACTION " + modes + ";";
-  const std::string start = uses_xa() ? "XA START " + sql_of(context().xid) + ";" : "START TRANSACTION;";
-  return modes.empty() ? start : "SET TRANSACTION " + modes + ";" + start;
-}
 
 Task<Reply> MariaDbBranch::require(std::string sql) {
   Reply reply = co_await script(std::move(sql));
@@ -58,115 +55,116 @@ Task<Reply> MariaDbBranch::require(std::string sql) {
   co_return reply;
 }
 
-/// Sends what must precede a statement.
-Task<> MariaDbBranch::catch_up(std::string also) {
-  co_await tenure_.take_connection();
-  std::string sql = tenure_.has_begun() ? std::move(also) : opening();
-  if (sql.starts_with("SET SESSION")) tenure_.note_changed_session();
-  const bool forgets_insert_id = !tenure_.has_begun() && connection().has_insert_id();
-  if (forgets_insert_id) sql += "DO LAST_INSERT_ID(0);";
-  for (std::size_t depth = sent_savepoints_ + 1; depth <= savepoints_; ++depth)
-    sql += "SAVEPOINT " + savepoint_name(depth) + ";";
-  if (sql.empty()) co_return;
-  Reply reply = co_await script(sql);
-  if (!tenure_.has_begun() && connection().is_broken() && tenure_.lease().was_idle() &&
-      !context().aborted.is_set()) {
-    // The old session may have begun this very XID, so it must be gone first.
-    const sql::Orphans::Handle orphan = co_await tenure_.release();
-    server_.pool().trim(0);
-    co_await tenure_.take_connection();
-    try {
-      co_await server_.orphans().outwait(orphan);
-    } catch (...) {
-      tenure_.fail(std::current_exception(), Doom::until_a_savepoint);
-    }
-    if (sql.starts_with("SET SESSION")) tenure_.note_changed_session();
-    reply = co_await script(sql);
-  }
-  if (!reply.ok()) {
-    connection().spoil();
-    tenure_.fail(error_of(reply), Doom::for_good);
-  }
-  if (forgets_insert_id) connection().set_has_insert_id(false);
-  tenure_.note_begun();
-  sent_savepoints_ = savepoints_;
-}
-
-Task<SqlResult> MariaDbBranch::exec(Statement statement) {
-  const Reading reading = read_sql(statement.sql);
+Reading MariaDbBranch::admit(const Statement& statement) {
+  Reading reading = read_sql(statement.sql);
   if (failure() && (tenure_.has_failed_for_good() || !reading.returns_to_savepoint))
     std::rethrow_exception(failure());
   if (!reading.transaction_control.empty()) tenure_.refuse(reading.transaction_control);
-  co_await catch_up(std::exchange(way_back_, ""));
-  if (!reading.asks_about_the_last) co_await connection().learn_zone(statement, tenure_.reply_limits());
-  if (reading.changes_session) connection().note_change();
-  if (reading.forbids_writes) connection().set_only_reads(true);
-  if (reading.has_own_zone) connection().forget_zone();
-  if (reading.names_insert_id) connection().set_has_insert_id(true);
-  has_temporary_table_ |= reading.names_a_temporary_table;
+  return reading;
+}
+
+Task<> MariaDbBranch::catch_up(Author author) {
+  const Exchange::Result result = co_await exchange_.catch_up(author);
+  const Reading plain;
+  if (!context().autocommit) co_await check(result, plain);
+}
+
+Task<> MariaDbBranch::learn_zone() {
+  co_await catch_up(Author::user);
+  co_await connection().learn_zone(tenure_.reply_limits());
+}
+
+Task<SqlResult> MariaDbBranch::exec(Statement statement) {
+  const Reading reading = admit(statement);
+  co_await tenure_.take_connection();
+  if (!reading.asks_about_the_last && connection().must_learn_zone(statement)) co_await learn_zone();
+  has_temporary_table_ |= reading.names_a_temporary_table && !connection().is_mysql();
   wrote_ |= reading.hides_writes && !context().read_only;
-  co_return co_await run(statement, reading);
+  co_return co_await run(std::move(statement), reading, Author::user);
+}
+
+Task<> MariaDbBranch::defer(Statement statement, std::optional<std::size_t> rows) {
+  const Reading reading = admit(statement);
+  if (context().autocommit) throw sql::no_transaction_to_defer_in();
+  // Taken now, in the user's order. Were all taken at the commit, two transactions could each get one.
+  co_await tenure_.take_connection();
+  if (!reading.changes_session && !reading.is_for_text) {
+    if (connection().must_learn_zone(statement)) co_await learn_zone();
+    co_return exchange_.defer(std::move(statement), reading, rows);
+  }
+
+  // What the statements after it mean may depend on it, so it goes at once.
+  const std::string sql = statement.sql;
+  SqlResult result;
+  try {
+    result = co_await exec(std::move(statement));
+  } catch (...) {
+    tenure_.fail(std::current_exception(), Doom::for_good);
+  }
+  if (rows && result.affected_rows() != *rows)
+    tenure_.fail(sql::unexpected_rows(sql, std::to_string(result.affected_rows()), *rows), Doom::for_good);
 }
 
 Task<SqlResult> MariaDbBranch::exec_own(Statement statement, Database::Numbering numbering) {
   if (failure()) std::rethrow_exception(failure());
-  if (!tenure_.has_begun()) way_back_.clear();
-  co_await catch_up();
-  if (way_back_.empty()) co_await step_aside(numbering);
-  if (connection().has_changed()) {
-    statement.sql.insert(
-        0,
-        "/*M! SET STATEMENT timestamp = 0, sql_mode = 'STRICT_ALL_TABLES', sql_safe_updates = 0,"
-        " max_join_size = 18446744073709551615 FOR */ ");
-  }
+  co_await tenure_.take_connection();
+  if (exchange_.has_deferred()) co_await catch_up(Author::user);
+  if (!tenure_.has_begun()) exchange_.way_back().clear();
+  if (exchange_.way_back().empty()) co_await step_aside(numbering);
+  if (connection().has_changed())
+    statement.sql = with_own_settings(std::move(statement.sql), connection().is_mysql());
   const Reading plain;
-  co_return co_await run(statement, plain);
+  co_return co_await run(std::move(statement), plain, Author::troth);
 }
 
 /// Takes the role that the connection began with, and notes the way back for the user's next statement.
 Task<> MariaDbBranch::step_aside(Database::Numbering numbering) {
-  const auto taking = [](const std::string& role) {
-    return "SET ROLE " + (role.empty() ? "NONE" : sql::quoted_name(role, '`')) + ";";
-  };
+  std::string& way_back = exchange_.way_back();
   const bool draws = numbering == Database::Numbering::automatic;
-  if (!connection().has_changed() && !(draws && connection().has_insert_id())) {
-    if (draws) way_back_ = "DO LAST_INSERT_ID(0);";
+  if (!tenure_.has_begun() || (!connection().has_changed() && !(draws && connection().has_insert_id()))) {
+    if (draws) way_back = "DO LAST_INSERT_ID(0);";
     co_return;
   }
   const Reply now = co_await require("SELECT LAST_INSERT_ID(), CURRENT_ROLE() LIMIT 1");
-  way_back_ = "DO LAST_INSERT_ID(" + std::to_string(now.result[0][0].as<std::uint64_t>()) + ");";
+  way_back = "DO LAST_INSERT_ID(" + std::to_string(now.result[0][0].as<std::uint64_t>()) + ");";
   if (now.text(1) == connection().first_role()) co_return;
-  way_back_ += taking(now.text(1));
-  co_await require(taking(connection().first_role()));
+  way_back += taking(now.text(1), connection().is_mysql());
+  co_await require(taking(connection().first_role(), connection().is_mysql()));
 }
 
-Task<SqlResult> MariaDbBranch::run(const Statement& statement, const Reading& reading) {
-  Reply reply;
+Task<SqlResult> MariaDbBranch::run(Statement statement, const Reading& reading, Author author) {
+  const bool as_text = reading.is_for_text && connection().is_mysql() && statement.parameters.empty();
+  Request request{as_text ? Request::Kind::text : Request::Kind::statement, std::move(statement)};
+  Exchange::Result result;
   try {
-    Task<Reply> step = context().autocommit ? run_alone(statement)
-                                            : connection().execute(statement, tenure_.statement_limits());
-    reply = co_await std::move(step);
+    if (context().autocommit) {
+      co_await catch_up(author);
+      exchange_.expect(reading);
+      result.reply = co_await run_alone(request);
+    } else {
+      result = co_await exchange_.send(std::move(request), reading, author);
+    }
   } catch (...) {
     tenure_.fail(std::current_exception(), Doom::until_a_savepoint);
   }
   if (reading.frees_locks) co_await connection().mark_again(tenure_.reply_limits());
   if (reading.calls_code) connection().forget_zone();
   if (connection().has_changed()) tenure_.note_changed_session();
-  if (context().autocommit && reply.ok()) tenure_.tell_of_any_loss_later();
-  co_await check(reply);
+  if (context().autocommit && result.reply.ok()) tenure_.tell_of_any_loss_later();
+  co_await check(result, reading);
   if (reading.relaxes_checks && !context().autocommit) co_await require(restoring_checks);
   // The user's own savepoint.
   if (reading.returns_to_savepoint) tenure_.forgive();
-  co_return std::move(reply.result);
+  co_return std::move(result.reply.result);
 }
 
 /// With no transaction, each statement is a durable step. To cut its connection would leave it unknown.
-Task<Reply> MariaDbBranch::run_alone(const Statement& statement) {
+Task<Reply> MariaDbBranch::run_alone(const Request& request) {
   Reply reply;
   const Event done;
   const Event cut;
   std::vector<Task<>> tasks;
-  tasks.push_back(execute_into(reply, connection(), statement, cut, done));
+  tasks.push_back(execute_into(reply, connection(), request, cut, done));
   tasks.push_back(kill_query_when_aborted(done, cut));
   co_await all(std::move(tasks));
   // A lost connection claims nothing. The reason of an abort would claim that the statement had no effect.
@@ -188,14 +186,17 @@ Task<> MariaDbBranch::kill_query_when_aborted(const Event& done, const Event& cu
   cut.set();
 }
 
-void MariaDbBranch::note_flags(const Reply& reply) {
-  if (!reply.flags) return;
-  opened_a_lasting_table_ |= reply.flags->find('w') != std::string::npos;
-  wrote_ |= reply.flags->find('W') != std::string::npos;
+/// Says whether the server has reported any since the last call.
+bool MariaDbBranch::note_flags() {
+  const Flags flags = connection().take_flags();
+  opened_a_lasting_table_ |= flags.opened_a_lasting_table;
+  wrote_ |= flags.wrote;
+  return flags.were_reported;
 }
 
 /// Throws if the statement has failed, or has done what no transaction may.
-Task<> MariaDbBranch::check(const Reply& reply) {
+Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& reading) {
+  const Reply& reply = result.reply;
   const std::exception_ptr error = reply.ok() ? nullptr : error_of(reply);
   if (context().autocommit) {
     if (error) std::rethrow_exception(error);
@@ -217,9 +218,15 @@ Task<> MariaDbBranch::check(const Reply& reply) {
   if (!error && !connection().is_in_transaction())
     tenure_.fail(sql::ended_by_hand(server_.name()), Doom::for_good);
 
-  note_flags(reply);
-  if (opened_a_lasting_table_ || reply.flags_were_lost || error) co_await check_for_lasting_writes();
-  if (error) tenure_.fail(error, Doom::until_a_savepoint);
+  note_flags();
+  const bool hides_flags =
+      reply.flags_were_lost || (connection().is_mysql() && reply.had_rows && reading.calls_code);
+  // Statements that followed a deferred one may have run too.
+  const bool may_have_written = reply.error != 0 || (error && result.is_of_a_deferred);
+  const bool has_sent = reply.succeeded > 0 || error;
+  if ((opened_a_lasting_table_ && has_sent) || hides_flags || may_have_written)
+    co_await check_for_lasting_writes();
+  if (error) tenure_.fail(error, result.is_of_a_deferred ? Doom::for_good : Doom::until_a_savepoint);
 }
 
 /// The server also warns that it cannot undo the making of a temporary table, and after an error it does not
@@ -237,29 +244,25 @@ Task<> MariaDbBranch::check_for_lasting_writes() {
   // After a mere read of an Aria table there can be no savepoint. Then to open a table for writing counts.
   goes_by_flags_ = reply.error == code::engine_lacks_it;
   if (goes_by_flags_) reply = co_await script(reporting_flags);
-  note_flags(reply);
+  note_flags();
   bool has_lasted = opened_a_lasting_table_;
   if (!goes_by_flags_) has_lasted = co_await shows_a_lasting_write(reply);
   if (has_lasted) tenure_.fail(lasting_write(server_.name(), !goes_by_flags_), Doom::for_good);
 }
 
 Task<> MariaDbBranch::set_savepoint(std::size_t depth) {
-  savepoints_ = depth;
+  exchange_.agenda().set_savepoint(depth);
   co_return;
 }
 
-/// The server drops a savepoint when its name is used again.
 Task<> MariaDbBranch::release_savepoint(std::size_t depth) {
-  savepoints_ = depth - 1;
-  sent_savepoints_ = std::min(sent_savepoints_, savepoints_);
+  exchange_.agenda().release_savepoint(depth);
   co_return;
 }
 
 Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
   if (tenure_.has_failed_for_good()) std::rethrow_exception(failure());
-  savepoints_ = depth;
-  if (sent_savepoints_ >= depth) {
-    sent_savepoints_ = depth;
+  if (!exchange_.agenda().return_to_savepoint(depth)) {
     const Reply reply = co_await script("ROLLBACK TO " + savepoint_name(depth));
     // Some errors roll back the whole branch, and its savepoints with it.
     if (!reply.ok()) tenure_.fail(failure() ? failure() : error_of(reply), Doom::for_good);
@@ -269,33 +272,46 @@ Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
 }
 
 Task<Work> MariaDbBranch::assess_work() {
+  // They cannot travel with the prepare, which the server would run even after one had failed.
+  if (exchange_.has_deferred()) {
+    const Exchange::Result result = co_await exchange_.send_deferred();
+    const Reading plain;
+    co_await check(result, plain);
+  }
+  note_flags();
   if (!wrote_ && !context().read_only) {
-    const Reply reply = co_await require(reporting_flags);
-    note_flags(reply);
-    wrote_ |= !reply.flags;  // With no report, it may have.
+    const bool had_opened_one = opened_a_lasting_table_;
+    co_await require(reporting_flags);
+    if (!note_flags()) wrote_ = true;  // With no report, it may have.
+    if (opened_a_lasting_table_ && !had_opened_one) co_await check_for_lasting_writes();
   }
   // With a binary log, XA COMMIT ONE PHASE syncs only a prepare under the branch's own XID. After a crash in
-  // the next second, the branch is prepared again, and needs a decision in the journal like any other.
+  // the next second, MariaDB has the branch prepared again, and it needs a decision in the journal like any
+  // other. MySQL rolls it back, unless it is in the newest file of that log.
   const bool can_commit_alone = !wrote_ || !uses_xa() || !connection().has_binary_log();
   co_return Work{wrote_, can_commit_alone, connection().identity().server};
 }
 
 Task<sql::Vote> MariaDbBranch::send_prepare() {
+  if (const std::string& bar = connection().bar_to_preparing(); !bar.empty())
+    co_return StepResult::refused(std::make_exception_ptr(ResourceError{bar}));
   const std::string xid = sql_of(context().xid);
   // Recovery must be able to find this session for as long as its prepare may be running.
   std::string sql = "DO GET_LOCK(" + lock_of(context().xid) + ", 0)" +
                     (tenure_.changed_session() ? ", " + connection().marking() : "") + "; XA END " + xid +
                     "; ";
-  bool detaches = connection().is_blind_to_innodb();
-  if (detaches)
-    detaches =
+  if (connection().is_blind_to_innodb())
+    detaches_ =
         !co_await server_.may_drop_a_detached_branch(connection().copies_online(), std::chrono::hours{1});
-  sql += detaches ? detaching_at_once + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID() LIMIT 1"
-                  : "XA PREPARE " + xid;
+  sql += detaches_ ? detaching_at_once + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID() LIMIT 1"
+                   : "XA PREPARE " + xid;
   const Reply reply = co_await script(std::move(sql));
   // In some versions, a session that has detached its branch has lost its own id until it is reset.
-  if (!reply.ok() || (detaches && reply.text() != connection().id())) tenure_.note_changed_session();
-  const StepResult result = judge(reply, Step::prepare_or_commit, 2);
+  if (!reply.ok() || (detaches_ && reply.text() != connection().id())) tenure_.note_changed_session();
+  const StepResult result = judge(reply, 2);
+  // MySQL reports only now what a last statement with rows has opened, such as through a view.
+  if (result.is_done() && connection().take_flags().opened_a_lasting_table && !opened_a_lasting_table_)
+    co_return sql::Unfit{lasting_write(server_.name(), false)};
   if (!result.is_done() || !reply.has_warned) co_return result;
 
   // For an engine that has transactions and no prepare, such as FederatedX, the server only warns.
@@ -316,15 +332,18 @@ Task<StepResult> MariaDbBranch::send_commit() {
   const std::string xid = sql_of(context().xid);
   std::string sql = uses_xa() ? "XA END " + xid + "; XA COMMIT " + xid + " ONE PHASE" : "COMMIT";
   const Reply reply = co_await script_to_the_end(std::move(sql));
-  co_return judge(reply, Step::prepare_or_commit, uses_xa() ? 1 : 0);
+  co_return judge(reply, uses_xa() ? 1 : 0);
 }
 
 Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
-  const Reply reply = co_await connection().script(
-      finishing_statement(context().xid, ending) + "; DO RELEASE_LOCK(" + lock_of(context().xid) + ")",
-      limits);
+  std::string sql =
+      finishing_statement(context().xid, ending) + "; DO RELEASE_LOCK(" + lock_of(context().xid) + ")";
+  // MariaDB finishes a branch that has left its session only with autocommit on.
+  if (detaches_) sql = "SET autocommit = 1; " + sql + "; SET autocommit = 0";
+  const Reply reply = co_await connection().script(std::move(sql), limits, Request::Kind::opening);
   if (!reply.ok()) tenure_.note_changed_session();  // It still has that lock.
-  co_return judge(reply, Step::finish, 0);
+  ending_ = ending_in(reply, detaches_ ? 1 : 0, ending, connection().is_mysql()).value_or(Ending::unknown);
+  co_return ending_ == ending ? StepResult::done() : StepResult::unknown(error_of(reply));
 }
 
 Task<> MariaDbBranch::send_rollback() {

@@ -1,7 +1,7 @@
 #pragma once
 
+#include "resources/mariadb/exchange.hpp"
 #include "resources/mariadb/server.hpp"
-#include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/branch.hpp"
 
 namespace troth::mariadb {
@@ -9,9 +9,10 @@ namespace troth::mariadb {
 class MariaDbBranch final : public sql::Branch {
  public:
   MariaDbBranch(Resource& resource, BranchContext context, Server& server)
-      : sql::Branch(resource, std::move(context), server), server_(server) {}
+      : sql::Branch(resource, std::move(context), server), server_(server), exchange_(tenure_) {}
 
   Task<SqlResult> exec(Statement statement);
+  Task<> defer(Statement statement, std::optional<std::size_t> rows);
   Task<SqlResult> exec_own(Statement statement, Database::Numbering numbering);
 
   Task<> set_savepoint(std::size_t depth) override;
@@ -20,17 +21,17 @@ class MariaDbBranch final : public sql::Branch {
   Task<> rollback() override;
 
  private:
+  [[nodiscard]] bool has_work() const override { return tenure_.has_begun() || exchange_.has_deferred(); }
   Task<Work> assess_work() override;
   Task<sql::Vote> send_prepare() override;
   [[nodiscard]] std::string receipt() const override { return connection().first_log_position(); }
   Task<sql::StepResult> send_commit() override;
   Task<sql::StepResult> send_finish(Ending ending, Limits limits) override;
+  Task<Ending> look_up_ending(Ending /*intent*/) override { co_return ending_; }
   Task<> send_rollback() override;
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
-  /// Troth's own transactions are never prepared, and a crash must not leave them so.
-  [[nodiscard]] bool uses_xa() const { return !server_.is_reserved_for_own_work(); }
-  [[nodiscard]] std::string opening() const;
+  [[nodiscard]] bool uses_xa() const { return exchange_.uses_xa(); }
   Task<Reply> script(std::string sql) { return connection().script(std::move(sql), tenure_.reply_limits()); }
   /// The same, for what no abort may cut short.
   Task<Reply> script_to_the_end(std::string sql) {
@@ -38,20 +39,22 @@ class MariaDbBranch final : public sql::Branch {
   }
   /// The same as `script`. An error dooms the branch.
   Task<Reply> require(std::string sql);
-  Task<> catch_up(std::string also = "");
-  Task<SqlResult> run(const Statement& statement, const Reading& reading);
+  Reading admit(const Statement& statement);
+  Task<> catch_up(Exchange::Author author);
+  Task<> learn_zone();
+  Task<SqlResult> run(Statement statement, const Reading& reading, Exchange::Author author);
   Task<> step_aside(Database::Numbering numbering);
-  Task<Reply> run_alone(const Statement& statement);
+  Task<Reply> run_alone(const Request& request);
   Task<> kill_query_when_aborted(const Event& done, const Event& cut);
-  Task<> check(const Reply& reply);
+  Task<> check(const Exchange::Result& result, const Reading& reading);
   Task<> check_for_lasting_writes();
   Task<bool> shows_a_lasting_write(Reply rollback);
-  void note_flags(const Reply& reply);
+  bool note_flags();
 
   Server& server_;
-  std::size_t savepoints_ = 0;
-  std::size_t sent_savepoints_ = 0;  // The rest wait for a statement.
-  std::string way_back_;             // What undoes the traces of Troth's own statements.
+  Exchange exchange_;
+  Ending ending_ = Ending::unknown;  // As the reply to its own XA COMMIT or XA ROLLBACK had it.
+  bool detaches_ = false;            // On MariaDB, as a part of its prepare.
   bool wrote_ = false;
   bool has_temporary_table_ = false;
   bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.

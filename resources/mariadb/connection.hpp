@@ -1,23 +1,10 @@
 #pragma once
 
-#include "resources/mariadb/reply.hpp"
+#include "resources/mariadb/trip.hpp"
 #include "resources/mariadb/url.hpp"
 #include "resources/sql/connection.hpp"
 
-#include <troth/fork.hpp>
-#include <troth/sql.hpp>
-
-#include <functional>
-#include <unordered_map>
-
-struct st_mysql;
-struct st_mysql_stmt;
-
 namespace troth::mariadb {
-
-using sql::Limits;
-
-class Binding;
 
 /// Which server a connection reached.
 struct Identity {
@@ -26,33 +13,26 @@ struct Identity {
 
   std::string server;   ///< It outlasts a restart, and a clone may have the same.
   std::string process;  ///< It tells one running server from every other.
+  bool is_mysql = false;
 };
-
-/// An SQL expression for how much InnoDB has ever logged.
-inline constexpr const char* log_position =
-    "(SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
-    "'INNODB_LSN_CURRENT')";
-/// The part of that which is on disk. Only a restore or another data folder takes the log back before it.
-inline constexpr const char* synced_log_position =
-    "(SELECT variable_value FROM information_schema.global_status WHERE variable_name = "
-    "'INNODB_LSN_FLUSHED')";
 
 /// One session. It holds a user lock named after its run and its id, by which recovery knows the sessions of
 /// a dead run. It holds another that no other session will ever have, by which its own process can end it.
+///
+/// One for transactions has autocommit off while it is idle. So a statement can follow XA START at once: if
+/// that fails, the statement still commits nothing.
 class Connection final : public sql::Connection {
  public:
-  using Handle = std::unique_ptr<st_mysql, void (*)(st_mysql*)>;
-
   static Task<std::unique_ptr<Connection>> open(const Url& url, RunId run, const PoolOptions& options,
                                                 sql::Purpose purpose, Limits limits);
 
-  Connection(Handle handle, std::string address, RunId run, std::size_t cache_size);
+  Connection(Wire::Handle handle, std::string address, RunId run, std::size_t cache_size);
   ~Connection() override;
 
-  /// Runs Troth's own statements, in one round trip. Past a limit, this and `execute` cut the connection.
-  Task<Reply> script(std::string sql, Limits limits);
-  /// Runs one of the user's. Throws IllegalState for parameters that it cannot bind.
-  Task<Reply> execute(const Statement& statement, Limits limits);
+  /// As Trip::travel. Past a limit, this and `script` cut the connection.
+  Task<std::vector<Reply>> send(std::span<const Request> requests, Patience patience);
+  /// Runs Troth's own statements, in one round trip.
+  Task<Reply> script(std::string sql, Limits limits, Request::Kind kind = Request::Kind::script);
 
   /// SQL expressions that take the session's two locks.
   [[nodiscard]] std::string marking() const;
@@ -60,18 +40,24 @@ class Connection final : public sql::Connection {
 
   /// Whether the session may differ from a new one. The server reports most of what a trigger does too.
   /// What was prepared keeps the database and the settings that it was prepared with, so it is not used then.
-  [[nodiscard]] bool has_changed() const override { return has_changed_; }
-  void note_change() { has_changed_ = true; }
+  [[nodiscard]] bool has_changed() const override { return line_.reports.has_changed; }
+  void note_change() { line_.reports.has_changed = true; }
   /// Whether LAST_INSERT_ID() may be other than 0. The server does not report that.
-  [[nodiscard]] bool has_insert_id() const { return has_insert_id_; }
-  void set_has_insert_id(bool has) { has_insert_id_ = has; }
+  [[nodiscard]] bool has_insert_id() const { return line_.reports.has_insert_id; }
+  void set_has_insert_id(bool has) { line_.reports.has_insert_id = has; }
+  /// What the server has reported since the last call, or since the branch began.
+  [[nodiscard]] Flags take_flags() { return std::exchange(line_.reports.flags, {}); }
   /// For a statement that may change the time zone with no report. Until it is learnt, it counts as not UTC.
-  void forget_zone() { zone_.clear(); }
-  Task<> learn_zone(const Statement& next, Limits limits);
-  /// As of the connect. Empty for none.
+  void forget_zone() { line_.reports.zone.clear(); }
+  [[nodiscard]] bool must_learn_zone(const Statement& next) const;
+  Task<> learn_zone(Limits limits);
+  /// As of the connect, and as CURRENT_ROLE() gives it.
   [[nodiscard]] const std::string& first_role() const { return first_role_; }
+  [[nodiscard]] bool commits_each_statement() const;
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
+  [[nodiscard]] bool is_mysql() const { return line_.wire.is_mysql(); }
+  [[nodiscard]] bool is_encrypted() const { return line_.wire.is_encrypted(); }
   [[nodiscard]] bool has_binary_log() const { return has_binary_log_; }
   /// As of the connect. Empty if the server does not say.
   [[nodiscard]] const std::string& first_log_position() const { return log_position_; }
@@ -80,56 +66,34 @@ class Connection final : public sql::Connection {
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
   /// Whether an ALTER TABLE that copies lets others write meanwhile. See detaching.hpp.
   [[nodiscard]] bool copies_online() const;
+  /// Why no branch may be prepared in this session, with a hint. Empty if one may.
+  [[nodiscard]] const std::string& bar_to_preparing() const { return bar_to_preparing_; }
 
-  [[nodiscard]] bool is_broken() const override { return !broken_.empty(); }
+  [[nodiscard]] bool is_broken() const override { return !line_.wire.breakage().empty(); }
   [[nodiscard]] bool is_in_transaction() const override;
-  [[nodiscard]] std::exception_ptr loss() const override;
-  [[nodiscard]] int socket() const override;
+  [[nodiscard]] std::exception_ptr loss() const override { return error_of(loss_of(line_)); }
+  [[nodiscard]] int socket() const override { return line_.wire.socket(); }
   void check_for_goodbye() override;
   Task<> reset(Limits limits) override;
 
  private:
-  using Prepared = std::unique_ptr<st_mysql_stmt, void (*)(st_mysql_stmt*)>;
-
-  /// Runs a pair of Connector/C's non-blocking calls to its end.
-  template <class Result, class Subject, class... Arguments>
-  Task<Result> call(int (*start)(Result*, Subject*, Arguments...), int (*resume)(Result*, Subject*, int),
-                    Limits limits, Subject* subject, std::type_identity_t<Arguments>... arguments);
-  Task<> finish_call(int status, const std::function<int(int)>& resume, Limits limits);
-  /// Adds the latest error to a reply.
-  [[nodiscard]] Reply failure(Reply reply, st_mysql_stmt* prepared = nullptr);
-  void keep_from_blocking() const;
   Task<Reply> set_up(Limits limits);
-  Task<Reply> prepare(const std::string& sql, Prepared& prepared, Limits limits);
-  Task<Reply> run(st_mysql_stmt* prepared, Binding& binding, Limits limits);
-  void note_success(Reply& reply, bool had_rows);
-  [[nodiscard]] bool is_in_utc() const;
+  Task<> ask_to_detach(Limits limits);
 
-  std::string address_;
+  Line line_;
   std::string id_;
   std::string label_;
   std::string ticket_;
   Identity identity_;
   bool is_blind_to_innodb_ = false;
-  std::string broken_;
-  std::size_t cache_size_;
-  bool is_encrypted_;
+  std::string bar_to_preparing_;
   std::string log_position_;
   bool has_binary_log_ = false;
-  bool has_own_settings_ = false;
-  std::size_t longest_packet_ = SIZE_MAX;
+  bool is_for_transactions_ = false;
   std::string wanted_zone_;
-  std::string zone_;
-  std::string system_zone_;
   std::string first_database_;
   std::string first_role_;
   bool survives_reset_ = false;  // init_connect does not run again.
-  bool has_changed_ = false;
-  bool may_have_missed_a_report_ = false;  // Rows and errors have no room for one.
-  bool has_insert_id_ = false;
-  std::unordered_map<std::string, Prepared> cache_;
-  Handle handle_;
-  Uninherited uninherited_;
 };
 
 }  // namespace troth::mariadb

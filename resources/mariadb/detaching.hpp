@@ -10,6 +10,9 @@
 // A detached branch has no metadata locks, and an online ALTER of a partitioned table then drops its rows.
 // From MariaDB 11.2, so does one that copies any table. There a branch stays in its session after all, and
 // Troth asks for PROCESS.
+//
+// MySQL detaches each branch as a part of its prepare, and keeps its metadata locks. That is the setting
+// xa_detach_on_prepare. Without it MySQL has the same gap, so Troth prepares nothing then.
 
 #include "resources/mariadb/server.hpp"
 

@@ -17,9 +17,10 @@ using sql::StepResult;
 /// XA COMMIT or XA ROLLBACK.
 [[nodiscard]] std::string finishing_statement(const Xid& xid, Ending ending);
 
-enum class Step { prepare_or_commit, finish };
-
 /// The step is the statement of the script that has `place` others before it.
-StepResult judge(const Reply& reply, Step step, std::size_t place);
+StepResult judge(const Reply& reply, std::size_t place);
+/// The same for a `finishing_statement`: how the branch has ended, if the reply proves that.
+[[nodiscard]] std::optional<Ending> ending_in(const Reply& reply, std::size_t place, Ending intent,
+                                              bool is_mysql);
 
 }  // namespace troth::mariadb

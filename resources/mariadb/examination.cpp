@@ -1,5 +1,7 @@
 #include "resources/mariadb/server.hpp"
 
+#include "resources/mariadb/flavour.hpp"
+
 namespace troth::mariadb {
 namespace {
 
@@ -10,13 +12,52 @@ const char* const facts = R"(
          (SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
           WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
 
+Task<std::vector<Check>> examine_privileges(Server& server, std::string lock_wait_timeout) {
+  const Reply list = co_await server.ask("XA RECOVER", code::branch_error);
+  const Reply process =
+      co_await server.ask("SELECT count(*) FROM information_schema.innodb_trx", code::no_privilege);
+  const Server::Answer waits = co_await server.ask(lock_waits(), code::no_privilege, code::table_denied);
+  const Reply schema = co_await server.ask("SELECT " + either("1", "@@performance_schema"));
+  const std::string slow_deadlocks =
+      "A deadlock across resources lasts until innodb_lock_wait_timeout, which is " + lock_wait_timeout +
+      " s";
+
+  std::vector<Check> checks;
+  if (!list.ok()) checks.push_back(check(false, may_not_list, grant_to_list));
+  if (!process.ok()) {
+    checks.push_back(
+        {Check::Level::note,
+         "the user lacks PROCESS. " + slow_deadlocks + ", and recovery sees only this user's sessions",
+         "GRANT PROCESS ON *.* to it"});
+  }
+  if (waits.error == code::table_denied) {
+    checks.push_back({Check::Level::note, "the user may not see who holds a lock. " + slow_deadlocks,
+                      "GRANT SELECT ON performance_schema.data_lock_waits to it"});
+  }
+  if (checks.empty()) checks.push_back({Check::Level::ok, "the user has the privileges that Troth needs"});
+  if (schema.text() != "1")
+    checks.push_back({Check::Level::note, "performance_schema is off. " + slow_deadlocks, "turn it on"});
+  co_return checks;
+}
+
 }  // namespace
 
 Task<std::vector<Check>> examine_vitals(Server& server) {
-  const Reply reply = co_await server.ask(
-      "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format"
-      " /*M! , @@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%' */");
+  const Server::Answer reply = co_await server.ask(
+      "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format, " +
+      either("@@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%'",
+             "(SELECT variable_value FROM performance_schema.global_status WHERE variable_name = "
+             "'Innodb_redo_log_enabled')"));
   std::vector<Check> checks;
+  if (const std::string bar = server.bar_to_preparing(); !bar.empty()) {
+    const std::string hint = "\nhint: ";
+    checks.push_back(check(false, bar.substr(0, bar.find(hint)), bar.substr(bar.find(hint) + hint.size())));
+  }
+  if (reply.identity.is_mysql && reply.text(4) == "OFF") {
+    checks.push_back(
+        check(false, "InnoDB's redo log is off",
+              "ALTER INSTANCE ENABLE INNODB REDO_LOG, or a crash can lose any prepare or commit"));
+  }
   checks.push_back(check(reply.text(0) == "1" || reply.text(0) == "3",
                          "innodb_flush_log_at_trx_commit is " + reply.text(0),
                          "set it to 1, or a power loss can undo a prepare or a commit"));
@@ -64,6 +105,11 @@ Task<std::vector<Check>> examine(Server& server) {
                       "it may have replicas. A failover to one can lose commits, also a semi-synchronous one",
                       "after a crash, start this server again"});
   }
+  if (server.is_exposed()) {
+    checks.push_back({Check::Level::note,
+                      "the connection is not encrypted, or its certificate is not verified",
+                      "add ssl_ca=FILE or ssl_mode=verify_identity to the url"});
+  }
   if (reply.text(3) != "0" && reply.text(3) != "OFF")
     checks.push_back(check(false, "read_only is on", "point the url at the primary"));
   if (!reply.text(5).empty()) {
@@ -72,18 +118,8 @@ Task<std::vector<Check>> examine(Server& server) {
                       "ALTER TABLE ... ENGINE = InnoDB"});
   }
 
-  co_await server.ask("XA RECOVER");
-  const Reply process =
-      co_await server.ask("SELECT count(*) FROM information_schema.innodb_trx", code::no_privilege);
-  if (process.ok()) {
-    checks.push_back({Check::Level::ok, "the user has the privileges that Troth needs"});
-  } else {
-    checks.push_back({Check::Level::note,
-                      "the user lacks PROCESS. A deadlock across resources lasts until "
-                      "innodb_lock_wait_timeout, which is " +
-                          reply.text(4) + " s, and recovery sees only this user's sessions",
-                      "GRANT PROCESS ON *.* to it"});
-  }
+  const std::vector<Check> privileges = co_await examine_privileges(server, reply.text(4));
+  checks.insert(checks.end(), privileges.begin(), privileges.end());
   co_return checks;
 }
 

@@ -34,6 +34,10 @@ Task<SqlResult> MariaDb::execute_own(Branch& branch, Statement statement, Number
   return static_cast<MariaDbBranch&>(branch).exec_own(std::move(statement), numbering);
 }
 
+Task<> MariaDb::execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change) {
+  return static_cast<MariaDbBranch&>(branch).defer(std::move(statement), sql::count_of(must_change));
+}
+
 std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {
   ResourceContext unheard = context();
   unheard.listener = nullptr;
@@ -64,7 +68,8 @@ std::optional<Cause> MariaDb::diagnose(const std::exception_ptr& error) const {
     const unsigned number = failure.number();
     return Cause{error, "", failure.sqlstate(),
                  number == code::deadlock || number == code::branch_deadlocked ||
-                     number == code::lock_wait_timeout || number == code::record_changed,
+                     number == code::lock_wait_timeout || number == code::record_changed ||
+                     number == code::mysql_lock_is_taken,
                  outage_of(failure)};
   } catch (...) {
     return std::nullopt;

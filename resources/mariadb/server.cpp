@@ -2,6 +2,7 @@
 
 #include "resources/mariadb/detaching.hpp"
 #include "resources/mariadb/durable.hpp"
+#include "resources/mariadb/flavour.hpp"
 
 #include <set>
 
@@ -14,12 +15,6 @@ using sql::session_patience;
 /// For a user without PROCESS, in case the branch is not one that detached at once: an earlier release, or a
 /// user with PROCESS, may have prepared it.
 constexpr Duration detaching_time{250};
-
-const char* const lock_waits = R"(
-  SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_id
-  FROM information_schema.innodb_lock_waits
-  JOIN information_schema.innodb_trx AS waiter ON waiter.trx_id = requesting_trx_id AND waiter.trx_requested_lock_id = requested_lock_id
-  JOIN information_schema.innodb_trx AS holder ON holder.trx_id = blocking_trx_id)";
 
 const char* const partitioned_table = R"(
   SELECT 1 FROM information_schema.tables WHERE create_options LIKE '%partitioned%'
@@ -50,6 +45,11 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   std::unique_ptr<Connection> connection = co_await Connection::open(url_, own, options(), purpose, limits);
   is_blind_to_innodb_ = connection->is_blind_to_innodb();
   copies_online_ = connection->copies_online();
+  {
+    const std::lock_guard lock{mutex_};
+    bar_to_preparing_ = connection->bar_to_preparing();
+  }
+  is_encrypted_ = connection->is_encrypted();
   if (purpose != sql::Purpose::presence) co_return connection;
 
   // The session before it may still be ending.
@@ -59,6 +59,19 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   if (!reply.ok()) std::rethrow_exception(error_of(reply));
   if (reply.text() != "1") throw ResourceError{"an earlier session on " + address() + " has not ended"};
   co_return connection;
+}
+
+std::string Server::bar_to_preparing() {
+  const std::lock_guard lock{mutex_};
+  return bar_to_preparing_;
+}
+
+bool Server::is_exposed() const {
+  const bool is_local = url_.option("socket") != nullptr || url_.host.starts_with("127.") ||
+                        sql::is_one_of(url_.host, {"localhost", "::1"});
+  const bool verifies = url_.tls >= Tls::verify_ca || (url_.tls == Tls::clients_default && is_encrypted_ &&
+                                                       url_.option("ssl_cert") == nullptr);
+  return !is_local && !verifies;
 }
 
 Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned also_expected) {
@@ -120,7 +133,10 @@ Task<Server::RunSessions> Server::sessions_of(std::vector<RunId> runs) {
 }
 
 Task<Scan> Server::recover() {
-  const Answer answer = co_await ask("XA RECOVER");
+  const Answer answer = co_await ask("XA RECOVER", code::branch_error);
+  if (!answer.ok() && !answer.identity.is_mysql) std::rethrow_exception(error_of(answer));
+  if (!answer.ok())
+    throw MariaDbError{std::string{may_not_list} + "\nhint: " + grant_to_list, answer.error, answer.sqlstate};
   Scan scan{.server = answer.identity.server};
   for (const SqlRow& row : answer.result) scan.prepared.push_back({row["data"].as<std::string>()});
   co_return scan;
@@ -213,7 +229,7 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
     co_await wait_until_detached(xid);
     const Answer answer =
         co_await ask(finishing_statement(xid, ending), code::no_such_branch, code::branch_rolled_back);
-    if (judge(answer, Step::finish, 0).is_done()) co_return ending;
+    if (const auto ended = ending_in(answer, 0, ending, answer.identity.is_mysql)) co_return *ended;
     // That there is no such branch is also the answer while another session has it.
     const Scan now = co_await recover();
     if (!lists(now, xid)) co_return Ending::unknown;
@@ -227,7 +243,7 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
 
 Task<Ending> Server::inquire(const Participant& participant) {
   const bool has_a_position = !participant.receipt.empty();
-  std::string question = has_a_position ? std::string{"SELECT "} + log_position + " LIMIT 1" : "DO 0";
+  std::string question = has_a_position ? "SELECT " + log_position() + " LIMIT 1" : "DO 0";
   const Answer answer = co_await ask(std::move(question));
   if (answer.identity.server != participant.server) throw not_the_preparer();
   if (has_a_position && std::stoull(answer.text()) < std::stoull(participant.receipt)) {
@@ -242,7 +258,7 @@ Task<Waits> Server::waits(Duration patience) {
   sql::Pool::Use use = pool().use(Deadline::clock::now() - patience);
   if (!use.waits_for_the_server) co_return std::move(use.waits);
 
-  const Answer locks = co_await ask(lock_waits, code::no_privilege);
+  const Answer locks = co_await ask(lock_waits(), code::no_privilege, code::table_denied);
   for (std::size_t row = 0; row < locks.result.size(); ++row) {
     Blocked& blocked = use.waits.blocked.emplace_back();
     blocked.waiter = locks.identity.party_of(locks.text(0, row));

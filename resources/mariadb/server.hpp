@@ -7,6 +7,11 @@
 
 namespace troth::mariadb {
 
+/// MySQL refuses XA RECOVER with an error that speaks of damage.
+inline constexpr const char* may_not_list =
+    "the user may not list prepared branches, so none can be recovered";
+inline constexpr const char* grant_to_list = "GRANT XA_RECOVER_ADMIN ON *.* to it";
+
 class Server final : public sql::Server {
  public:
   Server(const ResourceContext& context, Url url, const PoolOptions& options);
@@ -15,9 +20,12 @@ class Server final : public sql::Server {
   Task<Ending> inquire(const Participant& participant);
   Task<Waits> waits(Duration patience);
 
-  /// These two are as the latest connection had them.
+  /// These four are as the latest connection had them.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
   [[nodiscard]] bool copies_online() const { return copies_online_; }
+  [[nodiscard]] std::string bar_to_preparing();
+  /// Whether it is on another host, and no verified TLS protects the way there.
+  [[nodiscard]] bool is_exposed() const;
   /// Whether an ALTER TABLE may drop the rows of a branch that has left its session. See detaching.hpp. It is
   /// slow to ask whether the user may see a partitioned table, so that answer serves for `max_age`.
   Task<bool> may_drop_a_detached_branch(bool copies_online, Duration max_age);
@@ -46,7 +54,9 @@ class Server final : public sql::Server {
   Url url_;
   std::atomic<bool> is_blind_to_innodb_ = false;
   std::atomic<bool> copies_online_ = false;
+  std::atomic<bool> is_encrypted_ = false;
   std::mutex mutex_;
+  std::string bar_to_preparing_;
   std::optional<std::pair<bool, Deadline>> has_partitions_;  // And when that was asked.
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.
 };

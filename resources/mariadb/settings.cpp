@@ -6,7 +6,7 @@
 namespace troth::config {
 
 Adapter mariadb_adapter() {
-  return {{"mariadb"}, sql::read_database<MariaDb, mariadb::Url>, Dialect::mariadb};
+  return {{"mariadb", "mysql"}, sql::read_database<MariaDb, mariadb::Url>, Dialect::mariadb};
 }
 
 }  // namespace troth::config

@@ -107,14 +107,19 @@ Reading read_sql(std::string_view sql) {
                                          "SHOW", "DO", "SAVEPOINT", "RELEASE", "ROLLBACK"});
   reading.calls_code = lexed.calls_code;
   reading.asks_about_the_last = verb == "SHOW" || verb == "GET" || std::ranges::count(words, "ROW_COUNT") > 0;
+  const bool shows_diagnostics = verb == "SHOW" && is_one_of(words[1], {"WARNINGS", "ERRORS", "COUNT"});
+  reading.is_for_text =
+      (shows_diagnostics || is_one_of(verb, {"GET", "SAVEPOINT", "RELEASE", "ROLLBACK"})) &&
+      sql.substr(0, sql.find_last_not_of("; \t\r\n")).find_first_of(";?") == std::string_view::npos;
   reading.has_own_zone =
-      verb == "SET" && words[1] == "STATEMENT" && std::ranges::count(words, "TIME_ZONE") > 0;
+      (verb == "SET" && words[1] == "STATEMENT" && std::ranges::count(words, "TIME_ZONE") > 0) ||
+      (sql.find("/*+") != std::string_view::npos && mentions(sql, "time_zone"));
   reading.forbids_writes =
       verb == "SET" && (std::ranges::count(words, "ONLY") > 0 || mentions(sql, "_read_only"));
-  reading.changes_session =
-      !is_plain || reading.calls_code || std::ranges::any_of(words, [](const std::string& word) {
-        return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
-      });
+  reading.changes_session = !is_plain || reading.calls_code || reading.has_own_zone ||
+                            std::ranges::any_of(words, [](const std::string& word) {
+                              return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
+                            });
   reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
   reading.hides_writes = std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
   reading.relaxes_checks = reading.changes_session && mentions(sql, "unique_checks");

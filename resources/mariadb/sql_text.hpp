@@ -14,10 +14,13 @@ struct Reading {
   bool names_insert_id = false;  ///< It may set LAST_INSERT_ID() with no word in its reply.
   /// Whether it calls a function that may not be the server's own. Not all that one changes is reported.
   bool calls_code = false;
-  bool has_own_zone = false;         ///< By SET STATEMENT.
+  bool has_own_zone = false;         ///< By SET STATEMENT, or by a hint.
   bool forbids_writes = false;       ///< It may make the session read-only.
   bool asks_about_the_last = false;  ///< As ROW_COUNT() does, so no statement of Troth's may come between.
   bool returns_to_savepoint = false;
+  /// Whether it is one statement for certain, of a kind that MySQL cannot prepare. To try would cost a round
+  /// trip, and the warnings of the statement before.
+  bool is_for_text = false;
   /// Whether it frees the user locks by which recovery knows the session.
   bool frees_locks = false;
   /// Whether it may make the server forget to report that the transaction has written.

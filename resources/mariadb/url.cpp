@@ -39,13 +39,27 @@ std::string unescaped(std::string_view text) {
   return plain;
 }
 
+Tls tls_named(std::string name) {
+  for (char& c : name) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
+  if (name == "disabled") return Tls::disabled;
+  if (name == "preferred") return Tls::preferred;
+  if (name == "required") return Tls::required;
+  if (name == "verify_ca") return Tls::verify_ca;
+  if (name == "verify_identity") return Tls::verify_identity;
+  throw Flaw{"has an ssl_mode other than disabled, preferred, required, verify_ca and verify_identity"};
+}
+
 void read_options(std::string_view query, Url& url) {
   while (!query.empty()) {
     std::string_view name = query;
     query = cut(name, name.find('&'));
     const std::string value = unescaped(cut(name, name.find('=')));
-    if (!sql::is_one_of(name, {"socket", "connect_timeout", "ssl_ca", "ssl_cert", "ssl_key", "time_zone"}))
-      throw Flaw{"has an option other than socket, connect_timeout, ssl_ca, ssl_cert, ssl_key and time_zone"};
+    if (!sql::is_one_of(
+            name, {"socket", "connect_timeout", "ssl_mode", "ssl_ca", "ssl_cert", "ssl_key", "time_zone"}))
+      throw Flaw{
+          "has an option other than socket, connect_timeout, ssl_mode, ssl_ca, ssl_cert, ssl_key and "
+          "time_zone"};
+    if (name == "ssl_mode") url.tls = tls_named(value);
     const auto fits_a_zone = [](char c) {
       return std::isalnum(static_cast<unsigned char>(c)) != 0 ||
              sql::is_one_of({&c, 1}, {"+", "-", ":", "/", "_"});
@@ -57,11 +71,16 @@ void read_options(std::string_view query, Url& url) {
           number_in(value, 10, UINT16_MAX, "has a connect_timeout that is not a number of seconds");
     url.options[std::string{name}] = value;
   }
+  const bool has_ca = url.option("ssl_ca") != nullptr;
+  if (url.tls == Tls::clients_default && has_ca) url.tls = Tls::verify_identity;
+  // The system's authorities sign a certificate for anyone who has a name.
+  if (url.tls == Tls::verify_ca && !has_ca) throw Flaw{"has ssl_mode=verify_ca, and no ssl_ca"};
 }
 
 void read(std::string_view text, Url& url) {
   if (text.find('\0') != std::string_view::npos) throw Flaw{"holds a NUL"};
-  if (!text.starts_with("mariadb://") && !text.starts_with("mysql://")) throw Flaw{"is not a MariaDB url"};
+  if (!text.starts_with("mariadb://") && !text.starts_with("mysql://"))
+    throw Flaw{"starts with neither mariadb:// nor mysql://"};
   text.remove_prefix(text.find("://") + 3);
   // The rest of such a password would be taken for the host or the database, and printed in errors.
   const std::size_t at = text.rfind('@');

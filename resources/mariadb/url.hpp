@@ -5,6 +5,9 @@
 
 namespace troth::mariadb {
 
+/// The values of ssl_mode, in order of strictness.
+enum class Tls { clients_default, disabled, preferred, required, verify_ca, verify_identity };
+
 struct Url {
   /// Throws ConfigError, which starts with `subject` and quotes nothing of the text.
   Url(const std::string& subject, std::string_view text);
@@ -19,7 +22,8 @@ struct Url {
   std::string host;
   unsigned port = 3306;
   std::string database;
-  unsigned connect_timeout = 5;                ///< In seconds.
+  unsigned connect_timeout = 5;  ///< In seconds.
+  Tls tls = Tls::clients_default;
   std::map<std::string, std::string> options;  ///< A time_zone needs no escape in SQL.
 };
 

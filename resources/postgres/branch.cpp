@@ -53,8 +53,7 @@ Reading PostgresBranch::admit(const Statement& statement) {
 
 Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> rows) {
   Reading reading = admit(statement);
-  if (context().autocommit)
-    throw IllegalState{"a statement cannot be deferred in a scope with no transaction\nhint: use exec"};
+  if (context().autocommit) throw sql::no_transaction_to_defer_in();
   // Taken now, in the user's order. Were all taken at the prepare, two transactions could each get one.
   if (!tenure_.has_connection()) co_await tenure_.take_connection();
   footprint_.note_write();

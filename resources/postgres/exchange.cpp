@@ -17,9 +17,7 @@ std::exception_ptr flaw_in(const Connection& connection, const Pending& pending,
                                pending.is_deferred ? "it was the deferred statement " + quote(sql) : "");
   const std::string changed{reply.changed_rows().empty() ? "0" : reply.changed_rows()};
   if (!pending.rows || changed == std::to_string(*pending.rows)) return nullptr;
-  return std::make_exception_ptr(UnexpectedRows{"the deferred statement " + quote(sql) + " changed " +
-                                                changed + " rows, and must change " +
-                                                std::to_string(*pending.rows)});
+  return sql::unexpected_rows(sql, changed, *pending.rows);
 }
 
 }  // namespace

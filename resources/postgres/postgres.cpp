@@ -15,7 +15,7 @@ Task<pqxx::result> Postgres::Session::async_exec(Statement statement) const {
 }
 
 Task<> Postgres::Session::async_defer(Statement statement, std::optional<Rows> must_change) const {
-  const auto rows = must_change ? std::optional{static_cast<std::size_t>(*must_change)} : std::nullopt;
+  const auto rows = sql::count_of(must_change);
   return enlistment_.start<PostgresBranch>(
       [statement = std::move(statement), rows](PostgresBranch& branch) mutable {
         return branch.defer(std::move(statement), rows);
@@ -51,6 +51,10 @@ Task<SqlResult> Postgres::execute_own(Branch& branch, Statement statement, Numbe
   const postgres::Reply reply =
       co_await static_cast<PostgresBranch&>(branch).run_own(std::move(statement), numbering);
   co_return postgres::to_sql_result(reply);
+}
+
+Task<> Postgres::execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change) {
+  return static_cast<PostgresBranch&>(branch).defer(std::move(statement), sql::count_of(must_change));
 }
 
 std::unique_ptr<Database> Postgres::with_own_pool(std::size_t size) const {

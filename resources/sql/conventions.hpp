@@ -102,6 +102,21 @@ inline std::exception_ptr refusal_of(const std::string& command, const std::stri
       "scope"});
 }
 
+inline std::optional<std::size_t> count_of(std::optional<Rows> rows) {
+  return rows ? std::optional{static_cast<std::size_t>(*rows)} : std::nullopt;
+}
+
+inline std::exception_ptr unexpected_rows(const std::string& sql, const std::string& changed,
+                                          std::size_t wanted) {
+  return std::make_exception_ptr(UnexpectedRows{"the deferred statement " + quote(sql) + " changed " +
+                                                changed + " rows, and must change " +
+                                                std::to_string(wanted)});
+}
+
+inline IllegalState no_transaction_to_defer_in() {
+  return IllegalState{"a statement cannot be deferred in a scope with no transaction\nhint: use exec"};
+}
+
 /// The error for a transaction that was ended behind Troth's back.
 inline std::exception_ptr ended_by_hand(const std::string& resource) {
   return std::make_exception_ptr(IllegalState{

@@ -48,7 +48,7 @@ std::error_code as_code(const std::function<void()>& work) {
 
 }  // namespace
 
-TEST_CASE_METHOD(Conflicts, "a conflict is retried however the body passes it on", "[scopes]") {
+TEST_CASE_METHOD(Conflicts, "a conflict is retried however the body passes it on", "[scopes][retry]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   using Conflict = const std::function<void()>&;
   CHECK(attempts_of([](Scope&, Conflict conflict) { translate(conflict); }) == 2);
@@ -75,7 +75,7 @@ TEST_CASE_METHOD(Conflicts, "a conflict is retried however the body passes it on
 
 TEST_CASE_METHOD(Conflicts,
                  "no retry follows a conflict that was dealt with, or work that may have committed",
-                 "[scopes]") {
+                 "[scopes][retry]") {
   using Conflict = const std::function<void()>&;
   CHECK(attempts_of([&](Scope&, Conflict conflict) {
           as_code([&] { manager().run(nested, [&](Scope&) { conflict(); }); });

@@ -11,7 +11,8 @@ using test::World;
 TEST_CASE_METHOD(World, "bank is killed 50 times and MariaDB 7, and no transfer is lost, split or doubled",
                  "[kills]") {
   test::MariaDatabase db_m;
-  const std::string file = config("[resources.m]\ntype = 'mariadb'\nurl = '" + db_m.url() + "'\n");
+  const std::string file = config("[resources.m]\ntype = '" + test::either("mariadb", "mysql") +
+                                  "'\nurl = '" + db_m.add_plain_user(db_m.server.port()) + "'\n");
   std::mt19937 random{20260101};
   Strings printed;
   int decided = 0;

@@ -50,7 +50,7 @@ std::vector<Shape> shapes() {
     all.push_back({is_shared, "a", true, 'a'});
     all.push_back({is_shared, "m", false, 'm'});
     all.push_back({is_shared, "am", false, 'a'});
-    all.push_back({is_shared, "am", false, 'm'});
+    all.push_back({is_shared, "am", is_shared, 'm'});
     all.push_back({is_shared, "ab", true, 'a'});
   }
   // With a shared journal, "a" carries the decision. In these, PostgreSQL is prepared, or the journal writes
@@ -58,6 +58,8 @@ std::vector<Shape> shapes() {
   all.push_back({true, "ab", true, 'b'});
   all.push_back({true, "bm", false, 'b'});
   all.push_back({true, "bm", false, 'j'});
+  // The rest would be the same as with MariaDB.
+  if (test::is_mysql()) std::erase_if(all, [](const Shape& shape) { return shape.tapped != 'm'; });
   return all;
 }
 
@@ -197,7 +199,10 @@ class Trial {
     try {
       manager_.run({.timeout = scope_timeout}, [&](Scope& tx) {
         for (const char database : writers) {
-          if (database == 'm') {
+          if (database == 'm' && shape_.defers) {
+            tx.on(manager_.get<MariaDb>(name_of(database)))
+                .defer(Rows{1}, "INSERT INTO entries VALUES (?)", id);
+          } else if (database == 'm') {
             tx.on(manager_.get<MariaDb>(name_of(database))).exec("INSERT INTO entries VALUES (?)", id);
           } else if (shape_.defers) {
             tx.on(manager_.get<Postgres>(name_of(database)))

@@ -22,7 +22,7 @@ struct WithBarrier : test::EitherDatabase {
 
 }  // namespace
 
-TEST_CASE_METHOD(WithBarrier, "a barrier admits each step once, in a legal order", "[tcc][T1]") {
+TEST_CASE_METHOD(WithBarrier, "a barrier admits each step once, in a legal order", "[tcc][barrier][T1]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   Barrier barrier{host(), "pay"};
   const std::string odd{"'?$1\0\xff ", 7};
@@ -49,7 +49,7 @@ TEST_CASE_METHOD(WithBarrier, "a barrier admits each step once, in a legal order
 }
 
 TEST_CASE_METHOD(WithBarrier, "a cancel waits for a try in flight, and undoes it only if it commits",
-                 "[tcc][T1]") {
+                 "[tcc][barrier][T1]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   const bool commits = GENERATE(false, true);
   Barrier barrier{host(), "pay"};
@@ -62,7 +62,7 @@ TEST_CASE_METHOD(WithBarrier, "a cancel waits for a try in flight, and undoes it
   CHECK_THROWS_AS(admit(barrier, TccStep::try_, "key"), StepRefused);
 }
 
-TEST_CASE_METHOD(WithBarrier, "old rows are pruned, and an open reservation never is", "[tcc]") {
+TEST_CASE_METHOD(WithBarrier, "old rows are pruned, and an open reservation never is", "[tcc][barrier]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   const auto age = [&] { sql("UPDATE troth_marks SET ended_at = ended_at - 3600001"); };
   Barrier barrier{host(), "pay", {.keep = 1h}};
@@ -83,7 +83,8 @@ TEST_CASE_METHOD(WithBarrier, "old rows are pruned, and an open reservation neve
   CHECK(count("troth_marks") == 1);
 }
 
-TEST_CASE_METHOD(WithBarrier, "pruning does not wait for a row of the caller's own transaction", "[tcc]") {
+TEST_CASE_METHOD(WithBarrier, "pruning does not wait for a row of the caller's own transaction",
+                 "[tcc][barrier]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   Inbox inbox{host(), "shipping", {.keep = 1h}};
   manager().run([&](Scope& tx) {
@@ -96,7 +97,8 @@ TEST_CASE_METHOD(WithBarrier, "pruning does not wait for a row of the caller's o
   });
 }
 
-TEST_CASE_METHOD(WithBarrier, "an inbox admits an id until a transaction that acted on it commits", "[tcc]") {
+TEST_CASE_METHOD(WithBarrier, "an inbox admits an id until a transaction that acted on it commits",
+                 "[tcc][barrier]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   Inbox inbox{host(), "shipping"};
   const auto deliver = [&](bool commits) {

@@ -1,57 +1,20 @@
-#include "tests/support/mariadb.hpp"
 #include "resources/mariadb/url.hpp"
-#include "tests/support/catch.hpp"
-#include "tests/support/relay.hpp"
-#include "tests/support/world.hpp"
+#include "tests/support/with_mariadb.hpp"
 
-#include <troth/mariadb.hpp>
 #include <troth/testing.hpp>
 
 #include <barrier>
 #include <future>
 
 using namespace troth;
+using test::either;
+using test::WithMariaDb;
 using Fault = test::Relay::Fault;
 
 namespace {
 
 const Options nested{.propagation = Propagation::nested};
 const Options alone{.propagation = Propagation::not_supported};
-
-struct WithMariaDb : test::World {
-  ~WithMariaDb() { close(); }
-
-  MariaDb& m() {
-    if (manager().resources<MariaDb>().empty()) manager().add<MariaDb>("m", url_m, pool);
-    return manager().get<MariaDb>("m");
-  }
-  template <class... Values>
-  SqlResult exec(const std::string& sql, Values... values) {
-    return manager().current().on(m()).exec(sql, values...);
-  }
-  template <class... Values>
-  SqlResult run(const Options& how, const std::string& sql, Values... values) {
-    return manager().run(how, [&](Scope&) { return exec(sql, values...); });
-  }
-  void put(int key) { exec("INSERT INTO items VALUES (?)", key); }
-  void put_both(int key) {
-    insert(manager().current(), a(), key);
-    put(key);
-  }
-  void transfer(int key) {
-    manager().run([&](Scope&) { put_both(key); });
-  }
-  Keys both() {
-    CHECK(eventually([&] { return db_m.prepared().empty() && prepared() == 0; }));
-    CHECK(db_a.keys() == db_m.keys());
-    return db_m.keys();
-  }
-  std::string config_m() { return config("[resources.m]\ntype = 'mariadb'\nurl = '" + url_m + "'\n"); }
-
-  test::MariaDatabase db_m;
-  test::Relay relay{db_m.server.port()};
-  std::string url_m = db_m.url_through(relay.port());
-};
 
 }  // namespace
 
@@ -108,24 +71,27 @@ TEST_CASE_METHOD(WithMariaDb, "values go to MariaDB and come back whole", "[mari
 TEST_CASE_METHOD(WithMariaDb, "only a MariaDB branch that wrote beside another is prepared",
                  "[mariadb][P6]") {
   db_m.sql(
-      "CREATE FUNCTION put(x int) RETURNS int MODIFIES SQL DATA BEGIN INSERT INTO items VALUES (x); RETURN "
-      "x; END");
+      "CREATE FUNCTION put(x int) RETURNS int DETERMINISTIC BEGIN INSERT INTO items VALUES (x); RETURN "
+      "x; END; CREATE VIEW putting AS SELECT put(5) AS k");
   run({}, "INSERT INTO items VALUES (1)");
+  const int alone_takes = db_m.has_binary_log() ? 1 : 0;
   manager().run([&](Scope& tx) {
     exec("SELECT * FROM items");
     insert(tx, a(), 1);
   });
-  CHECK(journal().decisions_recorded == 0);
+  CHECK(journal().decisions_recorded == alone_takes);
   int key = 1;
-  for (const char* sql :
-       {"SELECT put(?)", "SELECT put(?), UUID()", "INSERT INTO items VALUES (?) RETURNING k"}) {
+  for (const std::string& sql :
+       Strings{"SELECT put(?)", "SELECT put(?), UUID()",
+               either("INSERT INTO items VALUES (?) RETURNING k", "DO put(?)"), "SELECT ?, k FROM putting"}) {
     manager().run([&](Scope& tx) {
+      exec("SELECT 1 FROM items");
       exec(sql, ++key);
       insert(tx, a(), key);
     });
   }
-  CHECK(journal().decisions_recorded == 3);
-  CHECK(both() == Keys{1, 2, 3, 4});
+  CHECK(journal().decisions_recorded == alone_takes + 4);
+  CHECK(both() == Keys{1, 2, 3, 4, 5});
 }
 
 TEST_CASE_METHOD(WithMariaDb, "a swallowed MariaDB error is a no vote, unless a nested scope undoes it",
@@ -158,9 +124,9 @@ TEST_CASE_METHOD(WithMariaDb, "SQL that would end a MariaDB transaction dooms it
   CHECK_THROWS_AS(manager().run([&](Scope& tx) {
     put_both(1);
     const std::string xid = "'troth1:" + tx.id() + ":','m',1953656692";
-    CHECK_THROWS_AS(
-        exec(sql != "hidden" ? sql : "BEGIN NOT ATOMIC XA END " + xid + "; XA ROLLBACK " + xid + "; END"),
-        IllegalState);
+    if (sql == "hidden")
+      db_m.sql("CREATE PROCEDURE hidden() BEGIN XA END " + xid + "; XA ROLLBACK " + xid + "; END");
+    CHECK_THROWS_AS(exec(sql != "hidden" ? sql : "CALL hidden()"), IllegalState);
     CHECK_THROWS_AS(put(2), IllegalState);
   }),
                   IllegalState);
@@ -187,9 +153,9 @@ TEST_CASE_METHOD(WithMariaDb, "a MariaDB session never reconnects, and an idle o
             run({.propagation = propagation, .read_only = true}, "DELETE FROM items");
           }).number() == 1792);
   }
-  run({}, "SET max_statement_time = 12, @left = 1");
+  run({}, "SET lock_wait_timeout = 12, @left = 1");
   run(alone, "USE mysql");
-  CHECK(run({}, "SELECT @@max_statement_time = 0 AND @left IS NULL AND DATABASE() <> 'mysql'")[0][0]
+  CHECK(run({}, "SELECT @@lock_wait_timeout <> 12 AND @left IS NULL AND DATABASE() <> 'mysql'")[0][0]
             .as<bool>());
   run(alone, "SET autocommit = 0");
   run(alone, "DELETE FROM items");
@@ -287,12 +253,13 @@ TEST_CASE_METHOD(WithMariaDb, "a deadlock inside MariaDB, or across it and Postg
 TEST_CASE_METHOD(WithMariaDb, "a write to a MyISAM table is never a clean rollback", "[mariadb][M3]") {
   db_m.sql(
       "CREATE TABLE old (k int PRIMARY KEY) ENGINE = MyISAM;"
-      "CREATE FUNCTION put() RETURNS int MODIFIES SQL DATA BEGIN INSERT INTO old VALUES (1); RETURN 1; END");
+      "CREATE FUNCTION put() RETURNS int DETERMINISTIC BEGIN INSERT INTO old VALUES (1); RETURN 1; END");
   const std::string sql =
       GENERATE("INSERT INTO old VALUES (1)", "INSERT INTO old VALUES (1), (1)", "SELECT put()");
   const std::string message = message_of<IllegalState>([&] {
     manager().run([&](Scope&) {
-      put_both(1);
+      insert(manager().current(), a(), 1);
+      if (!test::is_mysql()) put(1);  // After that, MySQL may refuse the statement for the sake of its GTIDs.
       exec("SELECT * FROM old");
       CHECK_THROWS_AS(exec(sql), IllegalState);
     });
@@ -313,10 +280,16 @@ TEST_CASE_METHOD(WithMariaDb, "a lost request or reply to MariaDB splits nothing
   transfer(2);
   CHECK(db_m.keys() == Keys{0, 2});
   CHECK(both() == Keys{0, 2});
+}
 
-  relay.at("ONE PHASE", fault);
-  CHECK_THROWS_AS(run({}, "INSERT INTO items VALUES (3)"), InDoubt);
-  db_m.sql("SET innodb_lock_wait_timeout = 20; INSERT IGNORE INTO items VALUES (3)");
+TEST_CASE("a lost commit in one phase is in doubt, and leaves no lock", "[mariadb][P11]") {
+  test::MariaDbServer server{{"--skip-log-bin"}};
+  for (const Fault fault : {Fault::lose_reply, Fault::lose_request}) {
+    WithMariaDb world{server};
+    world.relay.at("ONE PHASE", fault);
+    CHECK_THROWS_AS(world.run({}, "INSERT INTO items VALUES (3)"), InDoubt);
+    world.db_m.sql("SET innodb_lock_wait_timeout = 20; INSERT IGNORE INTO items VALUES (3)");
+  }
 }
 
 TEST_CASE_METHOD(WithMariaDb,
@@ -325,6 +298,7 @@ TEST_CASE_METHOD(WithMariaDb,
   const Xid xid{{RunId{7}, 1, "other"}, "m"};
   const std::string id = "'troth1:" + to_string(xid.transaction) + ":','m',1953656692";
   std::optional<test::MariaSql> holder{{db_m.server.port(), db_m.name}};
+  if (test::is_mysql()) (*holder)("SET xa_detach_on_prepare = OFF");
   (*holder)("XA START " + id + "; SELECT * FROM items; XA END " + id + "; XA PREPARE " + id);
   CHECK_THAT(message_of<ResourceError>([&] { block_on(m().commit(xid)); }),
              Contains("still holds the branch"));
@@ -338,14 +312,17 @@ TEST_CASE_METHOD(WithMariaDb, "a MariaDB prepare that outlives its killed client
   db_m.sql("CREATE TABLE transfers (id varchar(80) PRIMARY KEY)");
   url_m = db_m.url();
   test::MariaSql blocker{db_m.server.port(), db_m.name};
-  blocker("BACKUP STAGE START; BACKUP STAGE BLOCK_COMMIT");
+  // MySQL has no lock that stops only prepares, but it can make each wait for a second.
+  blocker(either("BACKUP STAGE START; BACKUP STAGE BLOCK_COMMIT",
+                 "SET GLOBAL binlog_group_commit_sync_delay = 1000000"));
   test::Process bank{{test::program("bank"), "--config", config_m(), "--clients", "1", "--seconds", "600"}};
   const std::string preparing = "information_schema.processlist WHERE info LIKE 'XA PREPARE%'";
   REQUIRE(eventually([&] { return db_m.sql.count(preparing) == 1; }));
   bank.kill();
+  if (test::is_mysql()) blocker("SET GLOBAL binlog_group_commit_sync_delay = 0");
   CHECK(command({"recover"}).status == 0);
   CHECK(db_m.sql.count(preparing) == 0);
-  blocker("BACKUP STAGE END");
+  if (!test::is_mysql()) blocker("BACKUP STAGE END");
   CHECK(db_m.prepared().empty());
   audit_bank({});
 }
@@ -388,7 +365,8 @@ TEST_CASE_METHOD(WithMariaDb, "a bad MariaDB url names its flaw, and never the p
   const char* url =
       GENERATE("postgresql://u:hunter2@db/x", "mariadb://u:hun@ter2@db/x", "mariadb://u:hun/ter2@db/x",
                "mariadb://u:hun?ter2@db/x", "mariadb://u:hunter2%@db/x", "mariadb://u:hunter2@db:99999/x",
-               "mariadb://u:hunter2@/x", "mariadb://u:hunter2/x", "mariadb://db/x?password=hunter2");
+               "mariadb://u:hunter2@/x", "mariadb://u:hunter2/x", "mariadb://db/x?password=hunter2",
+               "mysql://db/x?ssl_mode=hunter2", "mysql://u:hunter2@db/x?ssl_mode=verify_ca");
   CHECK_THAT(message_of<ConfigError>([&] { manager().add<MariaDb>("bad", url); }),
              Contains("hint:") && !Contains("hun") && !Contains("ter2"));
   CHECK_NOTHROW(troth::mariadb::Url{"", "mysql://u:p%40:@[::1]:3307/x?connect_timeout=2"});
@@ -403,7 +381,8 @@ TEST_CASE_METHOD(WithMariaDb, "every propagation case ends as it did in Spring, 
   }
   test::write_file(folder / "troth.toml",
                    "[journal]\npath = 'journal'\n[resources.a]\ntype = 'postgres'\nurl = '" + url_a +
-                       "'\n[resources.b]\ntype = 'mariadb'\nurl = '" + db_m.url() + "'\n");
+                       "'\n[resources.b]\ntype = '" + either("mariadb", "mysql") + "'\nurl = '" +
+                       db_m.add_plain_user(db_m.server.port()) + "'\n");
   Strings arguments{test::program("conformance"), cases, "--config", folder / "troth.toml"};
   if (GENERATE(false, true)) arguments.emplace_back("--coroutines");
   const test::Finished result = test::run(arguments);

@@ -66,9 +66,9 @@ Repertoire for_mariadb() {
       " RETURN 1; END",
       {"ALTER TABLE t ADD more int DEFAULT 7", "ALTER TABLE t DROP more",
        "ALTER TABLE t RENAME COLUMN v TO x", "ALTER TABLE t RENAME COLUMN x TO v",
-       "CREATE OR REPLACE TABLE u (v text)", "CREATE OR REPLACE TABLE u (v decimal(20, 1))",
+       "DROP TABLE u; CREATE TABLE u (v text)", "DROP TABLE u; CREATE TABLE u (v decimal(20, 1))",
        "CREATE OR REPLACE VIEW w AS SELECT v FROM t"},
-      {"USE @", "SET STATEMENT sql_mode = '' FOR USE @", "SET time_zone = '+09:00'", "SELECT go()",
+      {"USE @", "/*M! SET STATEMENT sql_mode = '' FOR */ USE @", "SET time_zone = '+09:00'", "SELECT go()",
        "SET sql_mode = 'ANSI'", "SET sql_mode = ''", "SET collation_connection = utf8mb4_bin",
        "CREATE TEMPORARY TABLE t (n serial, v int)"},
       {"INSERT INTO t (v) VALUES ('2030-01-02 09:00')", "SELECT 'a' || 'b', 'a' = 'A', 1 / 3",
@@ -81,7 +81,7 @@ Repertoire for_mariadb() {
   return all;
 }
 
-std::vector<Turn> draw(unsigned seed, Repertoire from, bool can_defer) {
+std::vector<Turn> draw(unsigned seed, Repertoire from) {
   std::mt19937 random{seed};
   const auto one_in = [&](unsigned count) { return random() % count == 0; };
   const auto any_of = [&](const auto& choices) { return choices[random() % choices.size()]; };
@@ -97,7 +97,7 @@ std::vector<Turn> draw(unsigned seed, Repertoire from, bool can_defer) {
     if (one_in(5)) turn.outside = any_of(from.changes);
     turn.commits = !one_in(6);
     for (auto left = 1 + random() % 4; left > 0; --left) {
-      Step step{any_of(one_in(7) ? from.settings : from.statements), {}, can_defer && one_in(3), one_in(3)};
+      Step step{any_of(one_in(7) ? from.settings : from.statements), {}, one_in(3), one_in(3)};
       for (auto times = one_in(4) ? 3 : 1; times > 0; --times) {
         if (step.sql.find('?') != std::string::npos) step.values = {any_of(values)};
         turn.steps.push_back(step);
@@ -138,7 +138,7 @@ struct Player : test::EitherDatabase {
     Statement statement{filled_in(step.sql)};
     statement.parameters = step.values;
     if (step.is_deferred) {
-      block_on(tx.on(static_cast<Postgres&>(host())).async_defer(std::move(statement)));
+      block_on(tx.on(host()).async_defer(std::move(statement)));
       return "";
     }
     const SqlResult result = tx.on(host()).exec(std::move(statement));
@@ -180,7 +180,7 @@ TEST_CASE("random statements, settings and schema changes end the same with the 
   Player without{dialect, 0};
   for (Player* player : {&with, &without}) player->sql(player->filled_in(repertoire.set_up));
   std::size_t ended = 0;
-  for (const Turn& turn : draw(seed, repertoire, dialect == Dialect::postgres)) {
+  for (const Turn& turn : draw(seed, repertoire)) {
     const std::string seen = without.play(turn);
     REQUIRE(with.play(turn) == seen);
     ended += seen.find("error") == std::string::npos ? 1U : 0U;

@@ -181,6 +181,7 @@ TEST_CASE_METHOD(EitherDatabase, "nothing that a transaction sets on MariaDB rea
       "1; END;"
       "CREATE FUNCTION `un told`() RETURNS int NO SQL RETURN @tenant := 7;"
       "CREATE VIEW entering AS SELECT hidden();"
+      "CREATE PROCEDURE hiding() BEGIN PREPARE it FROM 'DO @tenant := 1'; EXECUTE it; END;"
       "CREATE TRIGGER audit AFTER INSERT ON items FOR EACH ROW SET @tenant = 'blue'");
   const auto state = [&](const char* question) {
     return manager().run([&](Scope& tx) { return tx.on(host()).exec(question)[0][0].as<std::string>(); });
@@ -192,7 +193,8 @@ TEST_CASE_METHOD(EitherDatabase, "nothing that a transaction sets on MariaDB rea
   for (const char* change :
        {"SELECT hidden()", "SELECT `un told` ()", "SELECT * FROM entering", "REPLACE INTO items VALUES (1)",
         "INSERT INTO numbered VALUES ()", "DO LAST_INSERT_ID(5)", "USE mysql", "/*!USE mysql*/",
-        "SET ROLE guest", "BEGIN NOT ATOMIC EXECUTE IMMEDIATE 'SET ROLE guest'; END",
+        "SET ROLE guest", "CALL hiding()",
+        test::is_mysql() ? "SET ROLE ALL" : "BEGIN NOT ATOMIC EXECUTE IMMEDIATE 'SET ROLE guest'; END",
         "DO GET_LOCK('x', 0)"}) {
     CAPTURE(change);
     for (const Options& mode : {Options{}, alone}) {
@@ -254,12 +256,13 @@ TEST_CASE_METHOD(WithTables, "Troth's tables on MariaDB work under any database,
   const std::string user = "user_" + db_m->name;
   sql("CREATE TABLE numbered (n serial) AUTO_INCREMENT = 500; CREATE ROLE owner_" + user + "; CREATE USER " +
       user + "; GRANT ALL ON " + db_m->name + ".* TO owner_" + user + "; GRANT owner_" + user + " TO " +
-      user + "; SET DEFAULT ROLE owner_" + user + " FOR " + user);
+      user + "; SET DEFAULT ROLE owner_" + user + test::either(" FOR ", " TO ") + user);
   manager().add<MariaDb>("host", "mariadb://" + user + db_m->url().substr(db_m->url().find('@')));
-  for (const std::string change :
-       {"INSERT INTO numbered VALUES ()", "USE information_schema", "SET ROLE NONE", "SET timestamp = 1",
-        "SET sql_mode = 'ORACLE,EMPTY_STRING_IS_NULL,ANSI_QUOTES,NO_BACKSLASH_ESCAPES'",
-        "SET sql_select_limit = 0, sql_safe_updates = 1, max_join_size = 1"}) {
+  for (const std::string& change : Strings{
+           "INSERT INTO numbered VALUES ()", "USE information_schema", "SET ROLE NONE", "SET timestamp = 1",
+           "SET sql_mode = '" + test::either("ORACLE,EMPTY_STRING_IS_NULL", "ANSI") +
+               ",ANSI_QUOTES,NO_BACKSLASH_ESCAPES'",
+           "SET sql_select_limit = 0, sql_safe_updates = 1, max_join_size = 1"}) {
     CAPTURE(change);
     use_all({change});
     use_all({change}, alone);

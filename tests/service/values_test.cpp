@@ -34,14 +34,14 @@ struct Values : test::EitherDatabase {
     if (type.empty()) return;
     CAPTURE(type);
     for (int i = 0; i < 100; ++i) values.push_back(draw());
-    sql("DROP TABLE IF EXISTS stored; CREATE TABLE stored (n int, v " + type + ")");
+    sql("DROP TABLE IF EXISTS kept; CREATE TABLE kept (n int, v " + type + ")");
     const SqlResult rows = manager().run([&](Scope& tx) {
       for (std::size_t i = 0; i < values.size(); ++i) {
         const Value value = values[i];
-        tx.on(host()).exec(db_m ? "INSERT INTO stored VALUES (?, ?)" : "INSERT INTO stored VALUES ($1, $2)",
-                           i, value);
+        tx.on(host()).exec(db_m ? "INSERT INTO kept VALUES (?, ?)" : "INSERT INTO kept VALUES ($1, $2)", i,
+                           value);
       }
-      return tx.on(host()).exec("SELECT v FROM stored ORDER BY n");
+      return tx.on(host()).exec("SELECT v FROM kept ORDER BY n");
     });
     for (std::size_t i = 0; i < values.size(); ++i) {
       const Value value = values[i];
@@ -164,13 +164,15 @@ TEST_CASE_METHOD(Values, "MariaDB is sent nothing that it would change, and its 
 
   CHECK(manager().run(
       [&](Scope& tx) { return tx.on(host()).exec("SELECT ? < ?", 20h, 100h)[0][0].as<bool>(); }));
-  CHECK_THAT(message_of<IllegalState>([&] { ask("SELECT ?", std::string(17U << 20U, 'x')); }),
+  CHECK_THAT(message_of<IllegalState>(
+                 [&] { ask("SELECT ?", std::string((test::is_mysql() ? 65U : 17U) << 20U, 'x')); }),
              Contains("max_allowed_packet"));
 
   sql("CREATE FUNCTION travel() RETURNS int NO SQL BEGIN SET time_zone = '+05:00'; RETURN 1; END");
   manager().run({.propagation = Propagation::not_supported}, [&](Scope& scope) {
-    CHECK_THROWS_AS(scope.on(host()).exec("SET STATEMENT time_zone = '+05:00' FOR SELECT ?", sys_seconds{}),
-                    IllegalState);
+    const std::string abroad = test::either("SET STATEMENT time_zone = '+05:00' FOR SELECT ?",
+                                            "SELECT /*+ SET_VAR(time_zone = '+05:00') */ ?");
+    CHECK_THROWS_AS(scope.on(host()).exec(abroad, sys_seconds{}), IllegalState);
     scope.on(host()).exec("SET time_zone = '+00:00'");
     scope.on(host()).exec("SELECT ?", sys_seconds{});
     scope.on(host()).exec("SELECT travel()");

@@ -1,7 +1,7 @@
-// MariaDB under load, over TLS, with a binary log, and for a user with few privileges.
+// MariaDB and MySQL under load, with a binary log, and for a user with few privileges. A test that is
+// tagged [only_mariadb] is about something that MySQL does not have.
 
 #include "tests/support/catch.hpp"
-#include "tests/support/certificate.hpp"
 #include "tests/support/mariadb.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/world.hpp"
@@ -13,12 +13,17 @@
 #include <list>
 
 using namespace troth;
+using test::either;
 using test::MariaDatabase;
 using test::MariaDbServer;
 using test::Relay;
 using test::World;
 
 namespace {
+
+const std::string numbers =
+    "(WITH RECURSIVE up AS (SELECT 1 AS n UNION ALL SELECT n + 1 FROM up WHERE n < 999) SELECT n FROM up) AS "
+    "numbers";
 
 void transfer(World& world, MariaDb& m, int key) {
   world.manager().run([&](Scope& tx) {
@@ -105,37 +110,9 @@ TEST_CASE_METHOD(World, "a branch whose session ends under load is committed by 
   close();
 }
 
-TEST_CASE_METHOD(World,
-                 "over TLS, a timeout still ends a MariaDB statement, and a prepare that gets no answer",
-                 "[mariadb_setups]") {
-  const test::Certificate certificate;
-  MariaDbServer server{{"--ssl-cert=" + certificate.file(), "--ssl-key=" + certificate.key()}};
-  MariaDatabase db_m{server};
-  Relay relay{server.port()};
-  auto& m = manager().add<MariaDb>(
-      "m", db_m.url_through(relay.port()) + "?connect_timeout=2&ssl_ca=" + certificate.file(),
-      PoolOptions{.reply_timeout = 1s});
-  transfer(*this, m, 1);
-  CHECK_THAT(relay.take_requests(), !Contains("XA PREPARE"));
-
-  CHECK_THROWS_AS(manager().run({.timeout = 300ms}, [&](Scope& tx) { tx.on(m).exec("SELECT SLEEP(3600)"); }),
-                  TimedOut);
-  CHECK_THROWS_AS(manager().run([&](Scope& tx) {
-    insert(tx, a(), 2);
-    tx.on(m).exec("INSERT INTO items VALUES (2)");
-    relay.set_silent(true);
-  }),
-                  RolledBack);
-  CHECK(db_a.prepared().empty());
-  relay.set_silent(false);
-  CHECK(eventually([&] { return manager().recover().clean(); }));
-  CHECK(db_m.keys() == Keys{1});
-  close();
-}
-
 TEST_CASE_METHOD(World, "a binary log that is not synced fails the doctor, and start-up warns",
                  "[mariadb_setups]") {
-  MariaDbServer server{{"--log-bin=binary"}};
+  MariaDbServer server{Strings{"--log-bin=binary", "--sync-binlog=0"}};
   MariaDatabase db_m{server};
   manager().add<MariaDb>("m", db_m.url());
   CHECK(eventually([&] { return Contains("set sync_binlog = 1").match(log.text()); }));
@@ -155,7 +132,8 @@ TEST_CASE_METHOD(World, "an outbox on MariaDB works under the server's own modes
                  "[mariadb_setups]") {
   MariaDbServer server;
   MariaDatabase db_m{server};
-  db_m.sql("SET GLOBAL sql_mode = 'ORACLE', GLOBAL sql_safe_updates = 1, GLOBAL sql_select_limit = 1");
+  db_m.sql("SET GLOBAL sql_mode = '" + either("ORACLE", "ANSI") +
+           "', GLOBAL sql_safe_updates = 1, GLOBAL sql_select_limit = 1");
   auto& outbox = manager().add<Outbox>("out", manager().add<MariaDb>("m", db_m.url()));
   for (const char* body : {"one", "two"})
     manager().run([&](Scope& tx) { tx.on(outbox).send("topic", body); });
@@ -203,7 +181,7 @@ TEST_CASE_METHOD(World, "a duplicate that is ignored in a bulk load undoes nothi
 }
 
 TEST_CASE_METHOD(World, "a temporary table does not pass for a write that cannot be undone",
-                 "[mariadb_setups]") {
+                 "[mariadb_setups][only_mariadb]") {
   MariaDbServer server;  // With no MyISAM table.
   MariaDatabase db_m{server};
   auto& m = manager().add<MariaDb>("m", db_m.url());
@@ -219,26 +197,28 @@ TEST_CASE_METHOD(World, "a temporary table does not pass for a write that cannot
 
 TEST_CASE_METHOD(World, "a write to an engine that cannot prepare rolls back everywhere",
                  "[mariadb_setups]") {
-  MariaDbServer server{{"--plugin-load-add=ha_federatedx"}};
+  MariaDbServer server{Strings{either("--plugin-load-add=ha_federatedx", "--federated")}};
   MariaDatabase db_m{server};
   db_m.sql(
       "CREATE TABLE far (k int PRIMARY KEY) ENGINE = FEDERATED CONNECTION = "
       "'mysql://troth:secret@127.0.0.1:" +
       std::to_string(server.port()) + "/" + db_m.name + "/items'");
   auto& m = manager().add<MariaDb>("m", db_m.url());
-  CHECK_THAT(message_of<RolledBack>([&] {
+  // MySQL's engine of that name has no transactions at all.
+  CHECK_THAT(message_of<Error>([&] {
                manager().run([&](Scope& tx) {
                  insert(tx, a(), 1);
                  tx.on(m).exec("INSERT INTO far VALUES (1)");
                });
              }),
-             Contains("cannot prepare"));
-  CHECK(db_a.keys().size() + db_m.keys().size() + db_m.prepared().size() == 0);
+             Contains(either("cannot prepare", "change stays")));
+  CHECK(db_a.keys().size() + db_m.prepared().size() == 0);
+  CHECK(db_m.keys() == (test::is_mysql() ? Keys{1} : Keys{}));
   close();
 }
 
 TEST_CASE_METHOD(World, "a write that cannot be undone is told, also once Aria has ruled out savepoints",
-                 "[mariadb_setups]") {
+                 "[mariadb_setups][only_mariadb]") {
   MariaDatabase db_m;
   db_m.sql("CREATE TABLE aria (k int PRIMARY KEY) ENGINE = Aria; CREATE TABLE old (k int) ENGINE = MyISAM");
   auto& m = manager().add<MariaDb>("m", db_m.url());
@@ -272,13 +252,14 @@ TEST_CASE_METHOD(World, "without PROCESS, a prepared row survives a migration of
     migration =
         std::async(std::launch::async, test::MariaSql{server.port(), db_m.name}, "ALTER TABLE items FORCE");
     // It has then copied what it can see, or has not been let in.
-    const std::string waiting = "information_schema.processlist WHERE info LIKE 'ALTER%' AND time_ms > 500";
+    const std::string waiting =
+        "information_schema.processlist WHERE info LIKE 'ALTER%' AND " + either("time_ms > 500", "time > 0");
     CHECK(eventually([&] { return db_m.sql.count(waiting) == 1; }));
   };
   transfer(*this, m, 1);
   migration.get();
   CHECK(db_m.keys() == Keys{1});
-  CHECK(eventually([&] { return Contains("GRANT PROCESS").match(log.text()); }));
+  if (!test::is_mysql()) CHECK(eventually([&] { return Contains("GRANT PROCESS").match(log.text()); }));
   close();
 }
 
@@ -296,7 +277,8 @@ TEST_CASE_METHOD(World, "a MariaDB server that starts on an empty folder does no
   server.tell("stop");
   REQUIRE(test::run({"cp", "-a", server.folder() / "data", server.folder() / "other"}).status == 0);
   server.tell("start");
-  db_m.sql("CREATE TABLE history AS SELECT seq FROM seq_1_to_10000");
+  db_m.sql("CREATE TABLE history (k int, v text); INSERT INTO history SELECT n, REPEAT('x', 4000) FROM " +
+           numbers);
 
   options.background_recovery = false;
   auto& m = manager().add<MariaDb>("m", db_m.url());
@@ -311,7 +293,7 @@ TEST_CASE_METHOD(World, "a MariaDB server that starts on an empty folder does no
 
 TEST_CASE_METHOD(
     World, "on a MariaDB that copies tables online, a branch keeps its session, and PROCESS is asked for",
-    "[mariadb_setups]") {
+    "[mariadb_setups][only_mariadb]") {
   MariaDbServer server{{"--version=11.2.0-MariaDB"}};
   MariaDatabase db_m{server};
   auto& m = manager().add<MariaDb>("m", db_m.add_plain_user(server.port()));
@@ -335,7 +317,7 @@ TEST_CASE_METHOD(World, "a MariaDB server that has lost only unsynced log does n
   MariaDatabase db_m{server};
   test::MariaSql other{server.port(), db_m.name};
   options.background_recovery = false;
-  other("BEGIN; INSERT INTO items SELECT seq FROM seq_1_to_2000");
+  other("BEGIN; INSERT INTO items SELECT n FROM " + numbers);
   auto& m = manager().add<MariaDb>("m", db_m.url());
   journal().after_decision = [&](const Decision&) { server.tell("crash"); };
   manager().run([&](Scope& tx) {

@@ -6,6 +6,13 @@ struct st_mysql;
 
 namespace test {
 
+/// Whether `tools/check servers` has put MySQL in MariaDB's place.
+[[nodiscard]] bool is_mysql();
+/// The one that suits that server.
+[[nodiscard]] inline std::string either(const std::string& on_mariadb, const std::string& on_mysql) {
+  return is_mysql() ? on_mysql : on_mariadb;
+}
+
 class MariaDbServer : public Server {
  public:
   explicit MariaDbServer(std::vector<std::string> arguments = {})
@@ -21,6 +28,7 @@ class MariaSql {
   MariaSql(int port, std::string database) : port_(port), database_(std::move(database)) {}
 
   std::vector<std::string> operator()(const std::string& statements);
+  std::vector<std::vector<std::string>> rows(const std::string& statements);
   int count(const std::string& rest) { return std::stoi((*this)("SELECT count(*) FROM " + rest).at(0)); }
 
  private:
@@ -40,13 +48,13 @@ class MariaDatabase {
   [[nodiscard]] std::string url_through(int port) const {
     return "mariadb://troth:secret@127.0.0.1:" + std::to_string(port) + "/" + name;
   }
-  /// Creates a user who may do anything in this database, and lacks PROCESS. Gives the url for that user.
-  [[nodiscard]] std::string add_plain_user(int port) {
-    sql("CREATE USER plain IDENTIFIED BY 'secret'; GRANT ALL ON " + name + ".* TO plain");
-    return "mariadb://plain:secret@127.0.0.1:" + std::to_string(port) + "/" + name;
-  }
+  /// Creates a user who may do anything in this database, list branches, and nothing else. Gives the url for
+  /// that user.
+  [[nodiscard]] std::string add_plain_user(int port);
   [[nodiscard]] std::vector<int> keys();
   [[nodiscard]] std::vector<std::string> prepared() { return sql("XA RECOVER"); }
+  /// Whether its server has a binary log, as MySQL has by default. A lone writer is then prepared too.
+  [[nodiscard]] bool has_binary_log() { return sql("SELECT @@log_bin").at(0) == "1"; }
   /// Ends every other session on this database, and waits for that.
   void kill_sessions();
 

@@ -71,8 +71,10 @@ void Relay::serve() {
       if (is_readable(listener_.socket())) accept_client();
       for (Link& link : links_) {
         if (!silent_ && is_readable(link.client)) pass_request(link);
-        if (!silent_ && is_readable(link.server)) pass_reply(link);
-        if (!silent_) sockets.insert(sockets.end(), {{link.client, POLLIN, 0}, {link.server, POLLIN, 0}});
+        if (!silent_ && !holds_replies_ && is_readable(link.server)) pass_reply(link);
+        if (!silent_)
+          sockets.insert(sockets.end(),
+                         {{link.client, POLLIN, 0}, {holds_replies_ ? -1 : link.server, POLLIN, 0}});
       }
       links_.remove_if([](const Link& link) { return link.client < 0 && link.server < 0; });
     }

@@ -30,6 +30,8 @@ class Relay {
   void lose_next_replies();
   /// While silent, it still accepts.
   void set_silent(bool silent) { silent_ = silent; }
+  /// Requests still pass.
+  void hold_replies(bool holds) { holds_replies_ = holds; }
   /// While closed, it cuts each new connection.
   void set_closed(bool closed) { closed_ = closed; }
   /// For new connections. Those that are open are cut.
@@ -56,6 +58,7 @@ class Relay {
   OpenPort listener_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> silent_ = false;
+  std::atomic<bool> holds_replies_ = false;
   std::atomic<bool> closed_ = false;
   std::atomic<int> round_trips_ = 0;
   std::mutex mutex_;

@@ -193,12 +193,12 @@ TEST_CASE("the example of PostgreSQL writes its rows and relays its message", "[
   CHECK(db.sql(balances) == Strings{"70", "35"});
 }
 
-TEST_CASE("the example of MariaDB reads back what it wrote", "[examples]") {
+TEST_CASE("the example of MariaDB reads back what it wrote", "[examples][mariadb]") {
   const test::TemporaryFolder folder;
   test::MariaDatabase db;
   db.sql(accounts);
   CHECK(test::run({program("mariadb_example"), db.url(), folder / "journal"}).out == "balance 100\n");
-  CHECK(db.sql(balances) == Strings{"100", "0"});
+  CHECK(db.sql(balances) == Strings{"70", "30"});
 }
 
 TEST_CASE("the manual's answer to InDoubt moves the money once", "[examples]") {

@@ -1,0 +1,50 @@
+#pragma once
+
+#include "resources/mariadb/agenda.hpp"
+#include "resources/mariadb/connection.hpp"
+#include "resources/mariadb/sql_text.hpp"
+#include "resources/sql/tenure.hpp"
+
+namespace troth::mariadb {
+
+/// Takes a branch's statements to the server, each with all that must come before it: the begin, savepoints,
+/// and what was deferred. If one of those fails, the branch is doomed for good.
+class Exchange {
+ public:
+  struct Result {
+    /// To the statement, or else to the deferred one that failed.
+    Reply reply{};
+    bool is_of_a_deferred = false;
+  };
+
+  explicit Exchange(sql::Tenure& tenure) : tenure_(tenure) {}
+
+  [[nodiscard]] Agenda& agenda() { return agenda_; }
+  [[nodiscard]] bool has_deferred() const { return agenda_.has_deferred(); }
+  void defer(Statement statement, const Reading& reading, std::optional<std::size_t> rows);
+  /// For SQL that undoes the traces of Troth's own statements. It goes before the user's next.
+  [[nodiscard]] std::string& way_back() { return way_back_; }
+  /// Troth's own transactions are never prepared, and a crash must not leave them so.
+  [[nodiscard]] bool uses_xa() const { return !tenure_.server().is_reserved_for_own_work(); }
+
+  enum class Author { user, troth };
+  Task<Result> send(Request request, Reading reading, Author author);
+  /// Sends only what must come before such a statement.
+  Task<Result> catch_up(Author author);
+  Task<Result> send_deferred();
+  /// What the statement may do to the session unreported.
+  void expect(const Reading& reading);
+
+ private:
+  [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
+  [[nodiscard]] Request opening();
+  Task<Result> travel(std::vector<Pending> batch, Reading reading, Author author);
+  Task<> replace_connection();
+
+  sql::Tenure& tenure_;
+  Agenda agenda_;
+  std::string way_back_;
+  bool names_insert_id_ = false;  // A deferred statement does.
+};
+
+}  // namespace troth::mariadb
