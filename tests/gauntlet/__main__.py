@@ -13,8 +13,15 @@ from pathlib import Path
 from gauntlet.rig import Rig
 from gauntlet.round import Result, Verdict, run_round
 from gauntlet.scenario import draw_scenario
+from gauntlet.servers.stock import find_stock
 
 FINDINGS_SHOWN = 3
+
+
+def _folder(text: str) -> Path:
+    if not Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is not a folder")
+    return Path(text).absolute()
 
 
 def _arguments() -> argparse.Namespace:
@@ -35,6 +42,8 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--evidence", type=Path, required=True, help="where violations go (default: build/gauntlet)"
     )
+    parser.add_argument("--postgres", type=_folder, help="the bin folder of another PostgreSQL")
+    parser.add_argument("--mysql", type=_folder, help="the bin folder of a MySQL, for every round")
     parser.add_argument("--keep", action="store_true", help="save the evidence of clean rounds too")
     parser.add_argument("--programs", type=Path, required=True, help="build nothing, and use this bin folder")
     parser.add_argument("--troth", type=Path, required=True, help=argparse.SUPPRESS)
@@ -46,7 +55,7 @@ def _rounds(rig: Rig, arguments: argparse.Namespace) -> Iterator[Result]:
     minutes = (0 if is_replay else 3) if arguments.minutes is None else arguments.minutes
     start = time.monotonic()
     for number in itertools.repeat(arguments.round) if is_replay else itertools.count(1):
-        scenario = draw_scenario(arguments.seed, number)
+        scenario = draw_scenario(arguments.seed, number, rig.stock)
         result = run_round(
             rig, scenario, arguments.patience, arguments.evidence.absolute(), keeps_all=arguments.keep
         )
@@ -71,9 +80,10 @@ def main() -> int:
         signal.signal(number, signal.default_int_handler)
 
     print(f"seed {arguments.seed}", flush=True)
+    stock = find_stock(arguments.postgres, arguments.mysql)
     results: list[Result] = []
     is_whole = True
-    with closing(Rig(arguments.programs, arguments.troth)) as rig:
+    with closing(Rig(arguments.programs, arguments.troth, stock)) as rig:
         try:
             results.extend(_rounds(rig, arguments))
         except KeyboardInterrupt:

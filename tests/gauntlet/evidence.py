@@ -16,7 +16,7 @@ def save(root: Path, scenario: Scenario, deployment: Deployment, findings: list[
     root.mkdir(parents=True, exist_ok=True)
     folder = Path(tempfile.mkdtemp(prefix=f"seed-{scenario.seed}-round-{scenario.round}-", dir=root))
     folder.chmod(0o755)
-    replay = f"Replay: tools/gauntlet --seed {scenario.seed} --round {scenario.round}"
+    replay = f"Replay: tools/gauntlet --seed {scenario.seed} --round {scenario.round}{scenario.options}"
     (folder / "violations.txt").write_text("\n".join([replay, *findings]) + "\n")
     (folder / "scenario.json").write_text(json.dumps(asdict(scenario), indent=2) + "\n")
     deployment.history.save(folder / "history.jsonl")

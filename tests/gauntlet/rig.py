@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gauntlet import processes
+from gauntlet.servers.stock import Stock
 
 
 class Address(NamedTuple):
@@ -18,7 +19,8 @@ class Address(NamedTuple):
 
 
 class Rig:
-    def __init__(self, programs: Path, troth: Path) -> None:
+    def __init__(self, programs: Path, troth: Path, stock: Stock) -> None:
+        self.stock = stock
         self.subject = programs / "gauntlet_subject"
         self.troth = troth
         # Under root, TMPDIR may be closed to the servers' user.

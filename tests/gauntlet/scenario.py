@@ -6,6 +6,7 @@ from random import Random
 from gauntlet.deployment.drawing import draw_layout
 from gauntlet.deployment.layout import DatabaseLayout, Layout
 from gauntlet.faults.schedule import Wave, draw_schedule
+from gauntlet.servers.stock import Stock
 from gauntlet.traffic.mix import Mix, draw_mix
 
 
@@ -18,6 +19,7 @@ def _describe(database: DatabaseLayout) -> str:
 class Scenario:
     seed: int
     round: int
+    options: str  # Of tools/gauntlet, for the same servers.
     layout: Layout
     mix: Mix
     schedule: list[Wave]
@@ -29,7 +31,9 @@ class Scenario:
         )
 
 
-def draw_scenario(seed: int, number: int) -> Scenario:
+def draw_scenario(seed: int, number: int, stock: Stock) -> Scenario:
     random = Random(f"{seed}/{number}")
-    layout = draw_layout(random)
-    return Scenario(seed, number, layout, draw_mix(random, layout), draw_schedule(random, layout))
+    layout = draw_layout(random, stock)
+    return Scenario(
+        seed, number, stock.options, layout, draw_mix(random, layout), draw_schedule(random, layout)
+    )

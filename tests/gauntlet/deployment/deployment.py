@@ -12,9 +12,14 @@ from gauntlet.processes import give_to_servers
 from gauntlet.rig import Rig
 from gauntlet.servers.database import Database
 from gauntlet.servers.mariadb import MariaDb
+from gauntlet.servers.mysql import MySql
 from gauntlet.servers.postgres import Postgres
 
-DATABASES: dict[Make, type[Postgres | MariaDb]] = {Make.POSTGRES: Postgres, Make.MARIADB: MariaDb}
+DATABASES: dict[Make, type[Postgres | MariaDb]] = {
+    Make.POSTGRES: Postgres,
+    Make.MARIADB: MariaDb,
+    Make.MYSQL: MySql,
+}
 
 
 class Deployment:

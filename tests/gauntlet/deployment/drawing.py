@@ -4,6 +4,7 @@ from random import Random
 
 from gauntlet.deployment.layout import DatabaseLayout, Layout, Make
 from gauntlet.deployment.settings import draw_settings
+from gauntlet.servers.stock import Stock
 
 MAKES = [
     [Make.POSTGRES, Make.POSTGRES],
@@ -11,9 +12,10 @@ MAKES = [
     [Make.POSTGRES, Make.MARIADB],
     [Make.POSTGRES, Make.POSTGRES, Make.MARIADB],
 ]
+MAKES_WITH_MYSQL = [[Make.POSTGRES, Make.MYSQL], [Make.POSTGRES, Make.POSTGRES, Make.MYSQL]]
 
 
-def _draw_database(random: Random, name: str, make: Make) -> DatabaseLayout:
+def _draw_database(random: Random, name: str, make: Make, stock: Stock) -> DatabaseLayout:
     has_pooler = make is Make.POSTGRES and random.random() < 0.25
     has_standby = make is Make.POSTGRES and random.random() < 0.5
     return DatabaseLayout(
@@ -26,13 +28,14 @@ def _draw_database(random: Random, name: str, make: Make) -> DatabaseLayout:
         pool=random.choice([3, 8, 16]),
         statement_cache=random.choice([0, 4, 256, 256]),
         max_lifetime=random.choice([0.5, 1800.0]),
-        settings=draw_settings(random, make, has_pooler=has_pooler),
+        settings=draw_settings(random, make, stock.postgres_version, has_pooler=has_pooler),
     )
 
 
-def draw_layout(random: Random) -> Layout:
+def draw_layout(random: Random, stock: Stock) -> Layout:
+    makes = random.choice(MAKES if stock.mysql is None else MAKES_WITH_MYSQL)
     databases = tuple(
-        _draw_database(random, name, make) for name, make in zip("abc", random.choice(MAKES), strict=False)
+        _draw_database(random, name, make, stock) for name, make in zip("abc", makes, strict=False)
     )
     has_queue = random.random() < 0.7
     outbox_on = random.choice(databases).name if random.random() < 0.6 else None

@@ -16,11 +16,12 @@ class Make(StrEnum):
 
     POSTGRES = "postgres"
     MARIADB = "mariadb"
+    MYSQL = "mysql"
 
 
 class Level(StrEnum):
     SERVER = "server"
-    ROLE = "role"  # MariaDB has no settings for a role, so there it is the default of all sessions.
+    ROLE = "role"  # Only PostgreSQL has settings for a role. Elsewhere it is the default of all sessions.
     POOLER = "pooler"
     PRIVILEGE = "privilege"
 

@@ -94,6 +94,11 @@ POSTGRES: dict[str, list[Choice]] = {
     ],
 }
 
+ROLLBACK_ON_TIMEOUT: Choice = (
+    Setting(Level.SERVER, "innodb_rollback_on_timeout", "1"),
+    Setting(Level.SERVER, "innodb_lock_wait_timeout", "1"),
+)
+
 MARIADB = {
     "logging": [
         *_server("general_log", "1"),
@@ -109,10 +114,7 @@ MARIADB = {
     "timeouts": [
         *_role("max_statement_time", "0.3", "1.5"),
         *_server("innodb_lock_wait_timeout", "1"),
-        (
-            Setting(Level.SERVER, "innodb_rollback_on_timeout", "1"),
-            Setting(Level.SERVER, "innodb_lock_wait_timeout", "1"),
-        ),
+        ROLLBACK_ON_TIMEOUT,
         *_role("wait_timeout", "1", "3"),
         *_role("idle_transaction_timeout", "1"),
     ],
@@ -141,6 +143,44 @@ MARIADB = {
     ],
 }
 
+SINCE_POSTGRES_14 = {"idle_session_timeout", "client_connection_check_interval"}
+
+MYSQL = {
+    "logging": [
+        *_server("general_log", "1"),
+        (Setting(Level.SERVER, "slow_query_log", "1"), Setting(Level.SERVER, "long_query_time", "0.05")),
+        *_server("performance_schema", "OFF"),
+    ],
+    "messages": MARIADB["messages"],
+    "timeouts": [
+        *_role("max_execution_time", "300", "1500"),
+        *_server("innodb_lock_wait_timeout", "1"),
+        ROLLBACK_ON_TIMEOUT,
+        *_role("wait_timeout", "1", "3"),
+        *_role("lock_wait_timeout", "1"),
+    ],
+    "commit": MARIADB["commit"],
+    "isolation": MARIADB["isolation"],
+    "sql_mode": _role("sql_mode", "''", "'ANSI'", "'TRADITIONAL'", "'NO_BACKSLASH_ESCAPES'"),
+    "binary log": [
+        _binary_log("MIXED", "1"),
+        _binary_log("ROW", "0"),
+        *_server("skip_log_bin", "1"),
+        *_server("max_binlog_size", "4096"),
+        *_server("binlog_group_commit_sync_delay", "2000"),
+        *_server("binlog_order_commits", "OFF"),
+        (Setting(Level.SERVER, "gtid_mode", "ON"), Setting(Level.SERVER, "enforce_gtid_consistency", "ON")),
+        *_server("gtid_mode", "OFF"),
+    ],
+    "text and limits": [
+        *_server("character_set_server", "latin1"),
+        *_server("default_time_zone", "+05:45"),
+        *_server("sql_require_primary_key", "ON"),
+        *_role("sql_select_limit", "1"),
+        *_role("sql_safe_updates", "1"),
+    ],
+}
+
 POOLER = [
     *_each(Level.POOLER, "default_pool_size", "20"),
     *_each(Level.POOLER, "server_round_robin", "1"),
@@ -152,11 +192,14 @@ POOLER = [
 ]
 
 
-def draw_settings(random: Random, make: Make, *, has_pooler: bool) -> tuple[Setting, ...]:
-    themes = list((POSTGRES if make is Make.POSTGRES else MARIADB).values())
+def draw_settings(
+    random: Random, make: Make, postgres_version: int, *, has_pooler: bool
+) -> tuple[Setting, ...]:
+    themes = list({Make.POSTGRES: POSTGRES, Make.MARIADB: MARIADB, Make.MYSQL: MYSQL}[make].values())
     choices = [random.choice(theme) for theme in random.sample(themes, random.randint(1, 7))]
     if has_pooler:
         choices += random.sample(POOLER, random.randint(0, 3))
-    if make is Make.MARIADB and random.random() < 0.5:
+    if make is not Make.POSTGRES and random.random() < 0.5:
         choices += _each(Level.PRIVILEGE, "PROCESS", "granted")
-    return tuple(setting for choice in choices for setting in choice)
+    unknown = SINCE_POSTGRES_14 if postgres_version < 14 else set()
+    return tuple(setting for choice in choices for setting in choice if setting.name not in unknown)

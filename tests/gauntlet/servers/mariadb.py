@@ -12,13 +12,13 @@ from gauntlet.rig import Address
 from gauntlet.servers.database import Database, NoAnswer, Row
 from gauntlet.waiting import RigError, wait_until
 
-SMALL = ["--innodb-log-file-size=8M", "--innodb-buffer-pool-size=32M", "--skip-name-resolve"]
+SMALL = ["--innodb-buffer-pool-size=32M", "--skip-name-resolve"]
 
 ADMINISTRATOR = ["CREATE USER IF NOT EXISTS admin", "GRANT ALL ON *.* TO admin WITH GRANT OPTION"]
 
 SCHEMA = [
     "CREATE DATABASE shop",
-    "CREATE USER app",
+    "CREATE USER app IDENTIFIED BY 'secret'",
     "GRANT ALL ON shop.* TO app",
     (
         "CREATE TABLE shop.marks (number bigint AUTO_INCREMENT PRIMARY KEY, token varchar(40), account int,"
@@ -34,8 +34,8 @@ SCHEMA = [
 
 # So that no drawn setting reaches the gauntlet's own sessions.
 OWN_SETTINGS = (
-    "SET sql_mode = '', max_statement_time = 0, tx_isolation = 'READ-COMMITTED', wait_timeout = 600,"
-    " sql_select_limit = 18446744073709551615, completion_type = 'NO_CHAIN'"
+    "SET sql_mode = '', wait_timeout = 600, sql_select_limit = 18446744073709551615,"
+    " completion_type = 'NO_CHAIN', lock_wait_timeout = 600"
 )
 
 # This also shows a branch that InnoDB still holds after the server has stopped listing it.
@@ -45,20 +45,26 @@ FROM information_schema.innodb_trx LEFT JOIN information_schema.processlist ON i
 """
 
 
-def _make_template(data: Path) -> None:
-    installer = processes.find_program("mariadb-install-db")
-    options = ["--no-defaults", f"--datadir={data}", f"--tmpdir={data.parent}", "--skip-test-db", *SMALL]
-    processes.run([installer, *options], data.with_suffix(".log"))
-
-
 class MariaDb(Database):
     _address: Address
     _process: processes.Process
     _database: str | None = None
+    _own_settings = f"{OWN_SETTINGS}, max_statement_time = 0, tx_isolation = 'READ-COMMITTED'"
+
+    def _make_template(self, data: Path) -> None:
+        installer = processes.find_program("mariadb-install-db")
+        options = ["--no-defaults", f"--datadir={data}", f"--tmpdir={data.parent}", "--skip-test-db", *SMALL]
+        processes.run([installer, *options, "--innodb-log-file-size=8M"], data.with_suffix(".log"))
+
+    def _command(self) -> processes.Command:
+        return [processes.find_program("mariadbd"), "--no-defaults", "--innodb-log-file-size=8M"]
+
+    def _grants(self) -> list[str]:
+        return [f"{privilege} ON *.*" for privilege in self.layout.settings_at(Level.PRIVILEGE)]
 
     def set_up(self) -> None:
         self._address = self.rig.free_address()
-        self.rig.copy_template("mariadb", _make_template, self.folder / "data")
+        self.rig.copy_template(self.layout.make, self._make_template, self.folder / "data")
         session = [
             f"SET GLOBAL {name} = {value}" for name, value in self.layout.settings_at(Level.ROLE).items()
         ]
@@ -67,15 +73,15 @@ class MariaDb(Database):
         self.restart()
         for statement in SCHEMA:
             self.query(statement)
-        for privilege in self.layout.settings_at(Level.PRIVILEGE):
-            self.query(f"GRANT {privilege} ON *.* TO app")
+        for grant in self._grants():
+            self.query(f"GRANT {grant} TO app")
         self._database = "shop"
         self.add_relay(self._address)
 
     def url(self) -> str:
         host, port = self.relays[0].address
         tls = f"&ssl_ca={self.rig.certificate}" if self.layout.has_tls else ""
-        return f"mariadb://app@{host}:{port}/shop?connect_timeout=2{tls}"
+        return f"{self.layout.make}://app:secret@{host}:{port}/shop?connect_timeout=2{tls}"
 
     def query(self, sql: str) -> list[Row]:
         try:
@@ -86,7 +92,7 @@ class MariaDb(Database):
                 database=self._database,
                 autocommit=True,
                 read_timeout=60,
-                init_command=OWN_SETTINGS,
+                init_command=self._own_settings,
             )
             with closing(connection):
                 cursor = connection.cursor()
@@ -112,19 +118,19 @@ class MariaDb(Database):
         options += [f"--{name}={value}" for name, value in self.layout.settings_at(Level.SERVER).items()]
         if self.layout.has_tls:
             options += [f"--ssl-cert={self.rig.certificate}", f"--ssl-key={self.rig.key}"]
-        command: processes.Command = [processes.find_program("mariadbd"), "--no-defaults", *options]
+        command: processes.Command = [*self._command(), *options]
         log = self.folder / "server.log"
         self._process = processes.start(command, log, as_server=True, environment=self.disk.environment)
         self.cleanup.callback(processes.kill, self._process)
 
         def answers() -> bool:
             if self._process.poll() is not None:
-                raise RigError(f"MariaDB ended:\n{log.read_text(errors='replace')[-1000:]}")
+                raise RigError(f"{self.layout.make} ended:\n{log.read_text(errors='replace')[-1000:]}")
             with suppress(NoAnswer):
                 return bool(self.query("SELECT 1"))
             return False
 
-        wait_until("MariaDB answers", answers)
+        wait_until(f"{self.layout.make} answers", answers)
 
     def sessions(self) -> list[int]:
         rows = self.query("SELECT id FROM information_schema.processlist WHERE user = 'app' ORDER BY id")

@@ -2,6 +2,7 @@
 
 import signal
 from contextlib import AbstractContextManager
+from functools import partial
 from random import Random
 
 from gauntlet.deployment.layout import ACCOUNTS, Level
@@ -140,7 +141,9 @@ class Postgres(Database):
     def _node_from_template(self) -> PostgresNode:
         node = self._new_node()
         # Each resource has a template of its own, and so a system identifier of its own.
-        self.rig.copy_template(f"postgres-{self.name}", make_template, node.data)
+        self.rig.copy_template(
+            f"postgres-{self.name}", partial(make_template, self.rig.stock.postgres), node.data
+        )
         node.configure(
             {name: value.strip("'") for name, value in self.layout.settings_at(Level.SERVER).items()}
         )

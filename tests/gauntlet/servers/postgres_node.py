@@ -3,7 +3,6 @@
 import signal
 from collections.abc import Mapping
 from contextlib import closing
-from functools import cache
 from pathlib import Path
 
 import psycopg2
@@ -26,29 +25,21 @@ log_line_prefix = '%m [%p] %a %r '
 
 # So that no drawn setting reaches the gauntlet's own sessions.
 OWN_OPTIONS = (
-    "-c statement_timeout=0 -c lock_timeout=0 -c idle_session_timeout=0 -c search_path=public "
+    "-c statement_timeout=0 -c lock_timeout=0 -c search_path=public "
     r"-c default_transaction_isolation=read\ committed -c synchronous_commit=on -c client_min_messages=error"
 )
 
 
-@cache
-def _programs() -> Path:
-    installed = sorted(
-        Path("/usr/lib/postgresql").glob("*/bin/initdb"), key=lambda path: float(path.parts[-3])
-    )
-    return (installed[-1] if installed else processes.find_program("initdb")).parent
-
-
-def make_template(data: Path) -> None:
+def make_template(programs: Path, data: Path) -> None:
     options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C", "--wal-segsize=1"]
-    processes.run([_programs() / "initdb", "--pgdata", data, "--no-sync", *options], data.with_suffix(".log"))
+    processes.run([programs / "initdb", "--pgdata", data, "--no-sync", *options], data.with_suffix(".log"))
     # Each round copies the folder, and these two databases are two thirds of its files.
     script = data.with_suffix(".sql")
     script.write_text(
         "UPDATE pg_database SET datistemplate = false\nDROP DATABASE template0\nDROP DATABASE template1\n"
     )
     with script.open("rb") as file:
-        single_user: processes.Command = [_programs() / "postgres", "--single", "-F", "-D", data, "postgres"]
+        single_user: processes.Command = [programs / "postgres", "--single", "-F", "-D", data, "postgres"]
         processes.run(single_user, data.with_suffix(".log"), stdin=file)
     (data / "postgresql.conf").write_text(BASE_SETTINGS)
     (data / "pg_hba.conf").write_text("host all,replication all 127.0.0.0/8 trust\n")
@@ -58,6 +49,10 @@ class PostgresNode:
     def __init__(self, rig: Rig, data: Path, environment: Mapping[str, str]) -> None:
         self.data = data
         self.address = rig.free_address()
+        self._programs = rig.stock.postgres
+        self._own_options = OWN_OPTIONS + (
+            " -c idle_session_timeout=0" if rig.stock.postgres_version >= 14 else ""
+        )
         self._environment = environment
         self._log = data.with_suffix(".log")
         self._process: processes.Process | None = None
@@ -81,13 +76,13 @@ class PostgresNode:
     def copy_from(self, primary: "PostgresNode") -> None:
         source = f"host={primary.address.host} port={primary.address.port} user=postgres"
         options = ["--checkpoint=fast", "--no-sync", "--no-manifest", "--wal-method=fetch"]
-        processes.run([_programs() / "pg_basebackup", "-D", self.data, "-d", source, *options], self._log)
+        processes.run([self._programs / "pg_basebackup", "-D", self.data, "-d", source, *options], self._log)
 
     def start(self) -> None:
         # A killed server leaves this file, and the process id in it may be another's by now.
         (self.data / "postmaster.pid").unlink(missing_ok=True)
         place = ["-h", self.address.host, "-p", str(self.address.port)]
-        command: processes.Command = [_programs() / "postgres", "-D", self.data, *place]
+        command: processes.Command = [self._programs / "postgres", "-D", self.data, *place]
         self._process = processes.start(command, self._log, as_server=True, environment=self._environment)
         self.wait_for("SELECT")
 
@@ -102,7 +97,7 @@ class PostgresNode:
             self._process.wait(SERVER_PATIENCE)
 
     def promote(self) -> None:
-        processes.run([_programs() / "pg_ctl", "promote", "--no-wait", "-D", self.data], self._log)
+        processes.run([self._programs / "pg_ctl", "promote", "--no-wait", "-D", self.data], self._log)
         self.wait_for("SELECT WHERE NOT pg_is_in_recovery()")
 
     def wait_for(self, sql: str) -> None:
@@ -127,7 +122,7 @@ class PostgresNode:
                 user="postgres",
                 sslmode="disable",
                 connect_timeout=30,
-                options=OWN_OPTIONS,
+                options=self._own_options,
             )
             with closing(connection):
                 connection.autocommit = True

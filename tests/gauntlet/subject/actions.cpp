@@ -33,7 +33,7 @@ Task<> exec(Manager& manager, Scope& scope, const Step& step) {
 }
 
 Task<> defer(Manager& manager, Scope& scope, const Step& step) {
-  const auto session = scope.on(manager.get<troth::Postgres>(step.resource));
+  const auto session = scope.on(manager.get<troth::Database>(step.resource));
   troth::Statement statement = statement_of(step);
   const std::optional must_change{static_cast<troth::Rows>(step.count)};
   co_await session.async_defer(std::move(statement), must_change);

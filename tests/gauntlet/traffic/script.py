@@ -110,7 +110,7 @@ class Script:
             first, *rest = text.format(schema="public.").split("?")
             text = first + "".join(f"${number}{part}" for number, part in enumerate(rest, 1))
         else:
-            text, verb = text.format(schema=""), "exec"
+            text, verb = text.format(schema=""), "exec" if verb == "lend" else verb
         return {
             "verb": verb,
             "resource": database,

@@ -6,12 +6,17 @@ from gauntlet.traffic.script import INSERT_MARK, Script
 ROWS = {
     Make.POSTGRES: "SELECT repeat('x', {width}) FROM generate_series(1, {rows})",
     Make.MARIADB: "SELECT repeat('x', {width}) FROM seq_1_to_{rows}",
+    Make.MYSQL: (
+        "WITH RECURSIVE up AS (SELECT 1 AS n UNION ALL SELECT n + 1 FROM up WHERE n < {rows})"
+        " SELECT repeat('x', {width}) FROM up"
+    ),
 }
 
 CALL = "SELECT {schema}add_mark(?, ?, ?)"
 DISGUISES = {
     Make.POSTGRES: [CALL, f"WITH added AS ({INSERT_MARK} RETURNING token) SELECT token FROM added"],
     Make.MARIADB: [CALL, f"{INSERT_MARK} RETURNING token"],
+    Make.MYSQL: [CALL, "DO add_mark(?, ?, ?)"],
 }
 
 
