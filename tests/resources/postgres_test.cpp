@@ -141,7 +141,8 @@ TEST_CASE_METHOD(World, "words that only look like transaction control pass", "[
   manager().run([&](Scope& tx) {
     const auto session = tx.on(a());
     session.exec("SELECT 'a''; COMMIT', E'\\'; COMMIT', $x$; COMMIT $x$ AS \"; commit\"");
-    session.exec("CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; END");
+    if (session.exec("SHOW server_version_num")[0][0].as<int>() >= 140000)  // 13 has no such bodies.
+      session.exec("CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; END");
     session.exec("SAVEPOINT mine");
     CHECK_THROWS(session.exec("SELECT 1 / 0"));
     session.exec("ROLLBACK TO mine");

@@ -219,8 +219,9 @@ TEST_CASE_METHOD(World, "a server that waits for a lock, and reads nothing meanw
     });
   });
   CHECK(eventually([&] {
-    return db_a.sql.count("pg_locks WHERE NOT granted AND waitstart < clock_timestamp() - interval '4 s'") >
-           0;
+    return db_a.sql.count(
+               "pg_stat_activity WHERE wait_event_type = 'Lock' AND query_start < clock_timestamp() - "
+               "interval '4 s'") > 0;
   }));
   holder("COMMIT");
   CHECK_NOTHROW(writer.get());

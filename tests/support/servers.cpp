@@ -118,8 +118,15 @@ int Database::waiting_for(const std::string& kind) {
 }
 
 void Database::kill_troth_sessions() {
-  sql("SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity"
-      " WHERE datname = current_database() AND application_name LIKE '%troth:%'");
+  const std::vector<std::string> ended =
+      sql("SELECT pid, pg_terminate_backend(pid) FROM pg_stat_activity"
+          " WHERE datname = current_database() AND application_name LIKE '%troth:%'");
+  // The server itself can wait for that only from version 14.
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::seconds{10};
+  for (const std::string& process : ended) {
+    while (fs::exists("/proc/" + process) && std::chrono::steady_clock::now() < deadline)
+      std::this_thread::sleep_for(std::chrono::milliseconds{5});
+  }
 }
 
 }  // namespace test
