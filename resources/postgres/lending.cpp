@@ -1,16 +1,18 @@
 #include "resources/postgres/lending.hpp"
 
+#include "resources/postgres/marks.hpp"
+
 namespace troth::postgres {
 namespace {
 
-const char* const start_time = "SELECT extract(epoch FROM pg_catalog.transaction_timestamp())";
+std::string start_time() { return "SELECT " + microseconds_of("pg_catalog.transaction_timestamp()"); }
 
 }  // namespace
 
 Task<> Lending::secure() {
   tenure_.note_changed_session();
   std::vector<Request> requests;
-  requests.emplace_back(start_time);
+  requests.emplace_back(start_time());
   requests.push_back(set_tripwire());
   const std::vector<Reply> replies =
       co_await exchange_.send(std::move(requests), tenure_.statement_limits(), Probe::yes);
@@ -55,7 +57,7 @@ Task<> Lending::settle() {
   revoke();
   if (connection().is_broken() || connection().is_in_transaction()) {
     std::vector<Request> requests;
-    requests.emplace_back(start_time);
+    requests.emplace_back(start_time());
     requests.emplace_back("CLOSE ALL");  // The tripwires, unless the borrower has closed them.
     const std::vector<Reply> replies =
         co_await exchange_.send(std::move(requests), tenure_.reply_limits(), Probe::yes);
