@@ -1,5 +1,4 @@
-#include "tests/support/rabbitmq.hpp"
-#include "tests/support/catch.hpp"
+#include "tests/support/broker.hpp"
 #include "tests/support/lanes.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/wire_tap.hpp"
@@ -8,16 +7,12 @@
 #include <troth/outbox.hpp>
 #include <troth/rabbitmq.hpp>
 
-#include <future>
-
 using namespace troth;
+using test::broker;
+using test::deliver_in_time;
+using test::outage_in;
 
 namespace {
-
-test::RabbitMqServer& broker() {
-  static test::RabbitMqServer server{{"max_message_size = 500000"}};
-  return server;
-}
 
 struct WithBroker : test::World {
   WithBroker() { broker().declare(topic); }
@@ -39,20 +34,6 @@ struct WithBroker : test::World {
   static inline int topics = 0;
   std::string topic = "a 'topic' #é " + std::to_string(++topics);
 };
-
-/// What the sink says of the first message. If that takes too long, it is interrupted, and this throws.
-std::exception_ptr deliver_in_time(Sink& sink, const std::vector<OutboxMessage>& messages) {
-  auto call = std::async(std::launch::async, [&] { return sink.deliver(messages); });
-  if (call.wait_for(20s) == std::future_status::ready) return call.get().at(0);
-  sink.interrupt();
-  throw std::runtime_error{"the delivery outlived its deadline"};
-}
-
-std::string outage_in(const std::exception_ptr& error) {
-  return message_of<SinkDown>([&] {
-    if (error) std::rethrow_exception(error);
-  });
-}
 
 }  // namespace
 
@@ -116,11 +97,13 @@ TEST_CASE_METHOD(WithBroker, "a message whose confirm is lost goes out again, wi
 TEST_CASE_METHOD(WithBroker, "an alarm ends a delivery in time and by name, and no connections pile up",
                  "[rabbitmq]") {
   // The large ones fill the sockets' buffers, so that the write itself must wait.
-  const auto [alarm, cause, size] = GENERATE(table<std::string, std::string, std::size_t>(
-      {{"run_out_of_memory", "low on memory", 400'000}, {"run_out_of_disk", "low on disk", 1}}));
+  const auto [alarm, cause, size, has_tls] = GENERATE(table<std::string, std::string, std::size_t, bool>(
+      {{"run_out_of_memory", "low on memory", 400'000, false},
+       {"run_out_of_memory", "low on memory", 400'000, true},
+       {"run_out_of_disk", "low on disk", 1, false}}));
   std::vector<OutboxMessage> messages;
   for (int i = 0; i < 50; ++i) messages.push_back({std::to_string(i), topic, "", std::string(size, 'x')});
-  const auto sink = rabbitmq_sink(broker().url(), {.reply_timeout = 2s});
+  const auto sink = rabbitmq_sink(has_tls ? broker().tls_url() : broker().url(), {.reply_timeout = 2s});
   const auto connections = [] {
     return test::lines_after(
                "",

@@ -34,15 +34,24 @@ Channel::Channel(const Url& url, const RabbitMqOptions& options, const Event& in
       options_(options),
       heartbeat_(std::clamp(std::chrono::ceil<seconds>(options.reply_timeout / 2), seconds{1}, seconds{60})) {
   try {
-    wire_ = std::make_unique<Wire>(url.host, url.port,
-                                   after(std::min(connect_timeout, options.reply_timeout)), interrupt);
-  } catch (const std::runtime_error& error) {
-    fail(std::string{"does not answer: "} + error.what());
+    wire_ = std::make_unique<Wire>(url, after(std::min(connect_timeout, options.reply_timeout)), interrupt);
+  } catch (const std::runtime_error&) {
+    fail_as_unreachable();
   }
   log_in();
 }
 
 void Channel::fail(const std::string& why) const { throw SinkDown{url_.title() + " " + why}; }
+
+void Channel::fail_as_unreachable() const {
+  try {
+    throw;
+  } catch (const TlsFailure& error) {
+    fail(std::string{"cannot be reached over TLS: "} + error.what());
+  } catch (const std::runtime_error& error) {
+    fail(std::string{"does not answer: "} + error.what());
+  }
+}
 
 void Channel::fail_as_blocked() const {
   throw Blocked{url_.title() + " blocks publishers: " + printable(alarm_.value_or("")) +
@@ -53,8 +62,8 @@ std::optional<Frame> Channel::receive(Duration patience) {
   std::optional<Frame> frame;
   try {
     frame = wire_->receive(patience);
-  } catch (const std::runtime_error& error) {
-    fail(std::string{"does not answer: "} + error.what());
+  } catch (const std::runtime_error&) {
+    fail_as_unreachable();
   }
   if (!frame) return frame;
   check_for_close(*frame);
@@ -102,15 +111,22 @@ void Channel::check_for_close(const Frame& frame) const {
 
 void Channel::log_in() {
   const char* const awaited = "the login";
-  expect(AMQP_CONNECTION_START_METHOD, awaited);
+  const std::string offered =
+      text_of(expect(AMQP_CONNECTION_START_METHOD, awaited).as<amqp_connection_start_t>().mechanisms);
+  const bool has_password = url_.login == Url::Login::password;
+  const std::string mechanism = has_password ? "PLAIN" : "EXTERNAL";
+  if ((" " + offered + " ").find(" " + mechanism + " ") == std::string::npos) {
+    fail("does not offer the login " + mechanism + ", but only " + quote(offered) +
+         "\nhint: change auth_mechanism in the url, or the broker's auth_mechanisms");
+  }
   // Without these, the broker says nothing of a wrong password or of an alarm.
   std::array capabilities{capability("authentication_failure_close"), capability("connection.blocked")};
   std::array properties{text_entry("product", "troth"), amqp_table_entry_t{bytes_of("capabilities"), {}}};
   properties[1].value.kind = AMQP_FIELD_KIND_TABLE;
   properties[1].value.value.table = {capabilities.size(), capabilities.data()};
-  const std::string identity = '\0' + url_.user + '\0' + url_.password;
+  const std::string identity = has_password ? '\0' + url_.user + '\0' + url_.password : "";
   amqp_connection_start_ok_t start{
-      {properties.size(), properties.data()}, bytes_of("PLAIN"), bytes_of(identity), bytes_of("en_US")};
+      {properties.size(), properties.data()}, bytes_of(mechanism), bytes_of(identity), bytes_of("en_US")};
   wire_->send(whole_connection, AMQP_CONNECTION_START_OK_METHOD, &start);
 
   const auto offer = expect(AMQP_CONNECTION_TUNE_METHOD, awaited).as<amqp_connection_tune_t>();

@@ -41,6 +41,8 @@ class Channel {
 
  private:
   [[noreturn]] void fail(const std::string& why) const;
+  /// In a handler, for an error of the wire.
+  [[noreturn]] void fail_as_unreachable() const;
   [[noreturn]] void fail_as_blocked() const;
   [[nodiscard]] std::optional<Frame> receive(Duration patience);
   [[nodiscard]] Frame next(const char* awaited);

@@ -1,2 +1,3 @@
 list(APPEND troth_clients "PkgConfig::TROTH_RABBITMQ|librabbitmq|librabbitmq-dev")
-troth_part(rabbitmq AUTO troth::rabbitmq PARTS outbox NEEDS PkgConfig::TROTH_RABBITMQ)
+list(APPEND troth_clients "PkgConfig::TROTH_OPENSSL|openssl>=1.1.1|libssl-dev")
+troth_part(rabbitmq AUTO troth::rabbitmq PARTS outbox NEEDS PkgConfig::TROTH_RABBITMQ PkgConfig::TROTH_OPENSSL)

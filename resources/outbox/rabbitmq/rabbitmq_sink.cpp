@@ -50,11 +50,20 @@ class RabbitMqSink final : public Sink {
     try {
       connect();
       channel_->check_exchange();
-      return {{Check::Level::ok, url_.title() + " answers"}};
-    } catch (const ResourceError& error) {
+    } catch (const ResourceError&) {
       channel_.reset();
-      return {{Check::Level::problem, error.what(), "check the url, the user's rights and the exchange"}};
+      Check problem = Check::problem(std::current_exception());
+      if (problem.fix.empty()) problem.fix = "check the url, the user's rights and the exchange";
+      return {problem};
     }
+    std::vector<Check> checks{
+        {Check::Level::ok, url_.title() + (url_.tls ? " answers over TLS" : " answers")}};
+    if (url_.tls && !url_.tls->verifies) {
+      checks.push_back(
+          {Check::Level::note, "the broker's certificate is not verified",
+           "remove verify=verify_none from the url, and give cacertfile if its CA is a private one"});
+    }
+    return checks;
   }
 
  private:

@@ -28,13 +28,16 @@ std::size_t encoded(int size) {
 }
 
 void require_amqp(bool holds) {
-  if (!holds) throw std::runtime_error{"what it sends is not AMQP 0-9-1\nhint: check the port in the url"};
+  if (!holds)
+    throw std::runtime_error{
+        "what it sends is not AMQP 0-9-1\nhint: check the port in the url, and write amqps:// if it is for "
+        "TLS"};
 }
 
 }  // namespace
 
-Wire::Wire(const std::string& host, int port, Deadline deadline, const Event& interrupt)
-    : socket_(host, port, deadline, interrupt),
+Wire::Wire(const Url& url, Deadline deadline, const Event& interrupt)
+    : stream_(url, deadline, interrupt),
       interrupt_(interrupt),
       outgoing_("AMQP\0\0\x09\x01", 8),
       scratch_(largest_frame, '\0') {
@@ -91,8 +94,8 @@ bool Wire::flush() {
     next_heartbeat_ = after(Duration{heartbeat_} / 2);
     if (is_idle) queue(AMQP_FRAME_HEARTBEAT, 0, "");
   }
-  if (outgoing_.empty()) return false;
-  const std::size_t taken = socket_.write(std::string_view{outgoing_}.substr(sent_));
+  if (is_mute_) return false;
+  const std::size_t taken = stream_.write(std::string_view{outgoing_}.substr(sent_));
   sent_ += taken;
   if (sent_ == outgoing_.size()) {
     outgoing_.clear();
@@ -134,14 +137,14 @@ std::optional<Frame> Wire::receive(Duration patience) {
   for (Deadline deadline = after(patience);;) {
     if (const std::optional<Frame> frame = decode()) return frame;
     if (flush()) deadline = after(patience);
-    if (socket_.read_into(incoming_)) {
+    if (stream_.read_into(incoming_)) {
       heard_at_ = Deadline::clock::now();
       if (const std::optional<Frame> frame = decode()) return frame;
     }
     if (interrupt_.is_set()) throw std::runtime_error{"the manager is closing"};
     if (Deadline::clock::now() >= deadline) return std::nullopt;
-    const Wait until{.descriptor = socket_.descriptor(),
-                     .or_writable = !outgoing_.empty(),
+    const Wait until{.descriptor = stream_.descriptor(),
+                     .or_writable = !is_mute_ && (!outgoing_.empty() || stream_.has_unsent()),
                      .interrupt = &interrupt_,
                      .deadline = std::min(deadline, next_heartbeat_)};
     block_on([](const Wait& each) -> Task<> { co_await wait(each); }(until));

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/outbox/rabbitmq/socket.hpp"
+#include "resources/outbox/rabbitmq/stream.hpp"
 
 #if __has_include(<rabbitmq-c/amqp.h>)
 #include <rabbitmq-c/amqp.h>
@@ -35,7 +35,7 @@ class Wire {
   static constexpr std::uint32_t largest_frame = 131072;
 
   /// Connects, and greets. The event must outlive this.
-  Wire(const std::string& host, int port, Deadline deadline, const Event& interrupt);
+  Wire(const Url& url, Deadline deadline, const Event& interrupt);
   Wire(const Wire&) = delete;
   Wire& operator=(const Wire&) = delete;
   ~Wire();
@@ -60,7 +60,7 @@ class Wire {
   [[nodiscard]] bool flush();
   [[nodiscard]] std::optional<Frame> decode();
 
-  Socket socket_;
+  Stream stream_;
   const Event& interrupt_;
   std::uint32_t frame_size_ = largest_frame;
   std::chrono::seconds heartbeat_{0};
