@@ -1,6 +1,7 @@
 #include "resources/postgres/connection.hpp"
 
 #include "base/tasks/detached.hpp"
+#include "resources/postgres/cancel.hpp"
 #include "resources/postgres/dial.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/marks.hpp"
@@ -12,7 +13,6 @@
 #include <sys/socket.h>
 
 #include <algorithm>
-#include <array>
 
 namespace troth::postgres {
 namespace {
@@ -392,12 +392,7 @@ Task<> Connection::cancel(Progress& progress) {
   }
 }
 
-std::function<bool()> Connection::canceller() const {
-  return [key = std::shared_ptr<PGcancel>{PQgetCancel(handle()), PQfreeCancel}] {
-    std::array<char, 256> error{};
-    return key && PQcancel(key.get(), error.data(), static_cast<int>(error.size())) == 1;
-  };
-}
+std::function<bool()> Connection::canceller() const { return canceller_of(handle()); }
 
 void Connection::note_break() {
   if (broken_.empty()) broken_ = message_of(handle());
