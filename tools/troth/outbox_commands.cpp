@@ -49,17 +49,20 @@ Output backlogs_of(const Manager& manager) {
 
 Output change(const config::Plan& plan, const Arguments& arguments, const char* action,
               const std::function<std::size_t(Outbox&)>& act) {
-  const Manager manager = open_outboxes(plan);
   // Nothing is done unless the journal is there to record it.
   static_cast<void>(ask(plan, {{"action", "history"}}));
   std::size_t count = 0;
-  for (Outbox* outbox : manager.resources<Outbox>()) count += act(*outbox);
+  {
+    // It holds a reader's lock on each queue, for which the recording would wait.
+    const Manager manager = open_outboxes(plan);
+    for (Outbox* outbox : manager.resources<Outbox>()) count += act(*outbox);
+  }
   if (count == 0 && !arguments.all)
     throw IllegalState{"no parked message has the id " + quote(arguments.id) +
                        "\nhint: `troth outbox` lists them"};
   if (count > 0)
     static_cast<void>(ask(plan, with_warrant({{"action", action}, {"id", arguments.id}}, arguments)));
-  Output output = backlogs_of(manager);
+  Output output = backlogs_of(open_outboxes(plan));
   output.json["changed"] = count;
   return output;
 }
