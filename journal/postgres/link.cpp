@@ -14,10 +14,9 @@ using postgres::Request;
 constexpr Duration reply_patience{10'000};
 
 /// What the role or the database may have set otherwise.
-Request settings_for(Commit commit) {
+Request settings_for(const Connection& connection, Commit commit) {
   return Request{
-      std::string{"SELECT pg_catalog.set_config('statement_timeout', '0', true),"
-                  " pg_catalog.set_config('lock_timeout', '0', true)"} +
+      "SELECT " + connection.lifting_timeouts() + ", pg_catalog.set_config('lock_timeout', '0', true)" +
       (commit == Commit::synchronous ? "" : ", pg_catalog.set_config('synchronous_commit', 'off', true)")};
 }
 
@@ -43,7 +42,9 @@ Link::Link(JournalContext context, postgres::Url url, Access access, CredentialS
               {.pool = 3,
                .pool_wait = reply_patience,
                .statement_cache = 64,
-               .credentials = std::move(credentials)}) {}
+               .credentials = std::move(credentials)}) {
+  server_.reserve_for_own_work();
+}
 
 Task<std::unique_ptr<Connection>> Link::connect(std::string label) {
   try {
@@ -136,13 +137,13 @@ Task<Link::Result> Link::transact_on(Connection& connection, std::vector<Stateme
   std::vector<Request> batch;
   batch.emplace_back(commit == Commit::read_only ? "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY"
                                                  : "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE");
-  batch.push_back(settings_for(commit));
+  batch.push_back(settings_for(connection, commit));
   if (connection.is_pooled()) batch.push_back(connection.guard());
   const auto first = std::ssize(batch);
   for (Statement& statement : statements) batch.emplace_back(std::move(statement));
   if (commit == Commit::synchronous) {
     batch.push_back(postgres::Seal::request());
-    batch.push_back(postgres::confirmation());  // For what it has only read.
+    batch.push_back(postgres::confirmation(connection));  // For what it has only read.
   }
   const std::size_t step = batch.size();
   batch.emplace_back("COMMIT");
@@ -156,6 +157,10 @@ Task<Link::Result> Link::transact_on(Connection& connection, std::vector<Stateme
     misses_standby_ = conversation.has_standby_warning;
   if (!result.is_done()) {
     connection.spoil();
+    const bool was_denied =
+        std::ranges::count(conversation.replies, postgres::no_privilege, &Reply::sqlstate) > 0;
+    const std::optional<Check> obstacle = connection.rights().journal_obstacle();
+    if (result.is_refused() && was_denied && obstacle) refuse(obstacle->finding + "\nhint: " + obstacle->fix);
     if (result.is_refused()) throw Refusal{result.error()};
     if (conversation.has_standby_warning) throw standby_error();
     server_.pool().trim(0);  // The idle ones have probably shared its fate.

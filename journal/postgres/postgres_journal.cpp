@@ -12,10 +12,14 @@ namespace {
 
 constexpr Duration closing_time{2000};
 
-Check judge_replication(const postgres::Reply& facts) {
-  if (!facts.text(0).empty()) return {Check::Level::ok, "its commits wait for a synchronous standby"};
+/// `standbys` is empty if the role may not count them.
+Check judge_replication(const std::string& synchronous_names, const std::string& standbys) {
+  if (!synchronous_names.empty()) return {Check::Level::ok, "its commits wait for a synchronous standby"};
   const std::string fix = "name a standby in synchronous_standby_names, and fail over only to that";
-  if (facts.text(1) == "0")
+  if (standbys.empty())
+    return {Check::Level::note, "it has no synchronous standby. A failover, or a restore, can lose decisions",
+            fix};
+  if (standbys == "0")
     return {Check::Level::note,
             "it has no standby. A failover to an asynchronous one, or a restore, can lose decisions", fix};
   return {Check::Level::note,
@@ -114,16 +118,23 @@ class PostgresJournal final : public SharedJournal {
 
   Task<std::vector<Check>> examine() override {
     std::vector<Statement> questions;
+    questions.emplace_back("SET LOCAL synchronous_commit = on");  // As for its durable writes.
     questions.emplace_back(
-        "SELECT current_setting('synchronous_standby_names'), (SELECT count(*) FROM "
-        "pg_catalog.pg_stat_replication),"
-        " pg_catalog.to_regclass('troth_journal_version') IS NOT NULL");
+        "SELECT current_setting('synchronous_standby_names'),"
+        " pg_catalog.to_regclass('troth_journal_version') IS NOT NULL, " +
+        postgres::Rights::columns());
     const Link::Result facts = co_await link_->transact(std::move(questions), Commit::read_only);
+    const postgres::Rights rights{facts.replies[1], 2};
+    if (const std::optional<Check> obstacle = rights.journal_obstacle())
+      co_return std::vector<Check>(1, *obstacle);
+    std::string standbys;
+    if (rights.allow(postgres::Need::advice)) standbys = co_await count_standbys();
+
     std::vector<Check> checks(1);
     checks[0] = {Check::Level::note, "it has no tables yet. The application creates them",
                  "if it may not, `troth schema` prints the SQL"};
-    if (facts.replies[0].text(2) == "t") checks[0] = co_await examine_tables();
-    checks.push_back(judge_replication(facts.replies[0]));
+    if (facts.replies[1].text(1) == "t") checks[0] = co_await examine_tables();
+    checks.push_back(judge_replication(facts.replies[1].text(0), standbys));
     if (facts.is_pooled)
       checks.push_back({Check::Level::note,
                         "it is behind a pooler, so a killed instance is noticed only when its lease ends",
@@ -145,6 +156,12 @@ class PostgresJournal final : public SharedJournal {
 
   /// What recovery acts on must not be lost by a failover.
   [[nodiscard]] Commit reading() const { return read_only() ? Commit::read_only : Commit::synchronous; }
+
+  Task<std::string> count_standbys() {
+    Statement question{"SELECT count(*) FROM pg_catalog.pg_stat_replication"};
+    const Link::Result result = co_await link_->transact(std::move(question), Commit::read_only);
+    co_return result.replies[0].text();
+  }
 
   Task<Check> examine_tables() {
     try {

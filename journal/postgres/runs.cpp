@@ -79,14 +79,13 @@ Task<> Runs::record(const Run& run) {
   }
 
   // Another's is an inherited one that an operator has vouched for.
-  Statement update =
-      is_own ? Statement{"UPDATE troth_runs SET record = $2 WHERE run = $1 AND fenced_at IS NULL",
-                         to_string(run.id), as_bytes(encode(run))}
-             : Statement{"UPDATE troth_runs SET server = $2, timeline = " +
-                             timeline_to_rely_on(
-                                 "left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8)") +
-                             " WHERE run = $1 AND fenced_at IS NOT NULL",
-                         to_string(run.id), place->server};
+  Statement update = is_own
+                         ? Statement{"UPDATE troth_runs SET record = $2 WHERE run = $1 AND fenced_at IS NULL",
+                                     to_string(run.id), as_bytes(encode(run))}
+                         : Statement{"UPDATE troth_runs SET server = $2, timeline = " +
+                                         timeline_to_rely_on(postgres::current_timeline) +
+                                         " WHERE run = $1 AND fenced_at IS NOT NULL",
+                                     to_string(run.id), place->server};
   const Link::Result result = co_await link_.transact(std::move(update), Commit::synchronous);
   if (result.replies[0].changed_rows() != "1") throw Refusal{std::make_exception_ptr(fence_error(run.id))};
 }

@@ -64,7 +64,8 @@ std::string postgres_journal_tables() {
 namespace journal {
 namespace {
 
-constexpr std::string_view no_privilege = "42501";
+using postgres::no_privilege;
+
 constexpr std::string_view no_schema = "3F000";
 
 [[noreturn]] void refuse_missing(const Link& link) {

@@ -13,6 +13,7 @@
 #include <sys/socket.h>
 
 #include <algorithm>
+#include <sstream>
 
 namespace troth::postgres {
 namespace {
@@ -37,6 +38,16 @@ std::string message_of(const PGconn* handle) {
   return message.substr(0, message.find('\n'));
 }
 
+/// A connect has a line for each address that it tried, and any of them may be the one that matters.
+std::string failures_of(const PGconn* handle) {
+  std::istringstream lines{PQerrorMessage(handle)};
+  std::string failures;
+  for (std::string line; std::getline(lines, line);) {
+    if (!line.starts_with('\t')) failures += (failures.empty() ? "" : "; ") + line;
+  }
+  return failures;
+}
+
 /// With no name, the text is sent.
 bool send_statement(PGconn* handle, const Statement& statement, const std::string& name) {
   std::vector<const char*> values;
@@ -55,17 +66,25 @@ bool send_statement(PGconn* handle, const Statement& statement, const std::strin
                            values.data(), lengths.data(), formats.data(), 0) == 1;
 }
 
+/// What `introduce` reads.
+std::string question_for_facts(Incarnation incarnation) {
+  return "SELECT " + identity_columns(incarnation) + ", pg_catalog.pg_backend_pid(), " + start_of_server() +
+         ", " + microseconds_of("pg_catalog.clock_timestamp()") + ", " + fingerprint() +
+         ", pg_catalog.quote_ident(session_user)::pg_catalog.regrole::oid, " + Sweep::columns + ", " +
+         Rights::columns();
+}
+
 }  // namespace
 
-std::string identity_columns() {
+std::string identity_columns(Incarnation incarnation) {
   // The background writer's statistics are reset when the server recovers from any crash.
   return "(SELECT system_identifier FROM pg_catalog.pg_control_system())::text || '/' ||"
-         " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text,"
-         " CASE WHEN NOT pg_catalog.pg_is_in_recovery()"
-         " THEN left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn()), 8) END,"
-         " concat(" +
-         start_of_server() + ", '/', " +
-         microseconds_of("pg_catalog.pg_stat_get_bgwriter_stat_reset_time()") + ")";
+         " (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())::text, " +
+         std::string{current_timeline} + ", " +
+         (incarnation == Incarnation::left_out
+              ? "NULL"
+              : "concat(" + start_of_server() + ", '/', " +
+                    microseconds_of("pg_catalog.pg_stat_get_bgwriter_stat_reset_time()") + ")");
 }
 
 struct Connection::Progress {
@@ -102,17 +121,14 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, CredentialSou
   if (const auto* trouble = std::get_if<std::string>(&dialled)) fail(*trouble);
   auto& attempt = std::get<Attempt>(dialled);
   if (PQstatus(attempt.handle.get()) != CONNECTION_OK)
-    fail(message_of(attempt.handle.get()) + "\nhint: check that the server runs, and the resource's url");
+    fail(failures_of(attempt.handle.get()) + "\nhint: check that the server runs, and the resource's url");
   if (PQserverVersion(attempt.handle.get()) < 130000) fail("the server is older than PostgreSQL 13");
 
   auto connection =
       std::make_unique<Connection>(attempt.handle.release(), url.address(), std::move(attempt.label));
   if (fork_count() != forks) connection->spoil();  // A child may hold a copy of the socket.
-  std::string question = "SELECT " + identity_columns() + ", pg_catalog.pg_backend_pid(), " +
-                         start_of_server() + ", " + microseconds_of("pg_catalog.clock_timestamp()") + ", " +
-                         fingerprint() + ", " + Sweep::columns;
   limits.deadline = std::min(limits.deadline, after(first_reply_patience));
-  const Reply reply = co_await connection->command(std::move(question), limits);
+  const Reply reply = co_await connection->ask_for_facts(limits);
   if (!reply.ok()) fail(describe(connection->error_of(reply, "")));
   connection->introduce(reply);
   if (connection->is_pooled() || !connection->sweep_.rounds_floats()) co_return connection;
@@ -124,15 +140,33 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, CredentialSou
   co_return connection;
 }
 
+Task<Reply> Connection::ask_for_facts(Limits limits) {
+  std::string question = question_for_facts(Incarnation::asked);
+  Reply facts = co_await command(std::move(question), limits);
+  if (facts.sqlstate() != no_privilege) co_return facts;
+  question = question_for_facts(Incarnation::left_out);
+  facts = co_await command(std::move(question), limits);
+  if (facts.sqlstate() != no_privilege) co_return facts;
+
+  question = "SELECT " + Rights::columns();
+  const Reply rights = co_await command(std::move(question), limits);
+  if (const std::optional<Check> obstacle = Rights{rights, 0}.obstacle())
+    std::rethrow_exception(cannot_connect(address_, obstacle->finding + "\nhint: " + obstacle->fix));
+  co_return facts;
+}
+
 void Connection::introduce(const Reply& facts) {
   identity_ = {facts.text(0), facts.text(1), facts.text(2)};
-  sweep_ = Sweep{facts, 7};
+  sweep_ = Sweep{facts, 8};
+  rights_ = Rights{facts, 12};
   const bool is_standby = identity_.history.empty();
   const std::string process = facts.text(3);
   if (process == std::to_string(PQbackendPID(handle()))) {
-    // A later session, or one of another server, may get the same process id.
-    return set_names({"pid = " + process + " AND " + start_of_server() + " = " + facts.text(4) + " AND " +
-                          microseconds_of("backend_start") + " <= " + facts.text(5),
+    // A later session, or one of another server, may get the same process id. The start of a session is
+    // hidden from other roles, such as the next one of a rotation.
+    return set_names({"pid = " + process + " AND " + start_of_server() + " = " + facts.text(4) +
+                          " AND coalesce(" + microseconds_of("backend_start") + " <= " + facts.text(5) +
+                          ", usesysid = '" + facts.text(7) + "')",
                       "session " + process, false, is_standby},
                      party_of(facts.text(4), process));
   }
@@ -158,6 +192,13 @@ std::exception_ptr Connection::standby_error() const {
 void Connection::add_local_settings(std::vector<Request>& batch) const {
   batch.push_back(naming());
   if (sweep_.rounds_floats()) batch.emplace_back("SET LOCAL extra_float_digits = 3");
+}
+
+std::string Connection::lifting_timeouts() const {
+  const std::string of_a_statement = "pg_catalog.set_config('statement_timeout', '0', true)";
+  return PQserverVersion(handle()) < 170000
+             ? of_a_statement
+             : of_a_statement + ", pg_catalog.set_config('transaction_timeout', '0', true)";
 }
 
 Request Connection::guard() const {

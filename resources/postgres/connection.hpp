@@ -2,6 +2,7 @@
 
 #include "resources/postgres/conversation.hpp"
 #include "resources/postgres/pqxx_bridge.hpp"
+#include "resources/postgres/rights.hpp"
 #include "resources/postgres/statement_cache.hpp"
 #include "resources/postgres/sweep.hpp"
 #include "resources/postgres/url.hpp"
@@ -20,13 +21,16 @@ namespace troth::postgres {
 
 /// Which server a connection reached.
 struct Identity {
-  std::string server{};       ///< The cluster and the database. A physical standby has the same.
-  std::string history{};      ///< The timeline. Empty on a standby.
-  std::string incarnation{};  ///< Changes at every restart, also at one after the crash of a backend.
+  std::string server{};   ///< The cluster and the database. A physical standby has the same.
+  std::string history{};  ///< The timeline. Empty on a standby.
+  /// Changes at every restart, also at one after the crash of a backend. Empty if it was not asked for.
+  std::string incarnation{};
 };
 
+enum class Incarnation { asked, left_out };
+
 /// Gives the columns of an Identity.
-[[nodiscard]] std::string identity_columns();
+[[nodiscard]] std::string identity_columns(Incarnation incarnation = Incarnation::left_out);
 
 /// A pooler leads to another server than before, or to one that has restarted. Nothing has taken effect
 /// there.
@@ -65,6 +69,10 @@ class Connection final : public sql::Connection {
   /// Behind a pooler, it holds for a transaction that has passed the guard.
   [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] const std::string& label() const { return label_; }
+  /// As they were when it opened.
+  [[nodiscard]] const Rights& rights() const { return rights_; }
+  /// An SQL list that frees a transaction of Troth's own from the role's limits on time.
+  [[nodiscard]] std::string lifting_timeouts() const;
 
   [[nodiscard]] bool is_broken() const override {
     return busy_ || has_moved_ || !broken_.empty() || PQstatus(handle()) != CONNECTION_OK;
@@ -115,6 +123,7 @@ class Connection final : public sql::Connection {
   static int on_event(PGEventId event, void* information, void* self);
   static void on_notice(void* self, const PGresult* notice);
 
+  Task<Reply> ask_for_facts(Limits limits);
   void introduce(const Reply& facts);
   bool send(Progress& progress);
   bool send_some(Progress& progress);
@@ -129,6 +138,7 @@ class Connection final : public sql::Connection {
   std::string address_;
   std::string label_;
   Identity identity_;
+  Rights rights_;
   Statement guard_{""};
   Sweep sweep_;
   StatementCache cache_;

@@ -52,11 +52,15 @@ Request Seal::request() {
 
 Seal Seal::from(const Reply& reply) { return {reply.text(0), reply.text(1) == "t", !reply.text(2).empty()}; }
 
-Request confirmation() {
+Request confirmation(const Connection& connection) {
   // Only a transaction that wrote to the log waits, and a logical message is a write that needs no table.
-  return Request{"SELECT pg_catalog.pg_logical_emit_message(true, 'troth', ''), " + strengthen_settings() +
-                 " WHERE " + names_a_standby() +
-                 " OR pg_catalog.current_setting('synchronous_commit') = 'off'"};
+  const std::string write = "pg_catalog.pg_logical_emit_message(true, 'troth', ''), " + strengthen_settings();
+  if (connection.rights().allow(Need::confirmation))
+    return Request{"SELECT " + write + " WHERE " + may_show_the_undurable()};
+  // A query needs the right to each of its functions, even to one that it does not call. This fails only if
+  // there is something to confirm.
+  return Request{"DO $$ BEGIN IF " + may_show_the_undurable() + " THEN PERFORM " + write +
+                 "; END IF; END $$"};
 }
 
 StepResult judge(const Connection& connection, const std::vector<Request>& requests,
@@ -112,7 +116,7 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
   const bool may_have_standby = seal == nullptr || seal->has_standby;
   const bool confirms = may_have_standby && seal != nullptr && seal->was_needed;
   const bool asks = may_have_standby && !confirms;
-  if (confirms) batch.push_back(confirmation());
+  if (confirms) batch.push_back(confirmation(connection));
   if (asks) batch.emplace_back("SELECT WHERE " + names_a_standby() + " AND " + settings_are_weak());
   if (role == As::its_owner) {
     batch.emplace_back("RESET ROLE");
@@ -128,6 +132,8 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
   if (cleans_up && !conversation.has_ended_well()) connection.spoil();
   Finish finish{judge(connection, batch, conversation, step),
                 std::string{conversation.replies[step].sqlstate()}};
+  if (role == As::its_owner && conversation.replies[step - 2].sqlstate() == no_privilege)
+    finish.sqlstate = no_privilege;
   if (finish.result.is_done() && asks && conversation.replies[step + 1].rows() > 0)
     finish.result = missed_standby(connection);
   co_return finish;

@@ -27,7 +27,7 @@ struct Seal {
 
 /// Makes its transaction write to the log, if what the server has shown so far may not be durable. Once that
 /// has committed, all of it is.
-[[nodiscard]] Request confirmation();
+[[nodiscard]] Request confirmation(const Connection& connection);
 
 /// `step` is the request that commits or prepares. With the number of requests, it is the implicit commit
 /// after the last. The transaction must have had a seal or a confirmation. If the result is unconfirmed, a
@@ -43,7 +43,7 @@ struct Finish {
                            Limits limits, std::vector<Request> sweep);
 
   StepResult result;
-  std::string sqlstate;  ///< Of a refusal.
+  std::string sqlstate;  ///< Of a refusal, of the step or of the role that it needs.
 };
 
 }  // namespace troth::postgres

@@ -14,9 +14,18 @@ namespace {
 constexpr Duration patience_behind_a_branch{500};
 constexpr Duration patience_for_a_branch{3000};
 
+/// Who names the sessions in a waiter's way. Only the server's function knows the order of a lock's queue.
+/// Without it, they are all that hold the lock, in whichever mode.
+enum class Source { function, holders };
+
 // pg_blocking_pids gives 0 for a prepared transaction. Its locks have no pid, and share a virtual id with
 // the lock that it holds on its own transaction id.
-std::string blockers() {
+std::string blockers(Source source) {
+  const char* const in_the_way =
+      source == Source::function
+          ? "unnest(pg_catalog.pg_blocking_pids(waiter.pid))"
+          : "unnest(ARRAY(SELECT DISTINCT coalesce(pid, 0) FROM locks"
+            " WHERE granted AND tag = wanted.tag AND pid IS DISTINCT FROM waiter.pid))";
   return R"(
   WITH locks AS MATERIALIZED (
     SELECT pid, granted, mode, virtualtransaction, transactionid,
@@ -29,18 +38,20 @@ std::string blockers() {
          prepared.prepared < pg_catalog.now() - interval '3 s'
   FROM pg_catalog.pg_stat_activity AS waiter
   JOIN locks AS wanted ON wanted.pid = waiter.pid AND NOT wanted.granted
-  CROSS JOIN unnest(pg_catalog.pg_blocking_pids(waiter.pid)) AS blocker
+  CROSS JOIN )" +
+         in_the_way + R"( AS blocker
   LEFT JOIN pg_catalog.pg_stat_activity AS holder ON holder.pid = blocker
-  LEFT JOIN locks AS held ON blocker = 0 AND held.pid IS NULL AND held.tag = wanted.tag
-  LEFT JOIN locks AS own ON own.pid IS NULL AND own.virtualtransaction = held.virtualtransaction
+  LEFT JOIN locks AS held ON held.granted AND coalesce(held.pid, 0) = blocker AND held.tag = wanted.tag
+  LEFT JOIN locks AS own ON blocker = 0 AND own.pid IS NULL AND own.virtualtransaction = held.virtualtransaction
   LEFT JOIN pg_catalog.pg_prepared_xacts AS prepared ON prepared.transaction = own.transactionid
   WHERE waiter.datname = pg_catalog.current_database() AND (blocker <> 0 OR prepared.gid IS NOT NULL)
     AND EXISTS (SELECT FROM pg_catalog.pg_locks WHERE NOT granted))";
 }
 
 // Inlined into a coroutine, this draws a false warning from g++ 12.
-[[gnu::noinline]] Task<Reply> ask_for_blockers(Server& server) {
-  return server.ask(Statement{blockers()}, {.reach = Server::Reach::any_server});
+[[gnu::noinline]] Task<Reply> ask_for_blockers(Server& server, Source source) {
+  return server.ask(Statement{blockers(source)}, {.expected = source == Source::function ? no_privilege : "",
+                                                  .reach = Server::Reach::any_server});
 }
 
 bool conflict(std::string_view one, std::string_view other) {
@@ -67,16 +78,25 @@ std::string party_of(const std::string& server, const std::string& process) {
 }
 
 Task<std::vector<LockWait>> lock_waits(Server& server) {
-  Task<Reply> answer = ask_for_blockers(server);
-  const Reply reply = co_await std::move(answer);
+  Source source = Source::function;
+  Task<Reply> answer = ask_for_blockers(server, source);
+  Reply reply = co_await std::move(answer);
+  if (!reply.ok()) {
+    source = Source::holders;
+    Task<Reply> lesser = ask_for_blockers(server, source);
+    reply = co_await std::move(lesser);
+  }
   std::vector<LockWait> waits;
   for (int row = 0; row < reply.rows(); ++row) {
     const std::string start = reply.text(0, row);
     const std::string waiter = party_by(start, reply.text(1, row), reply.text(2, row));
-    if (reply.text(3, row) != "0") {
-      waits.push_back({waiter, party_by(start, reply.text(3, row), reply.text(4, row)), false, false, start});
-    } else if (conflict(reply.text(6, row), reply.text(7, row))) {
+    const bool is_prepared = reply.text(3, row) == "0";
+    if ((is_prepared || source == Source::holders) && !conflict(reply.text(6, row), reply.text(7, row)))
+      continue;
+    if (is_prepared) {
       waits.push_back({waiter, reply.text(5, row), true, reply.text(8, row) == "t", start});
+    } else {
+      waits.push_back({waiter, party_by(start, reply.text(3, row), reply.text(4, row)), false, false, start});
     }
   }
   co_return waits;

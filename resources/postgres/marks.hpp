@@ -29,6 +29,13 @@ inline std::string microseconds_of(const std::string& time) {
   return "(extract(epoch FROM " + time + ") * 1000000)::bigint";
 }
 
+/// An SQL expression, which is null on a standby. The name of a log file starts with it, whatever the
+/// position. With a constant for that, the planner would make the call, even on a standby, and keep its
+/// result.
+inline constexpr const char* current_timeline =
+    "left(pg_catalog.pg_walfile_name("
+    "CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN '0/1'::pg_catalog.pg_lsn END), 8)";
+
 /// Tells one running server from every other, also from a clone of its data folder.
 inline std::string start_of_server() { return microseconds_of("pg_catalog.pg_postmaster_start_time()"); }
 

@@ -1,5 +1,6 @@
 #include "resources/postgres/server.hpp"
 
+#include "resources/postgres/membership.hpp"
 #include "resources/postgres/receipt.hpp"
 #include "resources/postgres/sessions.hpp"
 
@@ -15,7 +16,6 @@ using sql::session_patience;
 constexpr std::string_view no_such_object = "42704";
 constexpr std::string_view wrong_state = "55000";
 constexpr std::string_view out_of_slots = "53200";
-constexpr std::string_view no_privilege = "42501";
 constexpr std::string_view in_the_future = "22023";
 
 class FailedOver : public ResourceError {
@@ -24,15 +24,15 @@ class FailedOver : public ResourceError {
 };
 
 /// The columns of an Identity, and then what became of the transaction.
-Statement status_of(const std::string& transaction_id) {
-  return Statement{"SELECT " + identity_columns() + ", pg_catalog.pg_xact_status($1::xid8)",
+Statement status_of(const std::string& transaction_id, Incarnation incarnation = Incarnation::left_out) {
+  return Statement{"SELECT " + identity_columns(incarnation) + ", pg_catalog.pg_xact_status($1::xid8)",
                    transaction_id.empty() ? std::nullopt : std::optional{transaction_id}};
 }
 
 /// What comes before a statement of Troth's own, in the same implicit transaction.
 std::vector<Request> preamble(const Connection& connection, Server::Role role) {
   std::vector<Request> batch;
-  batch.emplace_back(std::string{"SELECT pg_catalog.set_config('statement_timeout', '0', true)"} +
+  batch.emplace_back("SELECT " + connection.lifting_timeouts() +
                      (role == Server::Role::login ? ", pg_catalog.set_config('role', 'none', true)" : ""));
   if (connection.is_pooled()) batch.push_back(connection.guard());
   return batch;
@@ -59,6 +59,16 @@ Task<bool> shows_no_branch_on_a_standby(Connection& connection, std::string bran
   co_return reply.text() == "t";
 }
 
+/// It spoils the connection, so that the next one learns the rights anew.
+std::exception_ptr lack_of_rights(Connection& connection, const std::exception_ptr& refusal) {
+  connection.spoil();
+  const std::optional<Check> obstacle = connection.rights().obstacle();
+  const std::string message = describe(refusal);
+  return std::make_exception_ptr(
+      ResourceError{std::string{detail::split_hint(message).cause} +
+                    "\nhint: " + (obstacle ? obstacle->fix : "`troth doctor` prints the GRANT")});
+}
+
 Task<Reply> ask_on(Connection& connection, Statement statement, Server::Manner manner, Limits limits) {
   if (manner.reach == Server::Reach::primary) require_a_primary(connection);
   std::vector<Request> batch = preamble(connection, manner.role);
@@ -67,15 +77,25 @@ Task<Reply> ask_on(Connection& connection, Statement statement, Server::Manner m
   std::vector<Reply> replies = conversation.take_replies();
   Reply& reply = *std::find_if_not(replies.begin(), replies.end() - 1, std::mem_fn(&Reply::ok));
   if (reply.ok() || (reply.refused() && reply.sqlstate() == manner.expected)) co_return std::move(reply);
-  std::rethrow_exception(connection.error_of(reply, batch.back().statement.sql));
+  const std::exception_ptr error = connection.error_of(reply, batch.back().statement.sql);
+  std::rethrow_exception(reply.sqlstate() == no_privilege ? lack_of_rights(connection, error) : error);
+}
+
+Task<Transport> transport_of(Connection& connection, Limits limits) {
+  std::string nothing = "SELECT";  // It may have died while it was idle.
+  const Reply reply = co_await connection.command(std::move(nothing), limits);
+  if (!reply.ok()) std::rethrow_exception(connection.error_of(reply, ""));
+  co_return Transport::of(connection.handle());
 }
 
 Task<> confirm_on(Connection& connection, Identity seen, Limits limits) {
   require_a_primary(connection);
   std::vector<Request> batch = preamble(connection, Server::Role::usual);
-  batch.push_back(confirmation());
+  batch.push_back(confirmation(connection));
   const Conversation conversation = co_await connection.converse(batch, limits);
   const StepResult result = judge(connection, batch, conversation, batch.size());
+  if (conversation.replies.back().sqlstate() == no_privilege)
+    std::rethrow_exception(lack_of_rights(connection, result.error()));
   if (!result.is_done()) std::rethrow_exception(result.error());
   if (connection.identity().server != seen.server || connection.identity().history != seen.history)
     throw FailedOver{connection.address() + " failed over before its standby confirmed the commit"};
@@ -112,6 +132,10 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   std::string label =
       purpose == sql::Purpose::presence ? sessions::presence_label(name(), run()) : sql::tag_of(run());
   std::unique_ptr<Connection> connection = co_await open(std::move(label), limits);
+  // No transaction begins that recovery could not finish. Recovery itself does all that it still can.
+  const bool may_write = purpose == sql::Purpose::transactions && !connection->standby_error();
+  if (const std::optional<Check> obstacle = connection->rights().obstacle(); obstacle && may_write)
+    std::rethrow_exception(cannot_connect(address(), obstacle->finding + "\nhint: " + obstacle->fix));
   // Presence takes the end of an idle one for a sign.
   if (purpose != sql::Purpose::transactions && !connection->is_pooled()) {
     std::string stay =
@@ -150,6 +174,8 @@ Task<Reply> Server::ask(Statement statement, Manner manner) {
         return ask_on(connection, statement, manner, limits);
       });
 }
+
+Task<Transport> Server::transport() { return consult<Transport, Connection>(transport_of); }
 
 Task<bool> Server::is_standby_with_no_branch() {
   return consult<bool, Connection>([branch = Xid::branch_for(name())](Connection& connection, Limits limits) {
@@ -218,14 +244,23 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
     }
     if (finish.sqlstate == no_such_object) co_return Ending::unknown;
     if (finish.sqlstate == no_privilege) {
-      throw ResourceError{describe(finish.result.error()) +
-                          "\nhint: connect as the role that prepared it, or a member of that"};
+      const std::string message = describe(finish.result.error());
+      const std::string fix = co_await fix_for_the_owner_of(xid);
+      // As a hint, `troth status` would leave it out.
+      throw ResourceError{std::string{detail::split_hint(message).cause} + ". To finish it, " + fix};
     }
     // "Busy" means that another session is finishing it, or has not quite finished preparing it.
     if (finish.sqlstate != wrong_state || Deadline::clock::now() > deadline)
       std::rethrow_exception(finish.result.error());
     co_await sleep_for(poll_interval);
   }
+}
+
+Task<std::string> Server::fix_for_the_owner_of(Xid xid) {
+  Statement question{"SELECT " + fix_for_owners() + " FROM pg_catalog.pg_prepared_xacts WHERE gid = $1",
+                     to_string(xid)};
+  const Reply reply = co_await ask(std::move(question));
+  co_return printable(reply.text());
 }
 
 Task<Server::Sighting> Server::look_up(const Participant& participant) {
@@ -306,7 +341,12 @@ Task<StepResult> Server::look_up_commit(StepResult unknown, Identity seen, std::
 }
 
 Task<Ending> Server::learn_fate(Identity before, std::string transaction_id) {
-  const Statement question = status_of(transaction_id);
+  if (before.incarnation.empty()) {
+    throw ResourceError{"this role cannot see whether " + address() +
+                        " has restarted since, and so cannot ask how the commit ended"
+                        "\nhint: `troth doctor` prints the GRANT"};
+  }
+  const Statement question = status_of(transaction_id, Incarnation::asked);
   // If the COMMIT never arrived, it is in progress until its session, which is an orphan now, has been ended.
   for (const Deadline deadline = after(std::max(options().reply_timeout, session_patience));
        Deadline::clock::now() < deadline;) {

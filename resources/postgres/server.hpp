@@ -3,6 +3,7 @@
 #include "resources/postgres/durable.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/pooling.hpp"
+#include "resources/postgres/transport.hpp"
 #include "resources/sql/server.hpp"
 
 #include <set>
@@ -53,6 +54,9 @@ class Server final : public sql::Server {
   Task<Reply> ask(Statement statement, Manner manner);
   Task<Reply> ask(Statement statement) { return ask(std::move(statement), {}); }
 
+  /// Of one of its own connections.
+  Task<Transport> transport();
+
   Task<std::unique_ptr<Connection>> open(std::string label, Limits limits);
   Task<std::unique_ptr<sql::Connection>> connect(sql::Purpose purpose, Limits limits) override;
   Task<sql::Fate> end_session(sql::Session session) override;
@@ -72,6 +76,8 @@ class Server final : public sql::Server {
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
   Task<> count_blocked_sessions(Scan& scan);
+  /// What would let this role finish the branch.
+  Task<std::string> fix_for_the_owner_of(Xid xid);
 
   Url url_;
   std::atomic<bool> is_pooled_ = false;

@@ -5,8 +5,6 @@
 namespace troth::postgres::sessions {
 namespace {
 
-constexpr std::string_view no_privilege = "42501";
-
 std::string labelled() {
   return " FROM pg_catalog.pg_stat_activity"
          " WHERE datname = pg_catalog.current_database() AND application_name ~ 'troth:[0-9a-f]{16}$'";
@@ -58,7 +56,12 @@ Task<sql::Fate> end(Server& server, sql::Session session) {
   const auto reach = session.is_on_a_standby ? Server::Reach::any_server : Server::Reach::primary;
   Reply reply = co_await server.ask(request, {no_privilege, Server::Role::login, reach});
   if (!reply.ok()) reply = co_await server.ask(request, {no_privilege, Server::Role::usual, reach});
-  co_return !reply.ok() ? sql::Fate::out_of_reach : reply.rows() > 0 ? sql::Fate::ending : sql::Fate::gone;
+  if (reply.ok()) co_return reply.rows() > 0 ? sql::Fate::ending : sql::Fate::gone;
+
+  // A role that may not call the function is refused even if there is no such session.
+  Statement look{"SELECT FROM pg_catalog.pg_stat_activity WHERE " + session.key};
+  reply = co_await server.ask(std::move(look), {.reach = reach});
+  co_return reply.rows() > 0 ? sql::Fate::out_of_reach : sql::Fate::gone;
 }
 
 std::string presence_label(const std::string& resource, RunId run) {

@@ -14,7 +14,7 @@ class Sweep {
   static constexpr const char* columns =
       "pg_catalog.current_setting('session_authorization'), pg_catalog.current_setting('role'),"
       " ARRAY(SELECT ARRAY[name, pg_catalog.current_setting(name)] FROM pg_catalog.pg_settings"
-      " WHERE source = 'session' AND name !~ '^transaction_'),"
+      " WHERE source = 'session' AND name !~ '^transaction_(isolation|read_only|deferrable)$'),"
       " pg_catalog.current_setting('extra_float_digits')::int < 1";
 
   Sweep() = default;

@@ -111,7 +111,7 @@ TEST_CASE_METHOD(World, "a long wait that is no cycle is left alone, and a short
                  "[deadlock]") {
   test::Relay relay{db_a.server.port()};
   url_a = db_a.url_through(relay.port());
-  const auto looked = [&] { return Contains("pg_blocking_pids(").match(relay.take_requests()); };
+  const auto looked = [&] { return Contains("pg_blocking_pids(waiter").match(relay.take_requests()); };
   options.deadlock_timeout = 8s;
   for (int key = 10; key < 30; ++key) commit(key);
   CHECK(!looked());
