@@ -2,6 +2,8 @@
 
 #include "resources/sql/values/numbers.hpp"
 
+#include <troth/text.hpp>
+
 #include <algorithm>
 #include <array>
 
@@ -42,8 +44,21 @@ std::string exact_text(MYSQL_STMT* statement, unsigned column, enum_field_types 
   return parse_all(printed, shown) && shown == number ? std::move(printed) : Parameter{number}.data();
 }
 
+/// A BIT comes as its bytes, or from some expressions as decimal digits. MariaDB flags those, and MySQL does
+/// not.
+bool is_packed(const MYSQL_FIELD& field, const std::string& text, bool is_mysql) {
+  if (!is_mysql) return (field.flags & BINARY_FLAG) == 0;
+  if (field.org_name_length > 0 || text.find_first_not_of("0123456789") != std::string::npos) return true;
+  const auto bits_of_first = static_cast<unsigned>((field.length + 7) % 8 + 1);
+  if (text.size() != (field.length + 7) / 8 || static_cast<unsigned>(text[0]) >> bits_of_first != 0)
+    return false;
+  throw IllegalState{
+      "MySQL does not say whether the BIT in column " + quote(field.name) +
+      " comes as bytes or as digits, and this one may be either\nhint: add + 0 to the expression"};
+}
+
 SqlField field_of(MYSQL_STMT* statement, unsigned column, const MYSQL_FIELD& field, const Cell& cell,
-                  bool is_in_utc) {
+                  bool is_in_utc, bool is_mysql) {
   if (cell.is_null != 0) return SqlField{std::nullopt};
   std::string text{cell.start.data(), std::min<std::size_t>(cell.length, cell.start.size())};
   if (cell.length > cell.start.size()) {
@@ -54,8 +69,7 @@ SqlField field_of(MYSQL_STMT* statement, unsigned column, const MYSQL_FIELD& fie
     text = exact_text<float>(statement, column, field.type, std::move(text));
   if (field.type == MYSQL_TYPE_DOUBLE)
     text = exact_text<double>(statement, column, field.type, std::move(text));
-  // An expression of type BIT has that flag, and comes as decimal digits.
-  if (field.type == MYSQL_TYPE_BIT && (field.flags & BINARY_FLAG) == 0)
+  if (field.type == MYSQL_TYPE_BIT && is_packed(field, text, is_mysql))
     return SqlField{std::move(text), SqlField::Form::packed_bits};
   const bool has_a_zone = field.type == MYSQL_TYPE_TIMESTAMP && !is_in_utc;
   return SqlField{std::move(text), has_a_zone ? SqlField::Form::unknown_zone : SqlField::Form::plain};
@@ -152,7 +166,7 @@ bool binds_an_instant(const Statement& statement) {
   return std::ranges::count(statement.parameters, Parameter::Kind::instant, &Parameter::kind) > 0;
 }
 
-std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc) {
+std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc, bool is_mysql) {
   const std::unique_ptr<MYSQL_RES, void (*)(MYSQL_RES*)> metadata{mysql_stmt_result_metadata(statement),
                                                                   mysql_free_result};
   const SqlRow::Names names = names_of(metadata.get());
@@ -173,8 +187,8 @@ std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc) {
     std::vector<SqlField> fields;
     fields.reserve(cells.size());
     for (unsigned i = 0; i < cells.size(); ++i)
-      fields.push_back(
-          field_of(statement, i, *mysql_fetch_field_direct(metadata.get(), i), cells[i], is_in_utc));
+      fields.push_back(field_of(statement, i, *mysql_fetch_field_direct(metadata.get(), i), cells[i],
+                                is_in_utc, is_mysql));
     rows.emplace_back(names, std::move(fields));
   }
   mysql_stmt_free_result(statement);

@@ -41,7 +41,7 @@ class Binding {
 [[nodiscard]] bool binds_an_instant(const Statement& statement);
 
 /// The rows of a result that has been stored.
-[[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc);
+[[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_STMT* statement, bool is_in_utc, bool is_mysql);
 [[nodiscard]] std::vector<SqlRow> rows_of(MYSQL_RES* result);
 
 }  // namespace troth::mariadb

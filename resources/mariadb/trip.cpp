@@ -211,7 +211,7 @@ Task<Reply> Trip::read_execution(MYSQL_STMT* prepared) {
     note_success(reply, has_rows);
     const std::uint64_t affected = mysql_stmt_affected_rows(prepared);
     std::vector<SqlRow> rows;
-    if (has_rows) rows = rows_of(prepared, line_.reports.is_in_utc());
+    if (has_rows) rows = rows_of(prepared, line_.reports.is_in_utc(), wire_.is_mysql());
     line_.reports.has_insert_id |= mysql_stmt_insert_id(prepared) != 0;
     if (reply.succeeded == 1) reply.result = {std::move(rows), affected, mysql_stmt_insert_id(prepared)};
     if (mysql_more_results(wire_.handle()) == 0) co_return reply;

@@ -190,8 +190,16 @@ TEST_CASE_METHOD(Values, "MariaDB is sent nothing that it would change, and its 
   });
 
   sql("CREATE TABLE flags (f bit(8), at timestamp NULL); INSERT INTO flags VALUES (49, '2030-01-01')");
-  for (const std::string expression : {"f", "max(f)", "coalesce(f)", "(SELECT f)"})
+  for (const std::string expression : {"f", "max(f) + 0", "coalesce(f)", "(SELECT f)"})
     CHECK(ask("SELECT " + expression + " FROM flags").as<int>() == 49);
+  // That is also the digit 1.
+  if (test::is_mysql()) CHECK_THROWS_AS(ask("SELECT max(f) FROM flags"), IllegalState);
+  if (!test::is_mysql()) CHECK(ask("SELECT max(f) FROM flags").as<int>() == 49);
+  sql("CREATE TABLE bits (one bit(1), many bit(8)); INSERT INTO bits VALUES (1, 200)");
+  for (const std::string function : {"max", "coalesce"}) {
+    CHECK(ask("SELECT " + function + "(one) FROM bits").as<int>() == 1);
+    CHECK(ask("SELECT " + function + "(many) FROM bits").as<int>() == 200);
+  }
   CHECK(ask("SELECT f FROM flags").as<std::string>() == "1");
 
   manager().run([&](Scope& tx) {
