@@ -70,7 +70,7 @@ endforeach()
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group boundaries cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group boundaries rights cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

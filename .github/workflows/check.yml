@@ -10,6 +10,10 @@ permissions:
 
 jobs:
   check:
+    strategy:
+      fail-fast: false
+      matrix:
+        part: [all, servers, toolchain]
     runs-on: ubuntu-latest
     timeout-minutes: 90
     container:
@@ -20,7 +24,7 @@ jobs:
       CCACHE_DIR: /tmp/ccache
     steps:
       # With no git, the checkout would have no history, from which the tests build the releases.
-      - run: apt-get update && apt-get install --yes --no-install-recommends ca-certificates git
+      - run: apt-get update && apt-get install --yes --no-install-recommends bzip2 ca-certificates git
       - uses: actions/checkout@v4
         with:
           fetch-depth: 0
@@ -28,12 +32,16 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: /tmp/ccache
-          key: ccache-${{ github.sha }}
-          restore-keys: ccache-
-      - run: tools/check
+          key: ccache-${{ matrix.part }}-${{ github.sha }}
+          restore-keys: ccache-${{ matrix.part }}-
+      - uses: mamba-org/setup-micromamba@v2
+        if: matrix.part != 'all'
+        with:
+          init-shell: none
+      - run: tools/check ${{ matrix.part }}
       - uses: actions/upload-artifact@v4
         if: failure()
         with:
-          name: gauntlet
+          name: gauntlet-${{ matrix.part }}
           path: build/gauntlet
           if-no-files-found: ignore
