@@ -4,6 +4,7 @@
 #include <netinet/tcp.h>
 #include <unistd.h>
 
+#include <cstdint>
 #include <stdexcept>
 
 namespace test {

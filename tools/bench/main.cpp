@@ -1,8 +1,6 @@
 #include "tools/bench/workloads.hpp"
 
-#include <CLI/App.hpp>
-#include <CLI/Config.hpp>
-#include <CLI/Formatter.hpp>
+#include <CLI/CLI.hpp>
 
 #include <iostream>
 

@@ -10,6 +10,7 @@
 #include <sys/resource.h>
 #include <pqxx/connection>
 #include <pqxx/transaction>
+#include <pqxx/version>
 
 #include <algorithm>
 #include <barrier>
@@ -143,7 +144,11 @@ std::string plain(const Load& load) {
     thread_local std::optional<pqxx::connection> connection;
     if (!connection) connection.emplace(url).prepare("update", update);
     pqxx::work work{*connection};
+#if PQXX_VERSION_MAJOR * 100 + PQXX_VERSION_MINOR >= 710
+    work.exec(pqxx::prepped{"update"}, pqxx::params{0, account});
+#else
     work.exec_prepared("update", 0, account);
+#endif
     work.commit();
   });
 }
