@@ -1,6 +1,6 @@
 #pragma once
 
-// PostgreSQL 13 or later, through libpqxx 6.4, or 7.7 to 7.10. Link troth::postgres.
+// PostgreSQL 13 or later, through libpqxx 6.4, 7.7 to 7.10, or 8. Link troth::postgres.
 
 #include <troth/database.hpp>
 #include <troth/pool_options.hpp>
@@ -99,3 +99,12 @@ class Postgres final : public Database {
 [[nodiscard]] SqlField value_of(const pqxx::field& field);
 
 }  // namespace troth
+
+#if PQXX_VERSION_MAJOR >= 8
+namespace troth {
+
+/// What indexing a result gives since libpqxx 8.
+[[nodiscard]] inline SqlField value_of(const pqxx::field_ref& field) { return value_of(pqxx::field{field}); }
+
+}  // namespace troth
+#endif

@@ -1,5 +1,7 @@
 #include "resources/postgres/pqxx_bridge.hpp"
 
+#include "base/is_a.hpp"
+
 #include <pqxx/connection>
 #include <pqxx/dbtransaction>
 #include <pqxx/except>
@@ -9,8 +11,8 @@
 
 #if PQXX_VERSION_MAJOR == 6
 #include <pqxx/connectionpolicy>
-#elif PQXX_VERSION_MAJOR != 7 || PQXX_VERSION_MINOR < 7
-#error "Troth needs libpqxx 6.4, or 7.7 to 7.10"
+#elif PQXX_VERSION_MAJOR != 8 && (PQXX_VERSION_MAJOR != 7 || PQXX_VERSION_MINOR < 7)
+#error "Troth needs libpqxx 6.4, 7.7 to 7.10, or 8"
 #endif
 
 #include <pqxx/internal/gates/result-creation.hxx>
@@ -21,7 +23,13 @@
 namespace troth::postgres {
 namespace {
 
+#if PQXX_VERSION_MAJOR < 8
 using Encoding = pqxx::internal::encoding_group;
+using OutOfMemory = pqxx::out_of_memory;
+#else
+using Encoding = pqxx::encoding_group;
+using OutOfMemory = pqxx::server_out_of_memory;
+#endif
 
 template <class Create>
 pqxx::result create_with(Create create, PGresult* result, const std::string& sql, Encoding encoding) {
@@ -30,7 +38,7 @@ pqxx::result create_with(Create create, PGresult* result, const std::string& sql
 #else
   using Owned = std::shared_ptr<PGresult>;
   const auto text = std::make_shared<std::string>(sql);
-#if PQXX_VERSION_MINOR >= 10
+#if PQXX_VERSION_MAJOR == 8 || PQXX_VERSION_MINOR >= 10
   std::shared_ptr<pqxx::internal::notice_waiters> nobody;
   return create(Owned{result, PQclear}, text, nobody, encoding);
 #else
@@ -58,6 +66,7 @@ template struct Wrapper<&pqxx::internal::gate::result_creation::create>;
 Encoding encoding_of(const PGconn* connection) {
   const char* setting = PQparameterStatus(connection, "client_encoding");
   const std::string_view name = setting != nullptr ? setting : "";
+#if PQXX_VERSION_MAJOR < 8
   if (name == "UTF8") return Encoding::UTF8;
   if (name == "BIG5") return Encoding::BIG5;
   if (name == "GB18030") return Encoding::GB18030;
@@ -66,6 +75,13 @@ Encoding encoding_of(const PGconn* connection) {
   if (name == "SJIS" || name == "SHIFT_JIS_2004") return Encoding::SJIS;
   if (name == "UHC") return Encoding::UHC;
   return Encoding::MONOBYTE;
+#else
+  if (name == "BIG5") return Encoding::two_tier;
+  if (name == "GB18030" || name == "GBK") return Encoding::gb18030;
+  if (name == "SJIS" || name == "SHIFT_JIS_2004") return Encoding::sjis;
+  // This version cannot read JOHAB, and parses no array whose encoding is unknown.
+  return name == "JOHAB" ? Encoding::unknown : Encoding::ascii_safe;
+#endif
 }
 
 struct Complaint {
@@ -122,7 +138,7 @@ constexpr auto error_kinds = std::to_array<ErrorKind>({
     {"42883", make_plain<pqxx::undefined_function>},
     {"42P01", make_plain<pqxx::undefined_table>},
     {"53100", make<pqxx::disk_full>},
-    {"53200", make<pqxx::out_of_memory>},
+    {"53200", make<OutOfMemory>},
     {"53300", make<pqxx::too_many_connections>},
     {"53", make<pqxx::insufficient_resources>},
     {"P0001", make<pqxx::plpgsql_raise>},
@@ -145,6 +161,14 @@ Outage outage_of(std::string_view sqlstate) {
   if (sqlstate == "53100" || sqlstate == "53300") return Outage::down;
   // It is out of memory or of slots for prepared transactions, or its system has failed.
   return sqlstate.starts_with("53") || sqlstate.starts_with("58") ? Outage::cut : Outage::none;
+}
+
+/// These do not come from the server. Only libpqxx 8 counts them as failures.
+bool is_the_callers_own(const std::exception_ptr& error) {
+  using detail::is_a;
+  return is_a<pqxx::usage_error>(error) || is_a<pqxx::argument_error>(error) ||
+         is_a<pqxx::conversion_error>(error) || is_a<pqxx::range_error>(error) ||
+         is_a<pqxx::internal_error>(error);
 }
 
 Facade::Guard& unless_revoked(Facade::Guard* guard) {
@@ -222,7 +246,7 @@ class BorrowedConnection {
   pqxx::connection connection_;
 };
 
-/// This version shows no statement to a derived class, so the guard never gets `before_statement`.
+/// These versions show no statement to a derived class, so the guard never gets `before_statement`.
 class LentTransaction final : public pqxx::dbtransaction {
  public:
   LentTransaction(pqxx::connection& connection, Facade::Guard& guard)
@@ -237,8 +261,16 @@ class LentTransaction final : public pqxx::dbtransaction {
   }
 
  private:
-  void do_commit() override { unless_revoked(guard_).refuse("commit()"); }
-  void do_abort() override {
+#if PQXX_VERSION_MAJOR == 7
+  void do_commit() override { refuse_commit(); }
+  void do_abort() override { refuse_abort(); }
+#else
+  void do_commit(pqxx::sl /*caller*/) override { refuse_commit(); }
+  void do_abort(pqxx::sl /*caller*/) override { refuse_abort(); }
+#endif
+
+  void refuse_commit() { unless_revoked(guard_).refuse("commit()"); }
+  void refuse_abort() {
     if (guard_ != nullptr) guard_->refuse("abort()");
   }
 
@@ -287,14 +319,14 @@ std::optional<Cause> diagnose_pqxx(const std::exception_ptr& error) {
   } catch (const TakesNoWrites&) {
     return Cause{error, "", "25006", false, Outage::down};
   } catch (const pqxx::sql_error& failure) {
-    const std::string& sqlstate = failure.sqlstate();
-    return Cause{error, "", sqlstate, sqlstate == "40001" || sqlstate == "40P01", outage_of(sqlstate)};
+    const std::string_view code = failure.sqlstate();
+    return Cause{error, "", std::string{code}, code == "40001" || code == "40P01", outage_of(code)};
   } catch (const CannotConnect&) {
     return Cause{error, "", "08006", false, Outage::down};
   } catch (const pqxx::broken_connection&) {
     return Cause{error, "", "08006", false, Outage::cut};
   } catch (const pqxx::failure&) {
-    return Cause{error};
+    return is_the_callers_own(error) ? std::nullopt : std::optional{Cause{error}};
   } catch (...) {
     return std::nullopt;
   }

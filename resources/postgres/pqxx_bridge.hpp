@@ -2,7 +2,7 @@
 
 // Troth talks to the server through libpq, because libpqxx can neither pipeline bound statements nor wait
 // without blocking. This gives users libpqxx's types all the same. It is the one place that knows how
-// libpqxx 6.4 and 7 differ.
+// libpqxx 6.4, 7 and 8 differ.
 
 #include <troth/errors.hpp>
 
