@@ -1,7 +1,10 @@
 #include "storage/database.hpp"
 
+#include "storage/file_formats.hpp"
 #include "storage/integrity.hpp"
+#include "storage/opening.hpp"
 #include "storage/padded_log.hpp"
+#include "storage/read_only_files.hpp"
 #include "storage/status.hpp"
 
 #include <rocksdb/db.h>
@@ -26,16 +29,15 @@ class Silence final : public rocksdb::Logger {
 
 rocksdb::Options options_for(const Folder& folder) {
   rocksdb::Options options;
+  pin_file_formats(options);
   options.create_if_missing = folder.is_new();
   options.info_log = std::make_shared<Silence>();
   options.stats_dump_period_sec = 0;
   options.stats_persist_period_sec = 0;
   options.max_file_opening_threads = 1;
 
-  // checked_files has refused all but a torn tail, which this mode drops. A recycled log would hold valid
-  // records after its end, so there is no recycling.
+  // checked_files has refused all but a torn tail, which this mode drops.
   options.wal_recovery_mode = rocksdb::WALRecoveryMode::kPointInTimeRecovery;
-  options.recycle_log_file_num = 0;
   options.track_and_verify_wals_in_manifest = true;
   // Opening writes what it replayed to a new, synced table. So what it finds after a failed sync is durable.
   options.avoid_flush_during_recovery = false;
@@ -48,7 +50,6 @@ rocksdb::Options options_for(const Folder& folder) {
   options.manifest_preallocation_size = 0;
   options.max_open_files = 64;
   options.allow_fallocate = false;
-  options.compression = rocksdb::kNoCompression;
   options.table_properties_collector_factories.push_back(
       rocksdb::NewCompactOnDeletionCollectorFactory(1024, 512, 0.5));
   return options;
@@ -79,14 +80,11 @@ Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : ti
   const ForkPause pause;  // RocksDB takes locks of the whole process while it opens and closes.
   rocksdb::Options options = options_for(folder);
   const auto& files = (env != nullptr ? env : rocksdb::Env::Default())->GetFileSystem();
-  env_ = own_environment(with_padded_logs(checked_files(folder, options, files)));
+  const auto checked = checked_files(folder, options, files);
+  env_ = own_environment(read_only ? with_read_only_files(checked) : with_padded_logs(checked));
   options.env = env_.get();
-  rocksdb::DB* db = nullptr;
-  check(read_only ? rocksdb::DB::OpenForReadOnly(options, folder.path(), &db)
-                  : rocksdb::DB::Open(options, folder.path(), &db),
-        "open", title_);
-  db_.reset(db);
-  if (!read_only) timer_.emplace([db] { static_cast<void>(db->PauseBackgroundWork()); });
+  check(open_rocksdb(options, folder.path(), read_only, db_), "open", title_);
+  if (!read_only) timer_.emplace([db = db_.get()] { static_cast<void>(db->PauseBackgroundWork()); });
 }
 
 Database::~Database() {

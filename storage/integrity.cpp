@@ -7,6 +7,8 @@
 
 #include "storage/fork_safety.hpp"
 #include "storage/log_check.hpp"
+#include "storage/opening.hpp"
+#include "storage/read_only_files.hpp"
 #include "storage/shortened_files.hpp"
 #include "storage/status.hpp"
 
@@ -114,11 +116,11 @@ class Inspection {
   /// Checks the tables that the MANIFEST lists, and that they and the logs leave nothing out.
   void check_tables(rocksdb::Options options, Lengths lengths, const std::vector<Log>& logs) const {
     for (const Log& log : logs) lengths[log.name] = 0;
-    const std::unique_ptr<rocksdb::Env> env = own_environment(with_shortened_files(files_, lengths));
+    const std::unique_ptr<rocksdb::Env> env =
+        own_environment(with_read_only_files(with_shortened_files(files_, lengths)));
     options.env = env.get();
-    rocksdb::DB* opened = nullptr;
-    const rocksdb::Status status = rocksdb::DB::OpenForReadOnly(options, folder_.path(), &opened);
-    const std::unique_ptr<rocksdb::DB> tables{opened};
+    std::unique_ptr<rocksdb::DB> tables;
+    const rocksdb::Status status = open_rocksdb(options, folder_.path(), true, tables);
     if (status.IsPathNotFound()) refuse(": " + printable(status.ToString()));
     check(status, "open", folder_.title());
     check(tables->VerifyChecksum(), "read", folder_.title());

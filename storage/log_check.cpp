@@ -55,14 +55,18 @@ class Fragment {
     return bytes_.size() >= header_size && type() >= whole && type() <= last && size() <= bytes_.size();
   }
 
+  /// Whether its header is damaged, or has a type that only other options of RocksDB write.
   [[nodiscard]] bool fits_another_header() const {
-    for (const Type other : {whole, first, middle, last}) {
-      Crc crc;
-      crc.process_byte(other);
-      for (const char byte : bytes_.substr(header_size)) {
-        crc.process_byte(static_cast<unsigned char>(byte));
-        if (masked(crc) == checksum()) return true;
-      }
+    return fits(whole) || fits(first) || fits(middle) || fits(last) || (type() > last && fits(type()));
+  }
+
+  /// Whether the checksum is that of this type, with data of any length.
+  [[nodiscard]] bool fits(unsigned char other_type) const {
+    Crc crc;
+    crc.process_byte(other_type);
+    for (const char byte : bytes_.substr(header_size)) {
+      crc.process_byte(static_cast<unsigned char>(byte));
+      if (masked(crc) == checksum()) return true;
     }
     return false;
   }

@@ -32,6 +32,13 @@ class PaddedLog final : public rocksdb::FSWritableFileOwnerWrapper {
     return size_;
   }
 
+  /// Later versions of RocksDB take back a write that failed.
+  IOStatus Truncate(std::uint64_t size, const IOOptions& options, IODebugContext* debug) override {
+    IOStatus status = target()->Truncate(size, options, debug);
+    if (status.ok()) size_ = padded_size_ = size;
+    return status;
+  }
+
   IOStatus Close(const IOOptions& options, IODebugContext* debug) override {
     // If this fails, the padding stays, as it does after a crash.
     target()->Truncate(size_, options, debug).PermitUncheckedError();

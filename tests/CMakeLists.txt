@@ -21,7 +21,7 @@ if(TROTH_RACES)
 endif()
 troth_program(tests ${test_sources})
 target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::storage troth::testing
-  nlohmann_json::nlohmann_json)
+  nlohmann_json::nlohmann_json PkgConfig::TROTH_ROCKSDB)
 # The tests use calls that libpqxx 6.4 and 7 share, and that 7.10 deprecates.
 if(TROTH_PQXX_libpqxx_VERSION VERSION_GREATER_EQUAL 7.10)
   target_compile_options(tests_program PRIVATE -Wno-deprecated-declarations)

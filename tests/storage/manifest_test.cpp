@@ -99,8 +99,10 @@ TEST_CASE_METHOD(Stored, "a MANIFEST that has lost its end loses no change in si
     block_on(store.write({{"k3", expected["k3"] = std::string(2'200'000, 'x')}}));
     block_on(store.write({{"k4", expected["k4"] = "four"}}));
     REQUIRE(eventually([&] { return !fs::exists(log); }));
+  } else if (history == "a log with data") {
+    live({{"k3", "three"}});
   } else {
-    live(history == "a log with data" ? storage::Batch{{"k3", "three"}} : storage::Batch{});
+    live({});
   }
 
   const std::string bytes = test::read_file(manifest());
