@@ -22,7 +22,7 @@ set(CPACK_DEBIAN_LIBRARY_DESCRIPTION "The shared libraries of Troth, which commi
 
 set(CPACK_DEBIAN_DEVELOPMENT_PACKAGE_NAME libtroth-dev)
 set(CPACK_DEBIAN_DEVELOPMENT_PACKAGE_SECTION libdevel)
-set(CPACK_DEBIAN_DEVELOPMENT_DESCRIPTION "The headers and the CMake package of Troth.")
+set(CPACK_DEBIAN_DEVELOPMENT_DESCRIPTION "The headers of Troth, its CMake package and its files for pkg-config.")
 set(CPACK_DEBIAN_DEVELOPMENT_PACKAGE_DEPENDS "${same_library}, libpqxx-dev, libpq-dev, pkg-config")
 # Only for troth::asio and troth::prometheus. This Boost conflicts with Debian's default one.
 set(CPACK_DEBIAN_DEVELOPMENT_PACKAGE_SUGGESTS "libboost1.81-dev, prometheus-cpp-dev")

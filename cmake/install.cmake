@@ -2,6 +2,7 @@
 
 include(CMakePackageConfigHelpers)
 include(GNUInstallDirs)
+include(${CMAKE_CURRENT_LIST_DIR}/pkg-config.cmake)
 set(package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/troth)
 
 # Adds to `needs` the imported targets that a user of this component must have.
@@ -27,6 +28,29 @@ function(troth_look_for_libraries_in target folder)
   endif()
 endfunction()
 
+# Has a user of Troth look for the minor version of that library which this build has.
+function(troth_pin_minor_version target)
+  if(NOT TARGET ${target})
+    return()
+  endif()
+  get_target_property(version ${target} TROTH_VERSION)
+  if(version MATCHES "^([0-9]+)[.]([0-9]+)")
+    math(EXPR next_minor "${CMAKE_MATCH_2} + 1")
+    set(least ${CMAKE_MATCH_0})
+    set(next ${CMAKE_MATCH_1}.${next_minor})
+    troth_look_up(${target})
+    string(REGEX MATCH "^[^<>= ]+" module "${wanted}")
+    list(JOIN packages " " packages)
+    list(FILTER troth_clients EXCLUDE REGEX "^${target}[|]")
+    set(troth_clients "${target}|${module}>=${least} ${module}<${next}|${packages}|${debian}" ${troth_clients} PARENT_SCOPE)
+  endif()
+endfunction()
+
+# The layout of their types changes with each minor version. Those of libpqxx cross the API, and a static Troth
+# has those of RocksDB compiled in.
+troth_pin_minor_version(PkgConfig::TROTH_PQXX)
+troth_pin_minor_version(PkgConfig::TROTH_ROCKSDB)
+
 get_property(components GLOBAL PROPERTY troth_components)
 set(needs_of_components "")
 foreach(component IN LISTS components)
@@ -35,18 +59,13 @@ foreach(component IN LISTS components)
     ARCHIVE COMPONENT development
     INCLUDES DESTINATION ${CMAKE_INSTALL_INCLUDEDIR})
   troth_look_for_libraries_in(troth_${component} "")
+  troth_install_pc_file(${component})
   set(needs "")
   troth_collect_needs(${component})
   list(REMOVE_DUPLICATES needs)
   string(APPEND needs_of_components "  set(needs_of_${component} \"${needs}\")\n")
 endforeach()
 
-# libpqxx's types cross the API, and their layout changes with each of its minor versions.
-if(TROTH_PQXX_libpqxx_VERSION MATCHES "^([0-9]+)[.]([0-9]+)")
-  math(EXPR next_minor "${CMAKE_MATCH_2} + 1")
-  set(versions "libpqxx>=${CMAKE_MATCH_0} libpqxx<${CMAKE_MATCH_1}.${next_minor}")
-  list(TRANSFORM troth_clients REPLACE "libpqxx>=[^|]*" "${versions}")
-endif()
 list(REMOVE_ITEM components core storage)
 configure_file(cmake/troth-config.cmake.in package/troth-config.cmake @ONLY)
 write_basic_package_version_file(package/troth-config-version.cmake COMPATIBILITY AnyNewerVersion)

@@ -23,7 +23,8 @@ troth_program(tests ${test_sources})
 target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::storage troth::testing
   nlohmann_json::nlohmann_json PkgConfig::TROTH_ROCKSDB)
 # The tests use calls that libpqxx 6.4 and 7 share, and that 7.10 deprecates.
-if(TROTH_PQXX_libpqxx_VERSION VERSION_GREATER_EQUAL 7.10)
+get_target_property(pqxx_version PkgConfig::TROTH_PQXX TROTH_VERSION)
+if(pqxx_version VERSION_GREATER_EQUAL 7.10)
   target_compile_options(tests_program PRIVATE -Wno-deprecated-declarations)
 endif()
 add_dependencies(tests_program troth_program)
@@ -52,10 +53,11 @@ target_link_libraries(simulate_program PRIVATE fmt::fmt)
 add_test(NAME simulation COMMAND simulate_program 2000000)
 
 add_test(NAME package COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package install ${PROJECT_BINARY_DIR})
+add_test(NAME pkg_config COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package pkg-config ${PROJECT_BINARY_DIR})
 add_test(NAME tutorial COMMAND ${PROJECT_SOURCE_DIR}/tests/tutorial/follow ${PROJECT_BINARY_DIR})
 # A program needs the sanitizers of the libraries that it links.
 string(TOUPPER "CMAKE_CXX_FLAGS_${CMAKE_BUILD_TYPE}" flags)
-set_tests_properties(package tutorial PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
+set_tests_properties(package pkg_config tutorial PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
 
 add_test(NAME mariadb_only COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/parts/mariadb-only ${PROJECT_BINARY_DIR})
 
