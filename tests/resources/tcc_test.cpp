@@ -256,17 +256,18 @@ TEST_CASE_METHOD(WithTcc, "forget shows each step that it gives up, and gives up
 TEST_CASE_METHOD(WithTcc, "a forget that waits for a handler does not stop the recovery of a database",
                  "[tcc]") {
   options.background_recovery = true;
-  std::atomic<int> confirms = 0;
+  // Recovery still calls the handler while the fixture closes the manager.
+  const auto confirms = std::make_shared<std::atomic<int>>(0);
   std::promise<void> returns;
   const TccAction stuck{"stuck", [](const TccCall&) { return ""; },
-                        [&, later = returns.get_future().share()](const TccCall&) {
-                          if (++confirms > 1) later.wait();
+                        [confirms, later = returns.get_future().share()](const TccCall&) {
+                          if (++*confirms > 1) later.wait();
                           throw Declined{};
                         },
                         [](const TccCall&) {}};
   auto& services = manager().add<Tcc>("services", std::vector{stuck});
   manager().run([&](Scope& tx) { tx.on(services).call("stuck", ""); });
-  REQUIRE(eventually([&] { return confirms > 1; }));
+  REQUIRE(eventually([&] { return *confirms > 1; }));
   Errands errands;
   const auto pause = errands.start(detail::ManagerAccess::control(manager()).recoverer.pause());
 
