@@ -72,6 +72,7 @@ class Troth(ConanFile):
             self.requires("mariadb-connector-c/[>=3.3 <4]")
         if self.options.rabbitmq:
             self.requires("rabbitmq-c/[>=0.11 <1]")
+            self.requires("openssl/[>=1.1 <4]")
         if self.options.prometheus:
             self.requires("prometheus-cpp/[>=1 <2]", transitive_headers=True, transitive_libs=True)
         if self.options.config:
@@ -130,7 +131,7 @@ class Troth(ConanFile):
             "xa": ["troth"],
             "tcc": ["troth"],
             "outbox": ["troth"],
-            "rabbitmq": ["outbox", "rabbitmq-c::rabbitmq-c"],
+            "rabbitmq": ["outbox", "rabbitmq-c::rabbitmq-c", "openssl::openssl"],
             "prometheus": ["core", "prometheus-cpp::prometheus-cpp-core"],
             "config": ["troth", "tomlplusplus::tomlplusplus", *filter(self._has, ADAPTERS)],
             "command": ["config", "cli11::cli11"],

@@ -12,6 +12,7 @@ libpq/15.0
 libpqxx/6.4.5
 mariadb-connector-c/3.3.0
 nlohmann_json/3.11.2
+openssl/3.0.0
 prometheus-cpp/1.0.1
 rabbitmq-c/0.11.0
 rocksdb/7.8.3
