@@ -75,6 +75,11 @@ SqlField field_of(MYSQL_STMT* statement, unsigned column, const MYSQL_FIELD& fie
   return SqlField{std::move(text), has_a_zone ? SqlField::Form::unknown_zone : SqlField::Form::plain};
 }
 
+bool fits_a_double(const std::string& text, double& real) {
+  return parse_all(text, real) && (Parameter{real}.data() == text ||
+                                   sql::Decimal::parse(Parameter{real}.data()) == sql::Decimal::parse(text));
+}
+
 }  // namespace
 
 Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc, bool is_mysql)
@@ -146,10 +151,7 @@ void Binding::bind_number(const Parameter& parameter, std::size_t place, int mos
     bind.buffer_type = MYSQL_TYPE_DOUBLE;
     if (text.ends_with("inf") || text == "nan")
       refuse(place, "is " + text + ", which the server cannot hold");
-    if (parse_all(text, number.real = 0) &&
-        (Parameter{number.real}.data() == text ||
-         sql::Decimal::parse(Parameter{number.real}.data()) == sql::Decimal::parse(text)))
-      return;
+    if (fits_a_double(text, number.real = 0)) return;
   } else {
     bind.buffer_type = MYSQL_TYPE_LONGLONG;
     if (parse_all(text, number.integer = 0)) return;
@@ -160,6 +162,16 @@ void Binding::bind_number(const Parameter& parameter, std::size_t place, int mos
   std::optional<std::string> decimal = sql::Decimal::parse(text).value().plain(most_digits, most_decimals);
   if (!decimal) refuse(place, "fits neither a DOUBLE nor a DECIMAL\nhint: round it to a double");
   bind_text(decimals_.emplace_back(std::move(*decimal)), MYSQL_TYPE_NEWDECIMAL, place);
+}
+
+char wire_type_of(const Parameter& parameter) {
+  const std::string& text = parameter.data();
+  if (double real = 0; parameter.kind() == Parameter::Kind::real)
+    return fits_a_double(text, real) ? 'f' : 'd';
+  if (parameter.kind() != Parameter::Kind::integer) return static_cast<char>(parameter.kind());
+  if (long long integer = 0; parse_all(text, integer)) return 'i';
+  unsigned long long natural = 0;
+  return parse_all(text, natural) ? 'u' : 'd';
 }
 
 bool binds_an_instant(const Statement& statement) {

@@ -38,6 +38,8 @@ class Binding {
   std::vector<MYSQL_BIND> binds_;
 };
 
+/// A letter for the type in which it travels.
+[[nodiscard]] char wire_type_of(const Parameter& parameter);
 [[nodiscard]] bool binds_an_instant(const Statement& statement);
 
 /// The rows of a result that has been stored.

@@ -122,11 +122,11 @@ Task<> MariaDbBranch::step_aside(Database::Numbering numbering) {
   std::string& way_back = exchange_.way_back();
   const bool draws = numbering == Database::Numbering::automatic;
   if (!tenure_.has_begun() || (!connection().has_changed() && !(draws && connection().has_insert_id()))) {
-    if (draws) way_back = "DO LAST_INSERT_ID(0);";
+    if (draws) way_back = evaluating("LAST_INSERT_ID(0)") + ";";
     co_return;
   }
   const Reply now = co_await require("SELECT LAST_INSERT_ID(), CURRENT_ROLE() LIMIT 1");
-  way_back = "DO LAST_INSERT_ID(" + std::to_string(now.result[0][0].as<std::uint64_t>()) + ");";
+  way_back = evaluating("LAST_INSERT_ID(" + std::to_string(now.result[0][0].as<std::uint64_t>()) + ")") + ";";
   if (now.text(1) == connection().first_role()) co_return;
   way_back += taking(now.text(1), connection().is_mysql());
   co_await require(taking(connection().first_role(), connection().is_mysql()));
@@ -297,14 +297,14 @@ Task<sql::Vote> MariaDbBranch::send_prepare() {
     co_return StepResult::refused(std::make_exception_ptr(ResourceError{bar}));
   const std::string xid = sql_of(context().xid);
   // Recovery must be able to find this session for as long as its prepare may be running.
-  std::string sql = "DO GET_LOCK(" + lock_of(context().xid) + ", 0)" +
-                    (tenure_.changed_session() ? ", " + connection().marking() : "") + "; XA END " + xid +
-                    "; ";
+  std::string sql = evaluating("GET_LOCK(" + lock_of(context().xid) + ", 0)" +
+                               (tenure_.changed_session() ? ", " + connection().marking() : "")) +
+                    "; XA END " + xid + "; ";
   if (connection().is_blind_to_innodb())
     detaches_ =
         !co_await server_.may_drop_a_detached_branch(connection().copies_online(), std::chrono::hours{1});
-  sql += detaches_ ? detaching_at_once + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID() LIMIT 1"
-                   : "XA PREPARE " + xid;
+  sql += (detaches_ ? detaching_at_once : "") + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID(), " +
+         read_only_mode + ", " + either("0", "@@global.super_read_only") + " LIMIT 1";
   const Reply reply = co_await script(std::move(sql));
   // In some versions, a session that has detached its branch has lost its own id until it is reset.
   if (!reply.ok() || (detaches_ && reply.text() != connection().id())) tenure_.note_changed_session();
@@ -312,6 +312,13 @@ Task<sql::Vote> MariaDbBranch::send_prepare() {
   // MySQL reports only now what a last statement with rows has opened, such as through a view.
   if (result.is_done() && connection().take_flags().opened_a_lasting_table && !opened_a_lasting_table_)
     co_return sql::Unfit{lasting_write(server_.name(), false)};
+  // MySQL prepares and commits even so, though a switchover counts on no commit coming after that moment. A
+  // server that was read-only all along has taken this user's writes, so the user is exempt.
+  if (reply.ok() && (reply.text(2) == "1" || (reply.text(1) == "1" && !connection().was_read_only()))) {
+    server_.begin_era();
+    co_return sql::Unfit{std::make_exception_ptr(
+        TakesNoWrites{"the server has turned read-only", code::server_is_read_only, "HY000"})};
+  }
   if (!result.is_done() || !reply.has_warned) co_return result;
 
   // For an engine that has transactions and no prepare, such as FederatedX, the server only warns.
@@ -336,8 +343,8 @@ Task<StepResult> MariaDbBranch::send_commit() {
 }
 
 Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
-  std::string sql =
-      finishing_statement(context().xid, ending) + "; DO RELEASE_LOCK(" + lock_of(context().xid) + ")";
+  std::string sql = finishing_statement(context().xid, ending) + "; " +
+                    evaluating("RELEASE_LOCK(" + lock_of(context().xid) + ")");
   // MariaDB finishes a branch that has left its session only with autocommit on.
   if (detaches_) sql = "SET autocommit = 1; " + sql + "; SET autocommit = 0";
   const Reply reply = co_await connection().script(std::move(sql), limits, Request::Kind::opening);

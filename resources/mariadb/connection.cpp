@@ -1,5 +1,6 @@
 #include "resources/mariadb/connection.hpp"
 
+#include "resources/mariadb/binary_log.hpp"
 #include "resources/mariadb/binding.hpp"
 #include "resources/mariadb/dial.hpp"
 #include "resources/mariadb/flavour.hpp"
@@ -28,7 +29,9 @@ enum Fact : std::size_t {
   has_script,
   longest_packet,
   share_of_statements,
-  detaches
+  detaches,
+  logs_this_session,
+  is_read_only
 };
 
 /// The first of these is also for other options.
@@ -75,7 +78,12 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, co
   connection->survives_reset_ = reply.text(Fact::has_script) == "0";
   connection->set_names({connection->ticket_, "session " + connection->id_},
                         connection->identity_.party_of(connection->id_));
-  if (connection->is_mysql()) co_return connection;
+  connection->was_read_only_ = reply.text(Fact::is_read_only) == "1";
+  if (connection->is_mysql()) {
+    if (connection->has_binary_log_) co_await connection->look_for_filters(limits);
+    if (connection->is_broken()) throw cannot_connect(url, connection->line_.wire.breakage());
+    co_return connection;
+  }
 
   const Reply look = co_await connection->script("SHOW ENGINE INNODB MUTEX", limits);
   if (connection->is_broken()) throw cannot_connect(url, look.message, look.error);
@@ -88,7 +96,9 @@ Connection::Connection(Wire::Handle handle, std::string address, RunId run, std:
             StatementCache{cache_size}, std::move(address)},
       id_(std::to_string(mysql_thread_id(line_.wire.handle()))),
       label_("'" + sql::tag_of(run) + ":" + id_ + "'"),
-      ticket_("'" + sql::tag_of(run) + ":#" + to_string(detail::random_run_id()) + "'") {}
+      ticket_("'" + sql::tag_of(run) + ":#" + to_string(detail::random_run_id()) + "'") {
+  if (is_mysql()) line_.cache.tell_texts_apart();
+}
 
 /// The wire goes first, so that its statements are closed with no word to the server.
 Connection::~Connection() { line_.wire.close(); }
@@ -97,23 +107,27 @@ Task<Reply> Connection::set_up(Limits limits) {
   std::string sql =
       "SET NAMES utf8mb4, autocommit = 1, completion_type = 0, unique_checks = 1,"
       " session_track_transaction_info = STATE, session_track_state_change = 1,"
-      " session_track_system_variables = 'time_zone,character_set_client'";
+      " session_track_system_variables = 'time_zone,character_set_client,session_track_transaction_info'";
   if (!wanted_zone_.empty()) sql += ", time_zone = '" + wanted_zone_ + "'";
   if (!first_database_.empty()) sql += "; USE " + sql::quoted_name(first_database_, '`');
   // The end of a UUID is the server's network address, and a number that it draws when it starts.
-  sql +=
-      "; SELECT " + server_identity() +
-      ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " + synced_log_position() +
-      ", DATABASE(), CURRENT_ROLE(), @@time_zone, @@system_time_zone,"
-      " COALESCE(LENGTH(@@init_connect), 0) > 0, @@max_allowed_packet,"
-      " @@max_prepared_stmt_count DIV (@@max_connections + 1), 1 /*!80029 AND @@xa_detach_on_prepare */, " +
-      marking() + " LIMIT 1; " + (is_for_transactions_ ? "SET autocommit = 0" : own_settings());
+  sql += "; SELECT " + server_identity() +
+         ", CONNECTION_ID(), CONCAT(@@port, SUBSTRING(UUID(), 19)), @@log_bin, " + synced_log_position() +
+         ", DATABASE(), CURRENT_ROLE(), @@time_zone, @@system_time_zone,"
+         " COALESCE(LENGTH(@@init_connect), 0) > 0, @@max_allowed_packet,"
+         " @@max_prepared_stmt_count DIV (@@max_connections + 1), 1 /*!80029 AND @@xa_detach_on_prepare */, "
+         "@@sql_log_bin, " +
+         read_only_mode + ", " + marking() + " LIMIT 1; " +
+         (is_for_transactions_ ? "SET autocommit = 0" : own_settings());
   Reply reply = co_await script(std::move(sql), limits);
   if (!reply.ok()) co_return reply;
 
   bar_to_preparing_.clear();
   if (is_mysql() && mysql_get_server_version(line_.wire.handle()) < first_mysql_that_recovers_prepared_work) {
     bar_to_preparing_ = "before MySQL 8.0.30, a crash can lose a prepared branch\nhint: upgrade the server";
+  } else if (is_mysql() && reply.text(Fact::logs) == "1" &&
+             (has_filters_ || reply.text(Fact::logs_this_session) != "1")) {
+    bar_to_preparing_ = filtered_log;
   } else if (reply.text(Fact::detaches) != "1") {
     co_await ask_to_detach(limits);
   }
@@ -123,6 +137,15 @@ Task<Reply> Connection::set_up(Limits limits) {
   const auto share = reply.result[0][Fact::share_of_statements].as<std::size_t>();
   line_.cache.limit_to(std::max<std::size_t>(share, 1) - 1);
   co_return reply;
+}
+
+Task<> Connection::look_for_filters(Limits limits) {
+  const Reply reply =
+      co_await script(question_for_filters(mysql_get_server_version(line_.wire.handle())), limits);
+  if (!reply.ok() && reply.error != code::no_privilege) line_.wire.note_broken(reply.message);
+  is_blind_to_filters_ = !reply.ok();
+  has_filters_ = shows_a_filter(reply);
+  if (has_filters_) bar_to_preparing_ = filtered_log;
 }
 
 /// See detaching.hpp.
@@ -158,7 +181,7 @@ std::string Connection::marking() const {
 }
 
 Task<> Connection::mark_again(Limits limits) {
-  const Reply reply = co_await script("DO " + marking(), limits);
+  const Reply reply = co_await script(evaluating(marking()), limits);
   if (!reply.ok()) line_.wire.note_broken(reply.message);
 }
 

@@ -66,6 +66,10 @@ class Connection final : public sql::Connection {
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
   /// Whether an ALTER TABLE that copies lets others write meanwhile. See detaching.hpp.
   [[nodiscard]] bool copies_online() const;
+  /// Whether this is MySQL, and the user may not see what its binary log leaves out. See binary_log.hpp.
+  [[nodiscard]] bool is_blind_to_filters() const { return is_blind_to_filters_; }
+  /// As of the connect.
+  [[nodiscard]] bool was_read_only() const { return was_read_only_; }
   /// Why no branch may be prepared in this session, with a hint. Empty if one may.
   [[nodiscard]] const std::string& bar_to_preparing() const { return bar_to_preparing_; }
 
@@ -79,6 +83,7 @@ class Connection final : public sql::Connection {
  private:
   Task<Reply> set_up(Limits limits);
   Task<> ask_to_detach(Limits limits);
+  Task<> look_for_filters(Limits limits);
 
   Line line_;
   std::string id_;
@@ -89,6 +94,9 @@ class Connection final : public sql::Connection {
   std::string bar_to_preparing_;
   std::string log_position_;
   bool has_binary_log_ = false;
+  bool has_filters_ = false;
+  bool is_blind_to_filters_ = false;
+  bool was_read_only_ = false;
   bool is_for_transactions_ = false;
   std::string wanted_zone_;
   std::string first_database_;

@@ -34,6 +34,12 @@ Task<std::vector<Check>> examine_privileges(Server& server, std::string lock_wai
     checks.push_back({Check::Level::note, "the user may not see who holds a lock. " + slow_deadlocks,
                       "GRANT SELECT ON performance_schema.data_lock_waits to it"});
   }
+  if (server.is_blind_to_filters()) {
+    checks.push_back({Check::Level::note,
+                      "the user may not see whether the binary log has filters. With one, a restart can drop "
+                      "a prepared branch",
+                      "GRANT REPLICATION CLIENT ON *.* to it"});
+  }
   if (checks.empty()) checks.push_back({Check::Level::ok, "the user has the privileges that Troth needs"});
   if (schema.text() != "1")
     checks.push_back({Check::Level::note, "performance_schema is off. " + slow_deadlocks, "turn it on"});

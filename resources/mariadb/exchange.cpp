@@ -1,6 +1,7 @@
 #include "resources/mariadb/exchange.hpp"
 
 #include "resources/mariadb/durable.hpp"
+#include "resources/mariadb/flavour.hpp"
 
 namespace troth::mariadb {
 namespace {
@@ -44,7 +45,7 @@ Request Exchange::opening() {
     if (!modes.empty()) sql += "SET TRANSACTION " + modes + ";";
     sql += uses_xa() ? "XA START " + sql_of(context.xid) + ";" : "START TRANSACTION;";
   }
-  if (connection().has_insert_id()) sql += "DO LAST_INSERT_ID(0);";
+  if (connection().has_insert_id()) sql += evaluating("LAST_INSERT_ID(0)") + ";";
   connection().set_has_insert_id(false);
   return {commits_each ? Kind::risky_opening : Kind::opening, Statement{std::move(sql)}};
 }

@@ -39,6 +39,12 @@ std::string lock_waits() {
          either("blocking_trx_id", "blocking_engine_transaction_id");
 }
 
+/// MySQL's DO does nothing while sql_select_limit is 0.
+std::string evaluating(const std::string& expressions) {
+  return either("DO", "SELECT 1 FROM DUAL WHERE LENGTH(CONCAT_WS(',',") + " " + expressions + " " +
+         either("", ")) > 999 LIMIT 1");
+}
+
 std::string own_settings() {
   return "SET sql_mode = 'STRICT_ALL_TABLES', wait_timeout = 31536000, sql_safe_updates = 0,"
          " sql_select_limit = 18446744073709551615, max_join_size = 18446744073709551615, " +

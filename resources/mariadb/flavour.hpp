@@ -11,6 +11,8 @@ namespace troth::mariadb {
 /// Neither part may hold a comment.
 [[nodiscard]] std::string either(std::string_view on_mariadb, std::string_view on_mysql);
 
+/// An expression that is 1 if the server is read-only, and otherwise 0.
+inline constexpr const char* read_only_mode = "CONCAT(@@global.read_only) NOT IN ('0', 'OFF')";
 /// An expression for a name that outlasts a restart.
 [[nodiscard]] std::string server_identity();
 /// An expression for how much InnoDB has ever logged.
@@ -20,6 +22,8 @@ namespace troth::mariadb {
 /// A query for the id of each session that waits for a row, and of one that is in its way.
 [[nodiscard]] std::string lock_waits();
 
+/// A statement that evaluates those expressions for their effect, and gives no row.
+[[nodiscard]] std::string evaluating(const std::string& expressions);
 /// Statements that fit a session for Troth's own work, whatever the server's defaults are.
 [[nodiscard]] std::string own_settings();
 /// One statement of Troth's own, for a session whose settings the user has changed. It starts with its verb.

@@ -49,6 +49,7 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
     const std::lock_guard lock{mutex_};
     bar_to_preparing_ = connection->bar_to_preparing();
   }
+  is_blind_to_filters_ = connection->is_blind_to_filters();
   is_encrypted_ = connection->is_encrypted();
   if (purpose != sql::Purpose::presence) co_return connection;
 
@@ -145,7 +146,7 @@ Task<Scan> Server::recover() {
 /// A replica has a copy of each branch that is prepared on its primary. To finish that would stop the
 /// replication.
 Task<bool> Server::is_standby_with_no_branch() {
-  const Answer mode = co_await ask("SELECT CONCAT(@@global.read_only) NOT IN ('0', 'OFF') LIMIT 1");
+  const Answer mode = co_await ask(std::string{"SELECT "} + read_only_mode + " LIMIT 1");
   if (mode.text() != "1") co_return false;
   const Scan scan = co_await recover();
   co_return std::ranges::none_of(scan.prepared, [&](const PreparedBranch& branch) {

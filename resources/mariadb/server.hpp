@@ -20,8 +20,9 @@ class Server final : public sql::Server {
   Task<Ending> inquire(const Participant& participant);
   Task<Waits> waits(Duration patience);
 
-  /// These four are as the latest connection had them.
+  /// These five are as the latest connection had them.
   [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
+  [[nodiscard]] bool is_blind_to_filters() const { return is_blind_to_filters_; }
   [[nodiscard]] bool copies_online() const { return copies_online_; }
   [[nodiscard]] std::string bar_to_preparing();
   /// Whether it is on another host, and no verified TLS protects the way there.
@@ -54,6 +55,7 @@ class Server final : public sql::Server {
   Url url_;
   std::atomic<bool> is_blind_to_innodb_ = false;
   std::atomic<bool> copies_online_ = false;
+  std::atomic<bool> is_blind_to_filters_ = false;
   std::atomic<bool> is_encrypted_ = false;
   std::mutex mutex_;
   std::string bar_to_preparing_;

@@ -121,7 +121,7 @@ Reading read_sql(std::string_view sql) {
                               return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
                             });
   reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
-  reading.hides_writes = std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
+  reading.hides_writes = verb == "CALL" || std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
   reading.relaxes_checks = reading.changes_session && mentions(sql, "unique_checks");
   reading.names_a_temporary_table = !is_plain && std::ranges::count(words, "TEMPORARY") > 0;
   reading.names_insert_id =

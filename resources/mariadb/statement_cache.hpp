@@ -18,6 +18,8 @@ class StatementCache {
   explicit StatementCache(std::size_t size) : size_(size) {}
 
   void limit_to(std::size_t size) { size_ = std::min(size_, size); }
+  /// For MySQL, which takes a type from what a text looks like.
+  void tell_texts_apart() { tells_texts_apart_ = true; }
   [[nodiscard]] bool is_empty() const { return entries_.empty(); }
   /// Null if it is not there.
   [[nodiscard]] Prepared find(const Statement& statement) const;
@@ -27,7 +29,10 @@ class StatementCache {
   void clear() { entries_.clear(); }
 
  private:
+  [[nodiscard]] std::string key_of(const Statement& statement) const;
+
   std::size_t size_;
+  bool tells_texts_apart_ = false;
   std::unordered_map<std::string, Prepared> entries_;
 };
 

@@ -190,7 +190,9 @@ Task<Reply> Trip::read_text(const Request& request) {
       line_.reports.has_insert_id |= mysql_insert_id(handle) != 0;
       reply.result = {{}, mysql_affected_rows(handle), mysql_insert_id(handle)};
     }
+    const bool had_missed_one = line_.reports.may_have_missed_one;
     note_success(reply, has_rows);
+    if (!request.is_the_users()) line_.reports.may_have_missed_one = had_missed_one;
     if (opens) {
       line_.reports.has_changed = had_changed;
       line_.reports.flags = {};

@@ -175,3 +175,42 @@ TEST_CASE_METHOD(Trips, "a statement that the server cannot prepare runs, and ne
   run(alone, "CREATE PROCEDURE twice() BEGIN DO 1; DO 2; END");
   CHECK(db_m.keys() == Keys{1});
 }
+
+TEST_CASE_METHOD(Trips, "a cached statement takes a value as a new one would", "[mariadb]") {
+  db_m.sql("CREATE TABLE sums (d decimal(40, 20)); INSERT INTO sums VALUES (0)");
+  const auto sum_with = [&](const Parameter& value) {
+    return run({}, "SELECT d + ? FROM sums", value)[0][0].as<std::string>();
+  };
+  using Pair = std::pair<Parameter, Parameter>;
+  for (const auto& [exact, rough] : {Pair{1234567890123456.78L, 0.5}, Pair{"1234567890123456.78", "1e100"}}) {
+    const std::string first = sum_with(exact);
+    sum_with(rough);
+    CHECK(sum_with(exact) == first);
+  }
+}
+
+TEST_CASE_METHOD(Trips, "a transaction does not commit on a server that has turned read-only meanwhile",
+                 "[mariadb]") {
+  url_m = db_m.add_plain_user(relay.port());
+  CHECK_THROWS_AS(manager().run([&](Scope&) {
+    put_both(1);
+    db_m.sql("SET GLOBAL read_only = 1");
+  }),
+                  RolledBack);
+  db_m.sql("SET GLOBAL read_only = 0");
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  transfer(2);
+  CHECK(both() == Keys{2});
+}
+
+TEST_CASE_METHOD(Trips, "stored code that hides its write from the server's flags is prepared", "[mariadb]") {
+  db_m.sql(
+      "CREATE PROCEDURE sly() BEGIN DECLARE n int; SET session_track_transaction_info = OFF;"
+      " INSERT INTO items VALUES (1); SET session_track_transaction_info = STATE; SELECT count(*) INTO n "
+      "FROM items; END");
+  manager().run([&](Scope& tx) {
+    insert(tx, a(), 1);
+    exec("CALL sly()");
+  });
+  CHECK(journal().decisions_recorded == 1);
+}

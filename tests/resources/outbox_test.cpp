@@ -90,7 +90,7 @@ TEST_CASE_METHOD(WithOutbox, "a send commits in one phase with its database, and
   REQUIRE(mailbox.comes_to_hold({odd + "body"}));
   const OutboxMessage message = mailbox.messages().at(0);
   CHECK(Strings{message.id, message.topic, message.key} == Strings{id, odd + "topic", odd + "key"});
-  CHECK(journal().decisions_recorded == 0);
+  CHECK(journal().decisions_recorded == (db_m && db_m->has_binary_log() ? 1 : 0));
 
   manager().run({.propagation = Propagation::never},
                 [&](Scope& scope) { scope.on(outbox()).send("topic", ""); });

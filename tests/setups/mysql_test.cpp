@@ -35,7 +35,8 @@ TEST_CASE_METHOD(Plain, "each grant that MySQL needs is named, and those suffice
   CHECK(blind.status != 0);
   CHECK_THAT(blind.out + blind.err, Contains("XA_RECOVER_ADMIN"));
 
-  grant("XA_RECOVER_ADMIN, PROCESS ON *.*");
+  CHECK_THAT(doctor(), Contains("GRANT REPLICATION CLIENT"));
+  grant("XA_RECOVER_ADMIN, PROCESS, REPLICATION CLIENT ON *.*");
   grant("SELECT ON performance_schema.data_lock_waits");
   CHECK_THAT(doctor(), !Contains("GRANT"));
   CHECK(command({"recover"}).status == 0);
@@ -118,4 +119,21 @@ TEST_CASE_METHOD(Plain, "the doctor objects to a MySQL with no redo log", "[.mys
   db_m.sql("ALTER INSTANCE DISABLE INNODB REDO_LOG");
   CHECK_THAT(doctor(), Contains("ENABLE INNODB REDO_LOG"));
   db_m.sql("ALTER INSTANCE ENABLE INNODB REDO_LOG");
+}
+
+TEST_CASE("no branch is prepared that MySQL's binary log may leave out", "[.mysql]") {
+  const std::string option =
+      GENERATE("--binlog-do-db=other", "--binlog-ignore-db=other", "--binlog-ignore-db=sys");
+  test::MariaDbServer server{Strings{option}};
+  WithMariaDb world{server};
+  if (option.ends_with("sys")) {
+    world.transfer(1);
+    world.close();
+    world.url_m = world.db_m.add_plain_user(server.port());
+    world.db_m.sql("GRANT SESSION_VARIABLES_ADMIN ON *.* TO plain_" + world.db_m.name +
+                   "; SET GLOBAL init_connect = 'SET sql_log_bin = 0'");
+  }
+  CHECK_THAT(message_of<RolledBack>([&] { world.transfer(2); }), Contains("binary log leaves writes out"));
+  CHECK(eventually([&] { return Contains("remove binlog-do-db").match(world.log.text()); }));
+  CHECK(world.both() == (option.ends_with("sys") ? Keys{1} : Keys{}));
 }
