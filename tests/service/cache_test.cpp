@@ -164,6 +164,10 @@ struct Player : test::EitherDatabase {
       turn.commits ? tx.commit() : tx.rollback();
       return "ended";
     });
+    // On MariaDB, a cached statement behind a deferred one that failed still runs, and draws a number.
+    if (db_m && (end != "ended" || seen.find("error") != std::string::npos) &&
+        std::ranges::any_of(turn.steps, &Step::is_deferred))
+      sql(filled_in("ALTER TABLE t AUTO_INCREMENT = 1; ALTER TABLE @.t AUTO_INCREMENT = 1"));
     return seen + "\n" + end;
   }
 };
