@@ -12,6 +12,8 @@ constexpr std::size_t connections = 5;
 constexpr std::size_t rows_at_once = 2000;
 constexpr Duration postponement{60'000};
 constexpr Duration long_wait{60'000};
+constexpr Duration locked_row_patience{5000};
+constexpr Duration locked_row_pause{10};
 
 std::vector<std::string> definitions(Dialect dialect) {
   if (dialect == Dialect::postgres) {
@@ -94,11 +96,12 @@ Statement Rows::insertion_of(OutboxMessage& message, const Xid& xid) {
   // It runs in the user's session, where sql_mode may reserve the word, or take an empty value for NULL.
   const bool is_postgres = tables_.dialect() == Dialect::postgres;
   const std::string body = is_postgres ? "body" : "`body`";
-  return tables_.placed(Statement{
-      "INSERT INTO troth_outbox (box, xid, id, topic, order_key, " + body +
-          ", sent_at) VALUES (?, ?, ?, ?, ?, " + (is_postgres ? "?, " : "COALESCE(?, x''), ") + now() + ")",
-      box(), branch, message.id, as_bytes(message.topic),
-      message.key.empty() ? Parameter{nullptr} : as_bytes(message.key), as_bytes(message.body)});
+  return tables_.placed(
+      Statement{"INSERT INTO troth_outbox (box, xid, id, topic, order_key, " + body +
+                    ", sent_at) VALUES (?, ?, ?, ?, ?, " + (is_postgres ? "?, " : "COALESCE(?, x''), ") +
+                    tables::real_now_in(tables_.dialect()) + ")",
+                box(), branch, message.id, as_bytes(message.topic),
+                message.key.empty() ? Parameter{nullptr} : as_bytes(message.key), as_bytes(message.body)});
 }
 
 Task<> Rows::hold(Xid xid) {
@@ -190,13 +193,28 @@ Task<> Rows::promote() {
 Task<> Rows::postpone_after(std::string key, std::int64_t number) {
   Statement condition{"order_key = ? AND number > ? AND due = 0", as_bytes(key), number};
   std::string assignment = "due = " + now() + " + " + std::to_string(postponement.count());
-  co_await change("troth_outbox_by_key", std::move(condition), std::move(assignment));
+  const std::size_t count =
+      co_await change("troth_outbox_by_key", std::move(condition), std::move(assignment));
+  if (count == 0) co_return;
+  // Whoever has freed the key meanwhile found none of these to resume.
+  Statement question{"SELECT 1 FROM troth_outbox WHERE number = ? AND attempts > 0", number};
+  const SqlResult obstacle = co_await tables_.run(std::move(question));
+  if (obstacle.empty()) co_await resume(std::move(key));
 }
 
+/// A pass skips a row that is locked. On MariaDB, a relay's batch locks the row that follows its own too.
 Task<> Rows::resume(std::string key) {
-  Statement condition{"order_key = ? AND due > 0 AND attempts = 0", as_bytes(key)};
-  std::string assignment = "due = 0";
-  co_await change("troth_outbox_by_key", std::move(condition), std::move(assignment));
+  const std::string postponed = "order_key = ? AND due > 0 AND attempts = 0";
+  for (const Deadline deadline = after(locked_row_patience);;) {
+    Statement condition{postponed, as_bytes(key)};
+    std::string assignment = "due = 0";
+    co_await change("troth_outbox_by_key", std::move(condition), std::move(assignment));
+    Statement question{"SELECT 1 FROM troth_outbox WHERE box = ? AND " + postponed + " LIMIT 1", box(),
+                       as_bytes(key)};
+    const SqlResult skipped = co_await tables_.run(std::move(question));
+    if (skipped.empty() || Deadline::clock::now() > deadline) co_return;
+    co_await sleep_for(locked_row_pause);
+  }
 }
 
 Task<bool> Rows::has_ready() {

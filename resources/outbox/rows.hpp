@@ -45,6 +45,7 @@ class Rows {
   Task<> promote();
   /// Keeps a key's rows after that one out of the relay's way for a while. Their order does not depend on it.
   Task<> postpone_after(std::string key, std::int64_t number);
+  /// Undoes that. A row that stays locked for seconds is left to `promote`.
   Task<> resume(std::string key);
 
   Task<bool> has_ready();

@@ -21,6 +21,7 @@ class Mailbox {
       ++offers;
       if (is_down) throw SinkDown{"no power"};
       if (refused_.contains(message.body)) throw Declined{};
+      if (on_delivery) on_delivery(message);
       messages_.push_back(message);
     });
   }
@@ -41,6 +42,7 @@ class Mailbox {
     return eventually([&] { return bodies() == wanted; });
   }
 
+  std::function<void(const OutboxMessage&)> on_delivery;
   std::atomic<bool> is_down = false;
   std::atomic<int> offers = 0;
 
@@ -60,6 +62,17 @@ struct WithOutbox : test::EitherDatabase {
   void relay() { outbox().relay_to(mailbox.sink()); }
   std::string send(const std::string& body, const std::string& key = "") {
     return manager().run([&](Scope& tx) { return tx.on(outbox()).send("topic", body, key); });
+  }
+  /// Both have the key "one", and the sink would take them now. Gives the id of the first.
+  std::string park_with_one_behind() {
+    mailbox.refuse({"bad"});
+    std::string id = send("bad", "one");
+    send("behind", "one");
+    relay();
+    REQUIRE(eventually([&] { return outbox().backlog().parked == 1; }));
+    REQUIRE(outbox().drain(30s));
+    mailbox.refuse({});
+    return id;
   }
 
   Mailbox mailbox;
@@ -190,6 +203,35 @@ TEST_CASE_METHOD(WithOutbox, "a failing message is parked with its key, and othe
   CHECK((drops ? outbox().drop(id) : outbox().retry(id) == 1));
   CHECK(mailbox.comes_to_hold(drops ? Strings{"other", "last", "second", "third"}
                                     : Strings{"other", "last", "bad", "second", "third"}));
+}
+
+TEST_CASE_METHOD(WithOutbox, "a message behind a parked one goes on, though its row was locked at the retry",
+                 "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  const std::string id = park_with_one_behind();
+  const std::string behind = sql("SELECT max(number) FROM troth_outbox").at(0);
+  sql("BEGIN; SELECT 1 FROM troth_outbox WHERE number = " + behind + " FOR UPDATE");
+  auto retrying = std::async(std::launch::async, [&] { return outbox().retry(id); });
+  CHECK(retrying.wait_for(500ms) == std::future_status::timeout);
+  sql("ROLLBACK");
+  CHECK(retrying.get() == 1);
+  CHECK(mailbox.comes_to_hold({"bad", "behind"}));
+}
+
+TEST_CASE_METHOD(WithOutbox, "a message goes on if the parked one is dropped while a relay looks at both",
+                 "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  const std::string id = park_with_one_behind();
+  sql("DELETE FROM troth_outbox WHERE attempts = 0");
+  mailbox.on_delivery = [&](const OutboxMessage& message) {
+    if (message.key == "two") static_cast<void>(outbox().drop(id));
+  };
+  manager().run([&](Scope&) {
+    send("late", "one");
+    send("other", "two");
+  });
+  CHECK(mailbox.comes_to_hold({"other", "late"}));
+  close();
 }
 
 TEST_CASE_METHOD(WithOutbox, "a message that fails once keeps its place, and an outage counts against none",
