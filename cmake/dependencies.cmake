@@ -4,7 +4,7 @@
 function(troth_look_up target)
   # Each adapter adds its own rows, of one of two kinds:
   #   a package's own target|the arguments for find_package|the Debian package
-  #   PkgConfig::<name>|the arguments for pkg-config|<CMake package>=<its target>...|the Debian package
+  #   PkgConfig::<name>|the arguments for pkg-config|<CMake package>=<its target>[+<another>]...|the Debian package
   # The second target has that name however it was found, because programs link it.
   set(known ${troth_clients}
     "PkgConfig::TROTH_ROCKSDB|rocksdb>=7.8|RocksDB=RocksDB::rocksdb-shared RocksDB=RocksDB::rocksdb|librocksdb-dev"
@@ -32,8 +32,9 @@ endfunction()
 # Defines the target by the first of those CMake packages whose version is as `wanted`. Options for find_package follow.
 function(troth_find_by_cmake troth_target troth_wanted troth_packages)
   foreach(pair IN LISTS troth_packages)
-    string(REPLACE "=" ";" pair "${pair}")
-    list(POP_FRONT pair troth_package troth_its_target)
+    string(REGEX REPLACE "[=+]" ";" troth_its_targets "${pair}")
+    list(POP_FRONT troth_its_targets troth_package)
+    list(GET troth_its_targets 0 troth_its_target)
     # No version is asked for, because most of them would then refuse a later major one.
     find_package(${troth_package} QUIET CONFIG ${ARGN})
     set(version "${${troth_package}_VERSION}")
@@ -45,7 +46,7 @@ function(troth_find_by_cmake troth_target troth_wanted troth_packages)
       continue()
     endif()
     add_library(${troth_target} INTERFACE IMPORTED)
-    set_target_properties(${troth_target} PROPERTIES INTERFACE_LINK_LIBRARIES ${troth_its_target} TROTH_VERSION "${version}")
+    set_target_properties(${troth_target} PROPERTIES INTERFACE_LINK_LIBRARIES "${troth_its_targets}" TROTH_VERSION "${version}")
     return()
   endforeach()
 endfunction()
