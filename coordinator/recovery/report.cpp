@@ -46,6 +46,15 @@ bool is_on_a_queue(const protocol::Step& step) {
   });
 }
 
+/// A database other than the preparer, such as a replica, had the branch. Its ending is not the preparer's.
+bool has_ended_a_copy(const Finding& finding) {
+  const protocol::Step& step = finding.step;
+  if (!finding.acted || step.decision == nullptr || step.participant != nullptr) return false;
+  return std::ranges::any_of(step.decision->participants, [&](const Participant& each) {
+    return each.stage == Stage::database && protocol::xid_of(*step.decision, each) == step.xid;
+  });
+}
+
 void sort_oldest_first(std::vector<TransactionReport>& reports) {
   std::stable_sort(reports.begin(), reports.end(),
                    [](const auto& a, const auto& b) { return a.since < b.since; });
@@ -187,8 +196,12 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
   }
   entry.acted |= finding.acted;
   BranchReport& branch = entry.branch(step.branch.id, resource);
-  branch.state = finding.state;
-  branch.detail = detail_of(finding);
+  if (!has_ended_a_copy(finding)) {
+    branch.state = finding.state;
+    branch.detail = detail_of(finding);
+  } else if (branch.state == BranchState::unknown) {
+    branch.detail = "it has ended on another server than the one that prepared it";
+  }
   if (branch.server.empty()) branch.server = evidence.scan.server;
   branch.blocked_sessions = step.branch.blocked_sessions;
 }

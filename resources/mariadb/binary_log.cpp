@@ -1,5 +1,7 @@
 #include "resources/mariadb/binary_log.hpp"
 
+#include "resources/mariadb/flavour.hpp"
+#include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/conventions.hpp"
 
 #include <sstream>
@@ -10,15 +12,42 @@ const char* question_for_filters(unsigned long server_version) {
   return server_version >= 80200 ? "SHOW BINARY LOG STATUS" : "SHOW MASTER STATUS";
 }
 
-bool shows_a_filter(const Reply& answer) {
+std::optional<Check> gap_shown_by(const Reply& answer) {
   constexpr std::size_t only_these = 2;
   constexpr std::size_t not_these = 3;
-  if (answer.result.empty()) return false;
+  if (answer.result.empty()) {
+    return sql::check(false,
+                      "the binary log has closed after an error, and a restart would drop a prepared branch",
+                      "mend what the server's error log names, and restart the server");
+  }
   std::istringstream ignored{answer.text(not_these)};
   for (std::string name; std::getline(ignored, name, ',');) {
-    if (!sql::is_one_of(name, {"mysql", "sys", "information_schema", "performance_schema"})) return true;
+    if (!sql::is_one_of(name, {"mysql", "sys", "information_schema", "performance_schema"}))
+      return filtered_log();
   }
-  return !answer.text(only_these).empty();
+  return answer.text(only_these).empty() ? std::nullopt : std::optional{filtered_log()};
+}
+
+Check filtered_log() {
+  return sql::check(
+      false,
+      "the binary log leaves writes out, and a restart would drop a prepared branch that has only such "
+      "writes",
+      "remove binlog-do-db and binlog-ignore-db, and leave sql_log_bin on. If the log has closed after an "
+      "error, restart the server");
+}
+
+std::string prepares_so_far() {
+  return "(SELECT CAST(variable_value AS UNSIGNED) FROM performance_schema.session_status"
+         " WHERE variable_name = 'Handler_prepare')";
+}
+
+void RowChanges::hear(std::string_view sql, const Reply& reply) {
+  const Reading reading = read_sql(sql);
+  // A procedure may return to a savepoint of its caller's.
+  if (reading.returns_to_savepoint || reading.hides_writes) forget();
+  if (reading.tally == Tally::changed_rows) are_certain_ |= reply.result.affected_rows() > 0;
+  if (reading.tally == Tally::found_rows) are_certain_ |= reply.updated_rows > 0;
 }
 
 }  // namespace troth::mariadb

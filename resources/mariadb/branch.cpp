@@ -11,6 +11,9 @@ using Author = Exchange::Author;
 using sql::Doom;
 using sql::savepoint_name;
 
+/// What a session says of itself after its prepare.
+enum Aftermath : std::size_t { session, is_read_only, is_read_only_for_all, engines };
+
 /// It sets a flag that few transactions have, and so has all of them reported.
 const char* const reporting_flags = "DO UUID()";
 
@@ -23,6 +26,10 @@ const char* const lasting_tables = R"(
   SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
   WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES'
     AND table_schema NOT IN ('mysql', 'sys', 'performance_schema') LIMIT 1)";
+
+std::exception_ptr refusal_for(const Check& obstacle) {
+  return std::make_exception_ptr(ResourceError{obstacle.finding + "\nhint: " + obstacle.fix});
+}
 
 std::exception_ptr lasting_write(const std::string& resource, bool is_certain = true) {
   return std::make_exception_ptr(IllegalState{
@@ -199,6 +206,7 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
   const Reply& reply = result.reply;
   const std::exception_ptr error = reply.ok() ? nullptr : error_of(reply);
   if (context().autocommit) {
+    if (reply.refused() && reading.changes_session) co_await undo_what_code_began();
     if (error) std::rethrow_exception(error);
     if (!connection().is_in_transaction()) co_return;
     co_await tenure_.release();
@@ -208,15 +216,8 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
   if (connection().is_broken()) tenure_.fail(error ? error : connection().loss(), Doom::for_good);
   if (reply.error == code::wrong_branch_state)
     tenure_.refuse("a statement that commits by itself, as DDL does,");
-  if (reply.error == code::deadlock) {
-    const std::string id = to_string(context().xid.transaction);
-    const Deadlock deadlock{"transaction " + id + " rolled back: resource " + quote(server_.name()) +
-                                " chose it to break a deadlock\nhint: retry it",
-                            id, Cause{error, server_.name(), reply.sqlstate, true}};
-    tenure_.fail(std::make_exception_ptr(deadlock), Doom::for_good);
-  }
-  if (!error && !connection().is_in_transaction())
-    tenure_.fail(sql::ended_by_hand(server_.name()), Doom::for_good);
+  if (reply.error == code::deadlock) fail_as_deadlocked(reply, "chose it to break a deadlock");
+  if (!error && !connection().is_in_transaction()) co_await fail_as_ended();
 
   note_flags();
   const bool hides_flags =
@@ -227,6 +228,37 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
   if ((opened_a_lasting_table_ && has_sent) || hides_flags || may_have_written)
     co_await check_for_lasting_writes();
   if (error) tenure_.fail(error, result.is_of_a_deferred ? Doom::for_good : Doom::until_a_savepoint);
+}
+
+/// Stored code may have failed inside a transaction of its own, which the next statement could commit. An
+/// error does not say whether one is open.
+Task<> MariaDbBranch::undo_what_code_began() {
+  const Reply reply = co_await script_to_the_end("ROLLBACK AND NO CHAIN NO RELEASE");
+  if (reply.ok()) co_return;
+  connection().spoil();
+  const std::exception_ptr error = error_of(reply);
+  co_await tenure_.release();
+  tenure_.fail(error, Doom::for_good);
+}
+
+void MariaDbBranch::fail_as_deadlocked(const Reply& reply, const char* what_happened) {
+  const std::string id = to_string(context().xid.transaction);
+  const Deadlock deadlock{"transaction " + id + " rolled back: resource " + quote(server_.name()) + " " +
+                              what_happened + "\nhint: retry it",
+                          id, Cause{error_of(reply), server_.name(), reply.sqlstate, true}};
+  tenure_.fail(std::make_exception_ptr(deadlock), Doom::for_good);
+}
+
+/// A statement has succeeded, and the transaction is over. If the server rolled it back, it remembers that.
+Task<> MariaDbBranch::fail_as_ended() {
+  Reply reply;
+  if (uses_xa()) reply = co_await script("XA END " + sql_of(context().xid));
+  const bool was_rolled_back =
+      reply.error == code::branch_deadlocked || reply.error == code::branch_timed_out ||
+      (reply.error == code::wrong_branch_state && reply.message.find("ROLLBACK ONLY") != std::string::npos);
+  if (was_rolled_back)
+    fail_as_deadlocked(reply, "undid its work at a deadlock or a lock's timeout, whose error was caught");
+  tenure_.fail(sql::ended_by_hand(server_.name()), Doom::for_good);
 }
 
 /// The server also warns that it cannot undo the making of a temporary table, and after an error it does not
@@ -263,6 +295,7 @@ Task<> MariaDbBranch::release_savepoint(std::size_t depth) {
 Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
   if (tenure_.has_failed_for_good()) std::rethrow_exception(failure());
   if (!exchange_.agenda().return_to_savepoint(depth)) {
+    exchange_.row_changes().forget();
     const Reply reply = co_await script("ROLLBACK TO " + savepoint_name(depth));
     // Some errors roll back the whole branch, and its savepoints with it.
     if (!reply.ok()) tenure_.fail(failure() ? failure() : error_of(reply), Doom::for_good);
@@ -292,32 +325,46 @@ Task<Work> MariaDbBranch::assess_work() {
   co_return Work{wrote_, can_commit_alone, connection().identity().server};
 }
 
-Task<sql::Vote> MariaDbBranch::send_prepare() {
-  if (const std::string& bar = connection().bar_to_preparing(); !bar.empty())
-    co_return StepResult::refused(std::make_exception_ptr(ResourceError{bar}));
+/// Its last statement gives the columns of `Aftermath`.
+std::string MariaDbBranch::preparation(bool counts_engines) const {
   const std::string xid = sql_of(context().xid);
   // Recovery must be able to find this session for as long as its prepare may be running.
-  std::string sql = evaluating("GET_LOCK(" + lock_of(context().xid) + ", 0)" +
-                               (tenure_.changed_session() ? ", " + connection().marking() : "")) +
-                    "; XA END " + xid + "; ";
-  if (connection().is_blind_to_innodb())
-    detaches_ =
-        !co_await server_.may_drop_a_detached_branch(connection().copies_online(), std::chrono::hours{1});
-  sql += (detaches_ ? detaching_at_once : "") + ("XA PREPARE " + xid) + "; SELECT CONNECTION_ID(), " +
-         read_only_mode + ", " + either("0", "@@global.super_read_only") + " LIMIT 1";
-  const Reply reply = co_await script(std::move(sql));
+  std::string first = "GET_LOCK(" + lock_of(context().xid) + ", 0)";
+  if (tenure_.changed_session()) first += ", " + connection().marking();
+  // To keep the number in a variable would cost a reset of the session.
+  if (counts_engines) first += ", LAST_INSERT_ID(" + prepares_so_far() + ")";
+  return evaluating(first) + "; XA END " + xid + "; " + (detaches_ ? detaching_at_once : "") + "XA PREPARE " +
+         xid + "; SELECT CONNECTION_ID(), " + read_only_mode + ", " +
+         either("0", "@@global.super_read_only") +
+         (counts_engines ? ", " + prepares_so_far() + " - LAST_INSERT_ID()" : "") + " LIMIT 1";
+}
+
+Task<sql::Vote> MariaDbBranch::send_prepare() {
+  const Traits& traits = connection().traits();
+  if (traits.obstacle) co_return StepResult::refused(refusal_for(*traits.obstacle));
+  if (traits.is_blind_to_innodb)
+    detaches_ = !co_await server_.may_drop_a_detached_branch(traits.copies_online, std::chrono::hours{1});
+  const bool must_be_logged = exchange_.row_changes().are_certain();
+  if (must_be_logged) connection().set_has_insert_id(true);
+  const Reply reply = co_await script(preparation(must_be_logged));
   // In some versions, a session that has detached its branch has lost its own id until it is reset.
-  if (!reply.ok() || (detaches_ && reply.text() != connection().id())) tenure_.note_changed_session();
+  if (!reply.ok() || (detaches_ && reply.text(Aftermath::session) != connection().id()))
+    tenure_.note_changed_session();
   const StepResult result = judge(reply, 2);
   // MySQL reports only now what a last statement with rows has opened, such as through a view.
   if (result.is_done() && connection().take_flags().opened_a_lasting_table && !opened_a_lasting_table_)
     co_return sql::Unfit{lasting_write(server_.name(), false)};
   // MySQL prepares and commits even so, though a switchover counts on no commit coming after that moment. A
   // server that was read-only all along has taken this user's writes, so the user is exempt.
-  if (reply.ok() && (reply.text(2) == "1" || (reply.text(1) == "1" && !connection().was_read_only()))) {
+  if (reply.ok() && (reply.text(Aftermath::is_read_only_for_all) == "1" ||
+                     (reply.text(Aftermath::is_read_only) == "1" && !connection().was_read_only()))) {
     server_.begin_era();
     co_return sql::Unfit{std::make_exception_ptr(
         TakesNoWrites{"the server has turned read-only", code::server_is_read_only, "HY000"})};
+  }
+  if (result.is_done() && must_be_logged) {
+    if (!reply.ok()) co_return sql::Unfit{error_of(reply)};
+    if (reply.text(Aftermath::engines) == "1") co_return sql::Unfit{refusal_for(filtered_log())};
   }
   if (!result.is_done() || !reply.has_warned) co_return result;
 
@@ -347,7 +394,7 @@ Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
                     evaluating("RELEASE_LOCK(" + lock_of(context().xid) + ")");
   // MariaDB finishes a branch that has left its session only with autocommit on.
   if (detaches_) sql = "SET autocommit = 1; " + sql + "; SET autocommit = 0";
-  const Reply reply = co_await connection().script(std::move(sql), limits, Request::Kind::opening);
+  const Reply reply = co_await connection().script(std::move(sql), limits, Request::Kind::boundary);
   if (!reply.ok()) tenure_.note_changed_session();  // It still has that lock.
   ending_ = ending_in(reply, detaches_ ? 1 : 0, ending, connection().is_mysql()).value_or(Ending::unknown);
   co_return ending_ == ending ? StepResult::done() : StepResult::unknown(error_of(reply));

@@ -39,6 +39,7 @@ class MariaDbBranch final : public sql::Branch {
   }
   /// The same as `script`. An error dooms the branch.
   Task<Reply> require(std::string sql);
+  [[nodiscard]] std::string preparation(bool counts_engines) const;
   Reading admit(const Statement& statement);
   Task<> catch_up(Exchange::Author author);
   Task<> learn_zone();
@@ -47,6 +48,9 @@ class MariaDbBranch final : public sql::Branch {
   Task<Reply> run_alone(const Request& request);
   Task<> kill_query_when_aborted(const Event& done, const Event& cut);
   Task<> check(const Exchange::Result& result, const Reading& reading);
+  Task<> undo_what_code_began();
+  [[noreturn]] void fail_as_deadlocked(const Reply& reply, const char* what_happened);
+  Task<> fail_as_ended();
   Task<> check_for_lasting_writes();
   Task<bool> shows_a_lasting_write(Reply rollback);
   bool note_flags();

@@ -31,6 +31,8 @@ enum Fact : std::size_t {
   share_of_statements,
   detaches,
   logs_this_session,
+  is_salvaged,
+  closes_its_log,
   is_read_only
 };
 
@@ -79,15 +81,22 @@ Task<std::unique_ptr<Connection>> Connection::open(const Url& url, RunId run, co
   connection->set_names({connection->ticket_, "session " + connection->id_},
                         connection->identity_.party_of(connection->id_));
   connection->was_read_only_ = reply.text(Fact::is_read_only) == "1";
+  connection->traits_.is_encrypted = connection->line_.wire.is_encrypted();
   if (connection->is_mysql()) {
+    connection->traits_.detaches_at_prepare = true;
     if (connection->has_binary_log_) co_await connection->look_for_filters(limits);
+    connection->traits_.may_skip_the_log =
+        connection->traits_.is_blind_to_filters ||
+        (connection->has_binary_log_ && reply.text(Fact::closes_its_log) == "1");
     if (connection->is_broken()) throw cannot_connect(url, connection->line_.wire.breakage());
     co_return connection;
   }
 
   const Reply look = co_await connection->script("SHOW ENGINE INNODB MUTEX", limits);
   if (connection->is_broken()) throw cannot_connect(url, look.message, look.error);
-  connection->is_blind_to_innodb_ = !look.ok();
+  connection->traits_.is_blind_to_innodb = !look.ok();
+  connection->traits_.copies_online =
+      mysql_get_server_version(connection->line_.wire.handle()) >= first_mariadb_that_copies_online;
   co_return connection;
 }
 
@@ -116,18 +125,25 @@ Task<Reply> Connection::set_up(Limits limits) {
          ", DATABASE(), CURRENT_ROLE(), @@time_zone, @@system_time_zone,"
          " COALESCE(LENGTH(@@init_connect), 0) > 0, @@max_allowed_packet,"
          " @@max_prepared_stmt_count DIV (@@max_connections + 1), 1 /*!80029 AND @@xa_detach_on_prepare */, "
-         "@@sql_log_bin, " +
+         "@@sql_log_bin, @@innodb_force_recovery > 0, 0 /*!80000 OR @@binlog_error_action <> 'ABORT_SERVER' "
+         "*/, " +
          read_only_mode + ", " + marking() + " LIMIT 1; " +
          (is_for_transactions_ ? "SET autocommit = 0" : own_settings());
   Reply reply = co_await script(std::move(sql), limits);
   if (!reply.ok()) co_return reply;
 
-  bar_to_preparing_.clear();
-  if (is_mysql() && mysql_get_server_version(line_.wire.handle()) < first_mysql_that_recovers_prepared_work) {
-    bar_to_preparing_ = "before MySQL 8.0.30, a crash can lose a prepared branch\nhint: upgrade the server";
-  } else if (is_mysql() && reply.text(Fact::logs) == "1" &&
-             (has_filters_ || reply.text(Fact::logs_this_session) != "1")) {
-    bar_to_preparing_ = filtered_log;
+  traits_.obstacle.reset();
+  traits_.is_being_salvaged = reply.text(Fact::is_salvaged) == "1";
+  if (traits_.is_being_salvaged) {
+    traits_.obstacle = salvage();
+  } else if (is_mysql() &&
+             mysql_get_server_version(line_.wire.handle()) < first_mysql_that_recovers_prepared_work) {
+    traits_.obstacle =
+        sql::check(false, "before MySQL 8.0.30, a crash can lose a prepared branch", "upgrade the server");
+  } else if (gap_in_log_) {
+    traits_.obstacle = gap_in_log_;
+  } else if (is_mysql() && reply.text(Fact::logs) == "1" && reply.text(Fact::logs_this_session) != "1") {
+    traits_.obstacle = filtered_log();
   } else if (reply.text(Fact::detaches) != "1") {
     co_await ask_to_detach(limits);
   }
@@ -143,18 +159,18 @@ Task<> Connection::look_for_filters(Limits limits) {
   const Reply reply =
       co_await script(question_for_filters(mysql_get_server_version(line_.wire.handle())), limits);
   if (!reply.ok() && reply.error != code::no_privilege) line_.wire.note_broken(reply.message);
-  is_blind_to_filters_ = !reply.ok();
-  has_filters_ = shows_a_filter(reply);
-  if (has_filters_) bar_to_preparing_ = filtered_log;
+  traits_.is_blind_to_filters = !reply.ok();
+  if (reply.ok()) gap_in_log_ = gap_shown_by(reply);
+  if (gap_in_log_) traits_.obstacle = gap_in_log_;
 }
 
 /// See detaching.hpp.
 Task<> Connection::ask_to_detach(Limits limits) {
   const Reply reply = co_await script("SET xa_detach_on_prepare = ON", limits);
   if (reply.ok()) co_return;
-  bar_to_preparing_ =
-      "xa_detach_on_prepare is off, so a commit after the loss of a session is not safe"
-      "\nhint: turn it on, or GRANT SESSION_VARIABLES_ADMIN ON *.* to the user, with which Troth does";
+  traits_.obstacle =
+      sql::check(false, "xa_detach_on_prepare is off, so a commit after the loss of a session is not safe",
+                 "turn it on, or GRANT SESSION_VARIABLES_ADMIN ON *.* to the user, with which Troth does");
 }
 
 bool Connection::must_learn_zone(const Statement& next) const {
@@ -170,10 +186,6 @@ Task<> Connection::learn_zone(Limits limits) {
   const Reply reply = co_await script("SELECT @@time_zone LIMIT 1", limits);
   line_.reports.zone = reply.ok() ? reply.text() : "";
   line_.reports.may_have_missed_one = false;
-}
-
-bool Connection::copies_online() const {
-  return !is_mysql() && mysql_get_server_version(line_.wire.handle()) >= first_mariadb_that_copies_online;
 }
 
 std::string Connection::marking() const {

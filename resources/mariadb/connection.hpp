@@ -1,5 +1,6 @@
 #pragma once
 
+#include "resources/mariadb/traits.hpp"
 #include "resources/mariadb/trip.hpp"
 #include "resources/mariadb/url.hpp"
 #include "resources/sql/connection.hpp"
@@ -57,21 +58,13 @@ class Connection final : public sql::Connection {
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] bool is_mysql() const { return line_.wire.is_mysql(); }
-  [[nodiscard]] bool is_encrypted() const { return line_.wire.is_encrypted(); }
   [[nodiscard]] bool has_binary_log() const { return has_binary_log_; }
   /// As of the connect. Empty if the server does not say.
   [[nodiscard]] const std::string& first_log_position() const { return log_position_; }
   [[nodiscard]] const std::string& id() const { return id_; }
-  /// Whether this is MariaDB, and the user lacks PROCESS.
-  [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
-  /// Whether an ALTER TABLE that copies lets others write meanwhile. See detaching.hpp.
-  [[nodiscard]] bool copies_online() const;
-  /// Whether this is MySQL, and the user may not see what its binary log leaves out. See binary_log.hpp.
-  [[nodiscard]] bool is_blind_to_filters() const { return is_blind_to_filters_; }
+  [[nodiscard]] const Traits& traits() const { return traits_; }
   /// As of the connect.
   [[nodiscard]] bool was_read_only() const { return was_read_only_; }
-  /// Why no branch may be prepared in this session, with a hint. Empty if one may.
-  [[nodiscard]] const std::string& bar_to_preparing() const { return bar_to_preparing_; }
 
   [[nodiscard]] bool is_broken() const override { return !line_.wire.breakage().empty(); }
   [[nodiscard]] bool is_in_transaction() const override;
@@ -90,12 +83,10 @@ class Connection final : public sql::Connection {
   std::string label_;
   std::string ticket_;
   Identity identity_;
-  bool is_blind_to_innodb_ = false;
-  std::string bar_to_preparing_;
+  Traits traits_;
   std::string log_position_;
   bool has_binary_log_ = false;
-  bool has_filters_ = false;
-  bool is_blind_to_filters_ = false;
+  std::optional<Check> gap_in_log_;
   bool was_read_only_ = false;
   bool is_for_transactions_ = false;
   std::string wanted_zone_;

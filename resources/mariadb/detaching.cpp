@@ -29,7 +29,12 @@ Task<std::optional<bool>> all_have_detached(Server& server) {
   const Server::Answer status = co_await server.ask("SHOW ENGINE INNODB STATUS", code::no_privilege);
   if (!status.ok()) co_return std::nullopt;
   const std::string text = status.text(2);
-  if (text.find("\n... truncated...\n") != std::string::npos) co_return false;
+  if (text.find("\n... truncated...\n") != std::string::npos) {
+    throw ResourceError{
+        "InnoDB's status on " + server.address() +
+        " is cut short, so it does not show whether a session still holds the branch"
+        "\nhint: SET GLOBAL innodb_status_output_locks = OFF, or wait until fewer transactions are open"};
+  }
   std::set<std::string> sessions = prepared_sessions_in(text);
   if (sessions.empty()) co_return true;
 

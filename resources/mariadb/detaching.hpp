@@ -11,8 +11,8 @@
 // From MariaDB 11.2, so does one that copies any table. There a branch stays in its session after all, and
 // Troth asks for PROCESS.
 //
-// MySQL detaches each branch as a part of its prepare, and keeps its metadata locks. That is the setting
-// xa_detach_on_prepare. Without it MySQL has the same gap, so Troth prepares nothing then.
+// MySQL detaches each branch as a part of its prepare, and keeps its metadata locks until a restart. That is
+// the setting xa_detach_on_prepare. Without it MySQL has the same gap, so Troth prepares nothing then.
 
 #include "resources/mariadb/server.hpp"
 

@@ -25,6 +25,32 @@ void keep_alive(int socket) {
   set(IPPROTO_TCP, TCP_USER_TIMEOUT, 60'000);
 }
 
+#if MARIADB_PACKAGE_VERSION_ID >= 30402
+/// A callback runs inside the connect, on its thread.
+thread_local MYSQL* connecting = nullptr;
+
+int accept_any_certificate(void* /*tls*/, unsigned /*checks*/) {
+  connecting->net.tls_verify_status = 0;
+  connecting->net.last_errno = 0;
+  return 0;
+}
+#endif
+
+/// Despite the name of MYSQL_OPT_SSL_ENFORCE, Connector/C logs in without TLS if the server offers none. It
+/// stops only if it was to verify something, so this gives it a check that any certificate passes.
+void insist_on_tls(MYSQL* handle) {
+  if (mysql_get_client_version() < first_client_that_verifies_by_default) {
+    mysql_options(handle, MARIADB_OPT_TLS_PEER_FP, "");
+    return;
+  }
+#if MARIADB_PACKAGE_VERSION_ID >= 30402
+  const my_bool yes = 1;
+  connecting = handle;
+  if (mysql_optionsv(handle, MARIADB_OPT_TLS_VERIFICATION_CALLBACK, accept_any_certificate) == 0)
+    mysql_options(handle, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &yes);
+#endif
+}
+
 void ask_for_tls(MYSQL* handle, const Url& url) {
   if (url.tls != Tls::disabled) {
     if (url.option("ssl_cert") != nullptr) mysql_options(handle, MYSQL_OPT_SSL_CERT, url.option("ssl_cert"));
@@ -39,9 +65,7 @@ void ask_for_tls(MYSQL* handle, const Url& url) {
   const my_bool checks_name = url.tls >= (is_new ? Tls::verify_ca : Tls::verify_identity) ? 1 : 0;
   mysql_options(handle, MYSQL_OPT_SSL_ENFORCE, &encrypts);
   mysql_options(handle, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &checks_name);
-  // Despite that option's name, Connector/C logs in without TLS if the server offers none. A fingerprint
-  // stops it, and an empty one matches any certificate. The new one would then verify.
-  if (!is_new && url.tls >= Tls::required) mysql_options(handle, MARIADB_OPT_TLS_PEER_FP, "");
+  if (url.tls >= Tls::required && checks_name == 0) insist_on_tls(handle);
 }
 
 Wire::Handle connect_blocking(Url url, const Credentials& login) {

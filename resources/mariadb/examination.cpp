@@ -12,6 +12,23 @@ const char* const facts = R"(
          (SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
           WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'))";
 
+/// When MySQL starts, it takes a prepared branch's metadata locks again, and garbles any other character.
+const char* const oddly_named_tables = R"(
+  SELECT GROUP_CONCAT(table_name ORDER BY table_name SEPARATOR ', ') FROM information_schema.tables
+  WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine = 'InnoDB'
+    AND REGEXP_LIKE(CONCAT(table_schema, table_name), '[^0-9A-Za-z_]', 'c'))";
+
+Task<std::optional<Check>> examine_names(Server& server) {
+  const Reply tables = co_await server.ask(oddly_named_tables);
+  if (tables.text().empty()) co_return std::nullopt;
+  co_return Check{
+      Check::Level::note,
+      "after a restart of the server, an ALTER TABLE can drop a prepared branch's rows in these tables, "
+      "because of a character in their name or their database's: " +
+          tables.text(),
+      "run `troth recover` before each migration, or keep those names to ASCII letters, digits and _"};
+}
+
 Task<std::vector<Check>> examine_privileges(Server& server, std::string lock_wait_timeout) {
   const Reply list = co_await server.ask("XA RECOVER", code::branch_error);
   const Reply process =
@@ -34,10 +51,10 @@ Task<std::vector<Check>> examine_privileges(Server& server, std::string lock_wai
     checks.push_back({Check::Level::note, "the user may not see who holds a lock. " + slow_deadlocks,
                       "GRANT SELECT ON performance_schema.data_lock_waits to it"});
   }
-  if (server.is_blind_to_filters()) {
+  if (server.traits().is_blind_to_filters) {
     checks.push_back({Check::Level::note,
                       "the user may not see whether the binary log has filters. With one, a restart can drop "
-                      "a prepared branch",
+                      "a branch that has written only by stored code, REPLACE or an upsert",
                       "GRANT REPLICATION CLIENT ON *.* to it"});
   }
   if (checks.empty()) checks.push_back({Check::Level::ok, "the user has the privileges that Troth needs"});
@@ -51,15 +68,12 @@ Task<std::vector<Check>> examine_privileges(Server& server, std::string lock_wai
 Task<std::vector<Check>> examine_vitals(Server& server) {
   const Server::Answer reply = co_await server.ask(
       "SELECT @@innodb_flush_log_at_trx_commit, @@log_bin, @@sync_binlog, @@binlog_format, " +
-      either("@@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%'",
-             "(SELECT variable_value FROM performance_schema.global_status WHERE variable_name = "
-             "'Innodb_redo_log_enabled')"));
+      either("@@GLOBAL.old_mode LIKE '%LOCK_ALTER_TABLE_COPY%'", "0") + ", " + redo_log_mode() + ", " +
+      either("'ABORT_SERVER'", "@@binlog_error_action"));
+  const Traits traits = server.traits();
   std::vector<Check> checks;
-  if (const std::string bar = server.bar_to_preparing(); !bar.empty()) {
-    const std::string hint = "\nhint: ";
-    checks.push_back(check(false, bar.substr(0, bar.find(hint)), bar.substr(bar.find(hint) + hint.size())));
-  }
-  if (reply.identity.is_mysql && reply.text(4) == "OFF") {
+  if (traits.obstacle) checks.push_back(*traits.obstacle);
+  if (reply.text(5) == "OFF") {
     checks.push_back(
         check(false, "InnoDB's redo log is off",
               "ALTER INSTANCE ENABLE INNODB REDO_LOG, or a crash can lose any prepare or commit"));
@@ -74,29 +88,33 @@ Task<std::vector<Check>> examine_vitals(Server& server) {
     checks.push_back(check(reply.text(3) != "STATEMENT", "binlog_format is " + reply.text(3),
                            "set it to MIXED or ROW. InnoDB refuses to write at read committed otherwise, so "
                            "an outbox cannot relay"));
+    if (reply.text(6) != "ABORT_SERVER") {
+      checks.push_back(check(
+          false, "binlog_error_action is " + reply.text(6),
+          "set it to ABORT_SERVER. Otherwise the log may close, and a restart then drops prepared branches"));
+    }
   }
-  if (server.copies_online()) {
+  if (traits.copies_online) {
     const bool locks = reply.text(4) == "1";
     checks.push_back(check(locks,
                            std::string{"old_mode "} + (locks ? "has" : "lacks") + " LOCK_ALTER_TABLE_COPY",
                            "add it, or an ALTER TABLE after a crash can drop the rows of a prepared branch"));
   }
-  bool needs_process = server.is_blind_to_innodb();
+  bool needs_process = traits.is_blind_to_innodb;
   if (needs_process)
-    needs_process =
-        co_await server.may_drop_a_detached_branch(server.copies_online(), std::chrono::minutes{1});
+    needs_process = co_await server.may_drop_a_detached_branch(traits.copies_online, std::chrono::minutes{1});
   if (needs_process) {
     checks.push_back(
         check(false,
               std::string{"the user lacks PROCESS, and "} +
-                  (server.copies_online() ? "this is MariaDB 11.2 or later" : "may have partitioned tables"),
+                  (traits.copies_online ? "this is MariaDB 11.2 or later" : "may have partitioned tables"),
               "GRANT PROCESS ON *.* to it, or a busy server can lose a commit whose session has ended"));
   }
   co_return checks;
 }
 
 Task<std::vector<Check>> examine(Server& server) {
-  const Reply reply = co_await server.ask(facts);
+  const Server::Answer reply = co_await server.ask(facts);
   std::vector<Check> checks(1,
                             Check{Check::Level::ok, server.address() + " answers, and is " + reply.text(0)});
   const std::size_t needed = server.options().pool + sql::own_connections;
@@ -122,6 +140,10 @@ Task<std::vector<Check>> examine(Server& server) {
     checks.push_back({Check::Level::note,
                       "these tables are not InnoDB, so a transaction may not write to them: " + reply.text(5),
                       "ALTER TABLE ... ENGINE = InnoDB"});
+  }
+  if (reply.identity.is_mysql) {
+    const std::optional<Check> names = co_await examine_names(server);
+    if (names) checks.push_back(*names);
   }
 
   const std::vector<Check> privileges = co_await examine_privileges(server, reply.text(4));

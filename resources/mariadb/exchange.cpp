@@ -47,11 +47,12 @@ Request Exchange::opening() {
   }
   if (connection().has_insert_id()) sql += evaluating("LAST_INSERT_ID(0)") + ";";
   connection().set_has_insert_id(false);
-  return {commits_each ? Kind::risky_opening : Kind::opening, Statement{std::move(sql)}};
+  return {commits_each ? Kind::risky_opening : Kind::boundary, Statement{std::move(sql)}};
 }
 
 void Exchange::expect(const Reading& reading) {
   if (reading.changes_session) connection().note_change();
+  if (reading.outlasts_a_reset) connection().spoil();
   if (reading.forbids_writes) connection().set_only_reads(true);
   if (reading.has_own_zone) connection().forget_zone();
   if (reading.names_insert_id) connection().set_has_insert_id(true);
@@ -112,6 +113,8 @@ Task<Exchange::Result> Exchange::travel(std::vector<Pending> batch, Reading read
       connection().spoil();
       tenure_.fail(error_of(reply), Doom::for_good);
     }
+    if (reply.ok() && connection().traits().may_skip_the_log)
+      row_changes_.hear(requests[i].statement.sql, reply);
     const Pending& pending = batch[i - first];
     if (pending.is_deferred) judge_deferred(reply, requests[i].statement.sql, pending.rows);
     if (!reply.ok() || i + 1 == requests.size()) co_return Result{std::move(reply), pending.is_deferred};

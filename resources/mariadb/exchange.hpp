@@ -1,6 +1,7 @@
 #pragma once
 
 #include "resources/mariadb/agenda.hpp"
+#include "resources/mariadb/binary_log.hpp"
 #include "resources/mariadb/connection.hpp"
 #include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/tenure.hpp"
@@ -22,6 +23,8 @@ class Exchange {
   [[nodiscard]] Agenda& agenda() { return agenda_; }
   [[nodiscard]] bool has_deferred() const { return agenda_.has_deferred(); }
   void defer(Statement statement, const Reading& reading, std::optional<std::size_t> rows);
+  /// It hears of the user's statements only if Traits::may_skip_the_log.
+  [[nodiscard]] RowChanges& row_changes() { return row_changes_; }
   /// For SQL that undoes the traces of Troth's own statements. It goes before the user's next.
   [[nodiscard]] std::string& way_back() { return way_back_; }
   /// Troth's own transactions are never prepared, and a crash must not leave them so.
@@ -43,6 +46,7 @@ class Exchange {
 
   sql::Tenure& tenure_;
   Agenda agenda_;
+  RowChanges row_changes_;
   std::string way_back_;
   bool names_insert_id_ = false;  // A deferred statement does.
 };

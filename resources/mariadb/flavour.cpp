@@ -28,6 +28,8 @@ std::string synced_log_position() {
   return status_variable("'INNODB_LSN_FLUSHED'", "'Innodb_redo_log_flushed_to_disk_lsn'");
 }
 
+std::string redo_log_mode() { return status_variable("''", "'Innodb_redo_log_enabled'"); }
+
 /// MySQL's table also names threads. For a row that was only inserted, it names the waiter's as the holder's.
 std::string lock_waits() {
   return "SELECT waiter.trx_mysql_thread_id, holder.trx_mysql_thread_id FROM " +
@@ -52,10 +54,12 @@ std::string own_settings() {
 }
 
 std::string with_own_settings(std::string statement, bool is_mysql) {
+  // MySQL would put `timestamp` back as it read then, which stops the session's clock. See
+  // tables::real_now_in.
   if (is_mysql) {
     return statement.insert(
         statement.find(' '),
-        " /*+ SET_VAR(timestamp = 0) SET_VAR(sql_mode = 'STRICT_ALL_TABLES')"
+        " /*+ SET_VAR(sql_mode = 'STRICT_ALL_TABLES')"
         " SET_VAR(sql_safe_updates = 0) SET_VAR(max_join_size = 18446744073709551615) */");
   }
   return statement.insert(0,

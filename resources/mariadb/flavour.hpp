@@ -19,6 +19,8 @@ inline constexpr const char* read_only_mode = "CONCAT(@@global.read_only) NOT IN
 [[nodiscard]] std::string log_position();
 /// The part of that which is on disk. Only a restore or another data folder takes the log back before it.
 [[nodiscard]] std::string synced_log_position();
+/// An expression that is 'OFF' if InnoDB writes no log at all, which only MySQL allows.
+[[nodiscard]] std::string redo_log_mode();
 /// A query for the id of each session that waits for a row, and of one that is in its way.
 [[nodiscard]] std::string lock_waits();
 

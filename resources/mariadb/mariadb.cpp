@@ -68,8 +68,8 @@ std::optional<Cause> MariaDb::diagnose(const std::exception_ptr& error) const {
     const unsigned number = failure.number();
     return Cause{error, "", failure.sqlstate(),
                  number == code::deadlock || number == code::branch_deadlocked ||
-                     number == code::lock_wait_timeout || number == code::record_changed ||
-                     number == code::mysql_lock_is_taken,
+                     number == code::lock_wait_timeout || number == code::branch_timed_out ||
+                     number == code::record_changed || number == code::mysql_lock_is_taken,
                  outage_of(failure)};
   } catch (...) {
     return std::nullopt;

@@ -65,11 +65,12 @@ struct Reply {
   std::string sqlstate{};
   std::string message{};
   bool takes_no_writes = false;
-  std::exception_ptr flaw{};  ///< What Troth itself has against the statement, or against its effect.
-  std::size_t succeeded = 0;  ///< How many of the statements.
-  unsigned warnings = 0;      ///< Of the last of those.
-  bool has_warned = false;    ///< Any of them.
-  SqlResult result{};         ///< The first that has rows.
+  std::exception_ptr flaw{};       ///< What Troth itself has against the statement, or against its effect.
+  std::size_t succeeded = 0;       ///< How many of the statements.
+  unsigned warnings = 0;           ///< Of the last of those.
+  bool has_warned = false;         ///< Any of them.
+  SqlResult result{};              ///< The first that has rows.
+  std::uint64_t updated_rows = 0;  ///< For an UPDATE: how many of the rows that it found now differ.
   bool had_rows = false;
   /// The transaction's Flags have changed, in a reply that has no room for them. MySQL does not say so, and
   /// sends them with the next reply that has.

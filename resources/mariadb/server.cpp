@@ -1,6 +1,8 @@
 #include "resources/mariadb/server.hpp"
 
+#include "base/url_text.hpp"
 #include "resources/mariadb/detaching.hpp"
+#include "resources/mariadb/dial.hpp"
 #include "resources/mariadb/durable.hpp"
 #include "resources/mariadb/flavour.hpp"
 
@@ -19,6 +21,8 @@ constexpr Duration detaching_time{250};
 const char* const partitioned_table = R"(
   SELECT 1 FROM information_schema.tables WHERE create_options LIKE '%partitioned%'
     AND table_schema NOT IN ('information_schema', 'mysql', 'performance_schema', 'sys') LIMIT 1)";
+
+std::string read_only_question() { return std::string{"SELECT "} + read_only_mode + " LIMIT 1"; }
 
 bool lists(const Scan& scan, const Xid& xid) {
   return std::ranges::count(scan.prepared, to_string(xid), &PreparedBranch::id) > 0;
@@ -43,14 +47,13 @@ std::string Server::presence_lock(RunId run) const {
 Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Limits limits) {
   const RunId own = run();
   std::unique_ptr<Connection> connection = co_await Connection::open(url_, own, options(), purpose, limits);
-  is_blind_to_innodb_ = connection->is_blind_to_innodb();
-  copies_online_ = connection->copies_online();
   {
     const std::lock_guard lock{mutex_};
-    bar_to_preparing_ = connection->bar_to_preparing();
+    traits_ = connection->traits();
   }
-  is_blind_to_filters_ = connection->is_blind_to_filters();
-  is_encrypted_ = connection->is_encrypted();
+  // What such a server says of its branches is no proof.
+  if (connection->traits().is_being_salvaged && purpose != sql::Purpose::transactions)
+    throw cannot_connect(url_, salvage().finding + "\nhint: " + salvage().fix);
   if (purpose != sql::Purpose::presence) co_return connection;
 
   // The session before it may still be ending.
@@ -62,16 +65,16 @@ Task<std::unique_ptr<sql::Connection>> Server::connect(sql::Purpose purpose, Lim
   co_return connection;
 }
 
-std::string Server::bar_to_preparing() {
+Traits Server::traits() {
   const std::lock_guard lock{mutex_};
-  return bar_to_preparing_;
+  return traits_;
 }
 
-bool Server::is_exposed() const {
-  const bool is_local = url_.option("socket") != nullptr || url_.host.starts_with("127.") ||
-                        sql::is_one_of(url_.host, {"localhost", "::1"});
-  const bool verifies = url_.tls >= Tls::verify_ca || (url_.tls == Tls::clients_default && is_encrypted_ &&
-                                                       url_.option("ssl_cert") == nullptr);
+bool Server::is_exposed() {
+  const bool is_local = url_.option("socket") != nullptr || detail::is_loopback(url_.host);
+  const bool verifies =
+      url_.tls >= Tls::verify_ca ||
+      (url_.tls == Tls::clients_default && traits().is_encrypted && url_.option("ssl_cert") == nullptr);
   return !is_local && !verifies;
 }
 
@@ -146,7 +149,7 @@ Task<Scan> Server::recover() {
 /// A replica has a copy of each branch that is prepared on its primary. To finish that would stop the
 /// replication.
 Task<bool> Server::is_standby_with_no_branch() {
-  const Answer mode = co_await ask(std::string{"SELECT "} + read_only_mode + " LIMIT 1");
+  const Answer mode = co_await ask(read_only_question());
   if (mode.text() != "1") co_return false;
   const Scan scan = co_await recover();
   co_return std::ranges::none_of(scan.prepared, [&](const PreparedBranch& branch) {
@@ -157,6 +160,10 @@ Task<bool> Server::is_standby_with_no_branch() {
 
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
   Scan scan = co_await recover();
+  {
+    const std::lock_guard lock{mutex_};
+    scanned_server_ = scan.server;
+  }
 
   std::set<RunId> others{request.other_runs.begin(), request.other_runs.end()};
   std::vector<Xid> orphans;
@@ -215,6 +222,7 @@ Task<> Server::wait_until_detached(const Xid& xid) {
     if (!is_gone) throw still_held();
     since = Deadline::clock::now();
   }
+  if (traits().detaches_at_prepare) co_return;
 
   for (const Deadline deadline = after(session_patience);;) {
     const std::optional<bool> detached = co_await all_have_detached(*this);
@@ -225,11 +233,33 @@ Task<> Server::wait_until_detached(const Xid& xid) {
   }
 }
 
-Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
+/// A replica has a copy of each prepared branch, and finishes that even if it is read-only. Its replication
+/// then stops, and the primary's branch is as it was.
+Task<Server::Answer> Server::finish_on(Connection& connection, std::string statement, std::string preparer,
+                                       Limits limits) {
+  if (preparer.empty()) {
+    const Answer mode = co_await ask_on(connection, read_only_question(), {}, limits);
+    if (mode.text() == "1") {
+      throw ResourceError{address() +
+                          " is read-only, so it may be a replica that has only a copy of the branch"
+                          "\nhint: point the url at the primary, or turn read_only off if this is it"};
+    }
+    const std::lock_guard lock{mutex_};
+    preparer = scanned_server_;
+  }
+  if (!preparer.empty() && connection.identity().server != preparer) throw not_the_preparer();
+  const std::array expected{code::no_such_branch, code::branch_rolled_back};
+  co_return co_await ask_on(connection, std::move(statement), expected, limits);
+}
+
+Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) {
+  const std::function<Task<Answer>(Connection&, Limits)> attempt =
+      [this, statement = finishing_statement(xid, ending), preparer](Connection& connection, Limits limits) {
+        return finish_on(connection, statement, preparer, limits);
+      };
   for (const Deadline deadline = after(session_patience);;) {
     co_await wait_until_detached(xid);
-    const Answer answer =
-        co_await ask(finishing_statement(xid, ending), code::no_such_branch, code::branch_rolled_back);
+    const Answer answer = co_await consult(attempt);
     if (const auto ended = ending_in(answer, 0, ending, answer.identity.is_mysql)) co_return *ended;
     // That there is no such branch is also the answer while another session has it.
     const Scan now = co_await recover();

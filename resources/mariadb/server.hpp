@@ -20,13 +20,10 @@ class Server final : public sql::Server {
   Task<Ending> inquire(const Participant& participant);
   Task<Waits> waits(Duration patience);
 
-  /// These five are as the latest connection had them.
-  [[nodiscard]] bool is_blind_to_innodb() const { return is_blind_to_innodb_; }
-  [[nodiscard]] bool is_blind_to_filters() const { return is_blind_to_filters_; }
-  [[nodiscard]] bool copies_online() const { return copies_online_; }
-  [[nodiscard]] std::string bar_to_preparing();
+  /// As the latest connection had them.
+  [[nodiscard]] Traits traits();
   /// Whether it is on another host, and no verified TLS protects the way there.
-  [[nodiscard]] bool is_exposed() const;
+  [[nodiscard]] bool is_exposed();
   /// Whether an ALTER TABLE may drop the rows of a branch that has left its session. See detaching.hpp. It is
   /// slow to ask whether the user may see a partitioned table, so that answer serves for `max_age`.
   Task<bool> may_drop_a_detached_branch(bool copies_online, Duration max_age);
@@ -46,19 +43,17 @@ class Server final : public sql::Server {
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
-  Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
+  Task<Ending> finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) override;
+  Task<Answer> finish_on(Connection& connection, std::string statement, std::string preparer, Limits limits);
   Task<Scan> recover();
   Task<> note_detached(const std::vector<Xid>& orphans);
   Task<> wait_until_detached(const Xid& xid);
   [[nodiscard]] std::string presence_lock(RunId run) const;
 
   Url url_;
-  std::atomic<bool> is_blind_to_innodb_ = false;
-  std::atomic<bool> copies_online_ = false;
-  std::atomic<bool> is_blind_to_filters_ = false;
-  std::atomic<bool> is_encrypted_ = false;
   std::mutex mutex_;
-  std::string bar_to_preparing_;
+  Traits traits_;
+  std::string scanned_server_;
   std::optional<std::pair<bool, Deadline>> has_partitions_;  // And when that was asked.
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.
 };

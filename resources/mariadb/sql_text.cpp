@@ -3,7 +3,6 @@
 #include "resources/sql/conventions.hpp"
 
 #include <utility>
-#include <vector>
 
 namespace troth::mariadb {
 namespace {
@@ -11,6 +10,8 @@ namespace {
 using sql::is_one_of;
 
 bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_'; }
+
+char in_upper_case(char c) { return c >= 'a' && c <= 'z' ? static_cast<char>(c - 'a' + 'A') : c; }
 
 /// The length of the comment, string or quoted name that the text starts with. Otherwise 1.
 std::size_t length_to_skip(std::string_view text) {
@@ -65,7 +66,7 @@ Lexed lex(std::string_view sql) {
   std::string before;
   std::string name;  // With its database, and in upper case. Empty if a sign came last.
   for (char last = ' '; !sql.empty();) {
-    const char c = sql[0] >= 'a' && sql[0] <= 'z' ? static_cast<char>(sql[0] - 'a' + 'A') : sql[0];
+    const char c = in_upper_case(sql[0]);
     const std::size_t length = std::min(length_to_skip(sql), sql.size());
     if (c == '@' || (is_letter(c) && !is_letter(last))) lexed.words.emplace_back();
     if (c == '@' || is_letter(c)) lexed.words.back() += c;
@@ -120,13 +121,34 @@ Reading read_sql(std::string_view sql) {
                             std::ranges::any_of(words, [](const std::string& word) {
                               return is_one_of(word, {"@", "GET_LOCK", "RELEASE_ALL_LOCKS"});
                             });
+  reading.outlasts_a_reset = verb == "SET" && words[1] == "RESOURCE";
   reading.frees_locks = std::ranges::count(words, "RELEASE_ALL_LOCKS") > 0;
   reading.hides_writes = verb == "CALL" || std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
   reading.relaxes_checks = reading.changes_session && mentions(sql, "unique_checks");
   reading.names_a_temporary_table = !is_plain && std::ranges::count(words, "TEMPORARY") > 0;
   reading.names_insert_id =
       std::ranges::count(words, "LAST_INSERT_ID") + std::ranges::count(words, "RETURNING") > 0;
+  // An upsert counts a row that it has left as it was, and so does REPLACE.
+  if (verb == "DELETE" || (verb == "INSERT" && !mentions(sql, "duplicate")))
+    reading.tally = Tally::changed_rows;
+  if (verb == "UPDATE") reading.tally = Tally::found_rows;
   return reading;
+}
+
+std::vector<std::string> tokens_of(std::string_view sql) {
+  std::vector<std::string> tokens;
+  for (bool is_in_a_word = false; !sql.empty();) {
+    const char c = in_upper_case(sql[0]);
+    const bool goes_on = is_in_a_word && is_in_a_name(c) && c != '`' && c != '"';
+    is_in_a_word = goes_on || is_letter(c) || c == '.';
+    if (goes_on) {
+      tokens.back() += c;
+    } else if (is_in_a_word || c == '(' || c == ')' || c == '?') {
+      tokens.emplace_back(1, c);
+    }
+    sql.remove_prefix(std::min(length_to_skip(sql), sql.size()));
+  }
+  return tokens;
 }
 
 }  // namespace troth::mariadb

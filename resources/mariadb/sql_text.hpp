@@ -2,8 +2,12 @@
 
 #include <string>
 #include <string_view>
+#include <vector>
 
 namespace troth::mariadb {
+
+/// What a statement's number of affected rows counts.
+enum class Tally { changed_rows, found_rows, other };
 
 /// What the text of one statement says about it.
 struct Reading {
@@ -11,6 +15,7 @@ struct Reading {
   std::string transaction_control;
   /// Whether it may leave something on the connection that outlasts the transaction.
   bool changes_session = false;
+  bool outlasts_a_reset = false;
   bool names_insert_id = false;  ///< It may set LAST_INSERT_ID() with no word in its reply.
   /// Whether it calls a function that may not be the server's own. Not all that one changes is reported.
   bool calls_code = false;
@@ -28,8 +33,12 @@ struct Reading {
   /// Whether it may turn unique_checks off.
   bool relaxes_checks = false;
   bool names_a_temporary_table = false;
+  Tally tally = Tally::other;
 };
 
 [[nodiscard]] Reading read_sql(std::string_view sql);
+
+/// Its words in upper case, its brackets and its question marks. None is from a comment or from quotes.
+[[nodiscard]] std::vector<std::string> tokens_of(std::string_view sql);
 
 }  // namespace troth::mariadb

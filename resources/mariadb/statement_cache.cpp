@@ -12,10 +12,12 @@ char shape_of(std::string_view text) {
   const auto has_only = [&](std::string_view allowed) {
     return !text.empty() && text.find_first_not_of(allowed) == std::string_view::npos;
   };
+  constexpr std::size_t date_in_digits = 8;
   constexpr std::size_t short_number = 18;
   constexpr std::size_t exact_number = 30;
   if (text.size() >= 8 && text[4] == '-' && has_only("0123456789-")) return 'D';
   if (text.size() >= 8 && text[4] == '-' && has_only("0123456789-+:. T")) return 'T';
+  if (text.size() <= date_in_digits && has_only("0123456789+-")) return 'J';
   if (has_only("0123456789+-"))
     return text.size() <= short_number ? 'I' : text.size() <= exact_number ? 'L' : 'E';
   if (has_only("0123456789+-.")) return text.size() <= exact_number ? 'N' : 'E';
@@ -30,7 +32,8 @@ char shape_of(std::string_view text) {
 std::string StatementCache::key_of(const Statement& statement) const {
   std::string key = statement.sql + '\0';
   for (const Parameter& parameter : statement.parameters) {
-    const bool by_shape = tells_texts_apart_ && parameter.kind() == Parameter::Kind::text;
+    const bool by_shape = tells_texts_apart_ && (parameter.kind() == Parameter::Kind::text ||
+                                                 parameter.kind() == Parameter::Kind::calendar);
     key += by_shape ? shape_of(parameter.data()) : wire_type_of(parameter);
   }
   return key;

@@ -1,6 +1,9 @@
 #include "resources/mariadb/trip.hpp"
 
 #include "resources/mariadb/binding.hpp"
+#include "resources/mariadb/derived_columns.hpp"
+
+#include <charconv>
 
 namespace troth::mariadb {
 namespace {
@@ -32,6 +35,17 @@ Reply too_long(std::size_t size, std::size_t longest_packet) {
 bool is_mysqls_goodbye(unsigned error) {
   return error == code::mysql_session_killed || error == code::mysql_idle_too_long ||
          error == code::mysql_over_global_memory || error == code::mysql_over_session_memory;
+}
+
+/// The second number of a summary such as "Rows matched: 2  Changed: 1  Warnings: 0", in any language.
+std::uint64_t updated_rows_in(const char* summary) {
+  constexpr std::string_view digits = "0123456789";
+  const std::string_view text = summary != nullptr ? summary : "";
+  const std::size_t at =
+      text.find_first_of(digits, text.find_first_not_of(digits, text.find_first_of(digits)));
+  std::uint64_t number = 0;
+  if (at != std::string_view::npos) std::from_chars(&text[at], text.data() + text.size(), number);
+  return number;
 }
 
 /// The server does not answer this, so it does not wait.
@@ -121,6 +135,9 @@ Task<> Trip::send_statement(const Request& request) {
   const Statement& statement = request.statement;
   if (line_.reports.has_changed && unanswered_.empty()) line_.cache.clear();
   StatementCache::Prepared prepared = line_.reports.has_changed ? nullptr : line_.cache.find(statement);
+  const std::optional<std::string> cut =
+      value_that_would_be_cut(statement, wire_.is_mysql(), prepared != nullptr);
+  if (cut) co_return co_await give_up(flawed(*cut));
   if (!prepared) prepared = co_await prepare(request);
   if (!unanswered_.empty() && unanswered_.front().request->kind == Kind::risky_opening) co_await read_all();
   if (!prepared || has_failed_) co_return;
@@ -175,7 +192,7 @@ Task<> Trip::read_all() {
 Task<Reply> Trip::read_text(const Request& request) {
   MYSQL* handle = wire_.handle();
   const Limits limits = limits_for(request);
-  const bool opens = request.kind == Kind::opening || request.kind == Kind::risky_opening;
+  const bool is_boundary = request.kind == Kind::boundary || request.kind == Kind::risky_opening;
   const bool had_changed = line_.reports.has_changed;
   Reply reply;
   int status = co_await wire_.read_text(limits);
@@ -193,7 +210,7 @@ Task<Reply> Trip::read_text(const Request& request) {
     const bool had_missed_one = line_.reports.may_have_missed_one;
     note_success(reply, has_rows);
     if (!request.is_the_users()) line_.reports.may_have_missed_one = had_missed_one;
-    if (opens) {
+    if (is_boundary) {
       line_.reports.has_changed = had_changed;
       line_.reports.flags = {};
     }
@@ -215,7 +232,10 @@ Task<Reply> Trip::read_execution(MYSQL_STMT* prepared) {
     std::vector<SqlRow> rows;
     if (has_rows) rows = rows_of(prepared, line_.reports.is_in_utc(), wire_.is_mysql());
     line_.reports.has_insert_id |= mysql_stmt_insert_id(prepared) != 0;
-    if (reply.succeeded == 1) reply.result = {std::move(rows), affected, mysql_stmt_insert_id(prepared)};
+    if (reply.succeeded == 1) {
+      reply.result = {std::move(rows), affected, mysql_stmt_insert_id(prepared)};
+      reply.updated_rows = updated_rows_in(mysql_info(wire_.handle()));
+    }
     if (mysql_more_results(wire_.handle()) == 0) co_return reply;
     status = co_await wire_.read_next(prepared, patience_.limits);
   }

@@ -11,7 +11,7 @@ namespace troth::mariadb {
 struct Request {
   enum class Kind {
     script,         ///< Troth's own statements. Those after an error do not run.
-    opening,        ///< The same, to begin or end a branch. What it sets is no change of the session.
+    boundary,       ///< The same, to begin or end a branch. What it sets is no change of the session.
     risky_opening,  ///< If this one failed, a statement would commit by itself. So none is sent meanwhile.
     statement,      ///< One of the user's, which is prepared.
     text,           ///< One of the user's with no parameter and no semicolon, which is not.

@@ -1,5 +1,6 @@
 #include "resources/mariadb/url.hpp"
 
+#include "base/url_text.hpp"
 #include "resources/sql/conventions.hpp"
 
 #include <troth/sql_result.hpp>
@@ -22,21 +23,16 @@ std::string_view cut(std::string_view& text, std::size_t separator) {
   return rest;
 }
 
-unsigned number_in(std::string_view text, int base, unsigned most, const char* otherwise) {
+unsigned number_in(std::string_view text, const char* otherwise) {
   unsigned number = 0;
-  if (!detail::parse_all(text, number, base) || number == 0 || number > most) throw Flaw{otherwise};
+  if (!detail::parse_all(text, number) || number == 0 || number > UINT16_MAX) throw Flaw{otherwise};
   return number;
 }
 
 std::string unescaped(std::string_view text) {
-  const char* const flaw = "has a % that does not start an escape";
-  std::string plain;
-  for (std::size_t i = 0; i < text.size(); i += text[i] == '%' ? 3U : 1U) {
-    if (text[i] == '%' && text.size() - i < 3) throw Flaw{flaw};
-    plain +=
-        text[i] == '%' ? static_cast<char>(number_in(text.substr(i + 1, 2), 16, UINT8_MAX, flaw)) : text[i];
-  }
-  return plain;
+  std::optional<std::string> plain = detail::percent_decoded(text);
+  if (!plain) throw Flaw{"has a % that does not start an escape"};
+  return std::move(*plain);
 }
 
 Tls tls_named(std::string name) {
@@ -67,8 +63,7 @@ void read_options(std::string_view query, Url& url) {
     if (name == "time_zone" && (value.empty() || !std::ranges::all_of(value, fits_a_zone)))
       throw Flaw{"has a time_zone that is neither a name nor an offset"};
     if (name == "connect_timeout")
-      url.connect_timeout =
-          number_in(value, 10, UINT16_MAX, "has a connect_timeout that is not a number of seconds");
+      url.connect_timeout = number_in(value, "has a connect_timeout that is not a number of seconds");
     url.options[std::string{name}] = value;
   }
   const bool has_ca = url.option("ssl_ca") != nullptr;
@@ -96,8 +91,7 @@ void read(std::string_view text, Url& url) {
     url.user = unescaped(user);
   }
   if (!text.ends_with(']') && text.find(':') != std::string_view::npos)
-    url.port =
-        number_in(cut(text, text.rfind(':')), 10, UINT16_MAX, "has a port that is not a number up to 65535");
+    url.port = number_in(cut(text, text.rfind(':')), "has a port that is not a number up to 65535");
   if (text.starts_with('[') && text.ends_with(']')) text = text.substr(1, text.size() - 2);
   url.host = unescaped(text);
   if (url.host.empty() && url.option("socket") == nullptr) throw Flaw{"has no host"};

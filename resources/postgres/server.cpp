@@ -227,7 +227,8 @@ Task<> Server::count_blocked_sessions(Scan& scan) {
   for (PreparedBranch& branch : scan.prepared) branch.blocked_sessions = waiters[branch.id].size();
 }
 
-Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending) {
+/// A standby refuses by itself, and one that was promoted has the preparer's identifier.
+Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending, const std::string& /*preparer*/) {
   const std::function<Task<std::pair<Finish, Identity>>(Connection&, Limits)> attempt =
       [xid, ending](Connection& connection, Limits limits) {
         return finish_on(connection, xid, ending, limits);

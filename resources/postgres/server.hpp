@@ -74,7 +74,7 @@ class Server final : public sql::Server {
   Task<Ending> learn_fate(Identity before, std::string transaction_id);
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
-  Task<Ending> finish_prepared(const Xid& xid, Ending ending) override;
+  Task<Ending> finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) override;
   Task<> count_blocked_sessions(Scan& scan);
   /// What would let this role finish the branch.
   Task<std::string> fix_for_the_owner_of(Xid xid);

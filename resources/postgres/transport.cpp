@@ -1,15 +1,14 @@
 #include "resources/postgres/transport.hpp"
 
+#include "base/url_text.hpp"
+
 #include <memory>
 
 namespace troth::postgres {
 namespace {
 
 /// libpq gives no address for a Unix socket.
-bool is_on_this_host(std::string_view address) {
-  return address.empty() || address == "::1" || address.starts_with("127.") ||
-         address.starts_with("::ffff:127.");
-}
+bool is_on_this_host(std::string_view address) { return address.empty() || detail::is_loopback(address); }
 
 /// From the url, the service file or the environment.
 std::string sslmode_of(PGconn* connection) {

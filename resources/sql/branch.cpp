@@ -6,6 +6,7 @@ Task<Work> Branch::end_work() {
   if (!has_work()) co_return Work{.wrote = false, .one_phase = true};
   Work work = co_await assess_work();
   only_read_ = !work.wrote;
+  preparer_ = work.server;
   // A reader is not asked to prepare, and what it read may no longer hold if its locks are gone.
   Connection& connection = tenure_.connection();
   if (only_read_) connection.check_for_goodbye();
@@ -46,7 +47,7 @@ Task<Ending> Branch::finish(Ending ending) {
   if (result.is_done()) co_return ending;
   // A server that let the time run out is left to recovery. After any other error, try once more now.
   if (Deadline::clock::now() > limits.deadline) std::rethrow_exception(result.error());
-  const Ending second = co_await tenure_.server().finish(context().xid, ending);
+  const Ending second = co_await tenure_.server().finish(context().xid, ending, preparer_);
   if (second != Ending::unknown) co_return second;
   co_return co_await look_up_ending(ending);
 }

@@ -55,6 +55,7 @@ class Branch : public troth::Branch {
   Task<Ending> finish(Ending ending);
 
   bool only_read_ = false;
+  std::string preparer_;
 };
 
 }  // namespace troth::sql

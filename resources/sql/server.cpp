@@ -87,9 +87,9 @@ Task<Scan> Server::scan(const ScanRequest& request, Task<std::vector<Check>> vit
   co_return scan;
 }
 
-Task<Ending> Server::finish(const Xid& xid, Ending ending) {
+Task<Ending> Server::finish(const Xid& xid, Ending ending, std::string preparer) {
   co_await orphans_.end_those_of(xid);
-  co_return co_await finish_prepared(xid, ending);
+  co_return co_await finish_prepared(xid, ending, preparer);
 }
 
 }  // namespace troth::sql

@@ -49,8 +49,9 @@ class Server {
   /// `vitals` looks at the settings that break a promise, and that Troth cannot override. Its problems become
   /// the warnings.
   Task<Scan> scan(const ScanRequest& request, Task<std::vector<Check>> vitals);
-  /// Finishes a branch from another session than its own. Ending::unknown if none is prepared.
-  Task<Ending> finish(const Xid& xid, Ending ending);
+  /// Finishes a branch from another session than its own. Ending::unknown if none is prepared. `preparer` is
+  /// as in Work::server. With none, the branch is one that the latest scan has listed.
+  Task<Ending> finish(const Xid& xid, Ending ending, std::string preparer = "");
   Task<std::optional<bool>> shows_life(RunId run) { return presence_.look_for(run); }
 
   /// Whether the server has closed the idle connection that Troth last used for itself. It sends nothing.
@@ -78,9 +79,9 @@ class Server {
   virtual Task<bool> is_standby_with_no_branch() { co_return false; }
   /// All of a Scan but its lingering runs and its warnings.
   virtual Task<Scan> list_prepared(const ScanRequest& request) = 0;
-  virtual Task<Ending> finish_prepared(const Xid& xid, Ending ending) = 0;
+  virtual Task<Ending> finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) = 0;
 
-  /// The error for an inquiry that has reached another server.
+  /// The error for a request that has reached another server.
   [[nodiscard]] ResourceError not_the_preparer() const;
 
   /// Runs `attempt` on one of the server's own connections. If that had died while it was idle, it runs again

@@ -39,7 +39,7 @@ free_port() {
 }
 
 serve() {
-  local attempt command
+  local attempt words
   for attempt in 1 2 3; do
     port=$(free_port)
     do_start >>"$folder/script.log" 2>&1 </dev/null && break
@@ -49,7 +49,7 @@ serve() {
     fi
   done
   echo "$port $folder"
-  while read -r command; do
-    if "do_$command" >>"$folder/script.log" 2>&1 </dev/null; then echo ok; else echo failed; fi
+  while read -r -a words; do
+    if "do_${words[0]}" "${words[@]:1}" >>"$folder/script.log" 2>&1 </dev/null; then echo ok; else echo failed; fi
   done
 }

@@ -121,19 +121,19 @@ TEST_CASE_METHOD(Plain, "the doctor objects to a MySQL with no redo log", "[.mys
   db_m.sql("ALTER INSTANCE ENABLE INNODB REDO_LOG");
 }
 
-TEST_CASE("no branch is prepared that MySQL's binary log may leave out", "[.mysql]") {
-  const std::string option =
-      GENERATE("--binlog-do-db=other", "--binlog-ignore-db=other", "--binlog-ignore-db=sys");
-  test::MariaDbServer server{Strings{option}};
-  WithMariaDb world{server};
-  if (option.ends_with("sys")) {
-    world.transfer(1);
-    world.close();
-    world.url_m = world.db_m.add_plain_user(server.port());
-    world.db_m.sql("GRANT SESSION_VARIABLES_ADMIN ON *.* TO plain_" + world.db_m.name +
-                   "; SET GLOBAL init_connect = 'SET sql_log_bin = 0'");
-  }
-  CHECK_THAT(message_of<RolledBack>([&] { world.transfer(2); }), Contains("binary log leaves writes out"));
-  CHECK(eventually([&] { return Contains("remove binlog-do-db").match(world.log.text()); }));
-  CHECK(world.both() == (option.ends_with("sys") ? Keys{1} : Keys{}));
+TEST_CASE_METHOD(Plain, "the doctor names the tables whose locks a restart of MySQL would lose", "[.mysql]") {
+  CHECK_THAT(doctor(), !Contains("before each migration"));
+  db_m.sql("CREATE TABLE `order-lines` (k int)");
+  CHECK_THAT(doctor(), Contains("before each migration") && Contains("order-lines") && !Contains("items"));
+}
+
+TEST_CASE_METHOD(Plain, "a resource group does not pass to the next transaction", "[.mysql]") {
+  url_m = db_m.url();
+  pool.pool = 1;
+  db_m.sql("CREATE RESOURCE GROUP slow TYPE = USER");
+  run({}, "SET RESOURCE GROUP slow");
+  CHECK(
+      run({}, "SELECT resource_group FROM performance_schema.threads WHERE processlist_id = CONNECTION_ID()")
+          [0][0]
+              .as<std::string>() == "USR_default");
 }

@@ -76,15 +76,6 @@ struct Managed : test::World {
     CHECK(finished.status == status);
     return finished.out + finished.err;
   }
-
-  std::string failure_to_commit() {
-    try {
-      commit(1);
-      return "it committed";
-    } catch (const std::exception& error) {
-      return error.what();
-    }
-  }
 };
 
 }  // namespace

@@ -42,15 +42,6 @@ struct OverTls : test::World {
     url_a = verified(db_a, db_a.server.port());
     url_b = verified(db_b, db_b.server.port());
   }
-
-  std::string failure_to_commit() {
-    try {
-      commit(1);
-      return "it committed";
-    } catch (const std::exception& error) {
-      return error.what();
-    }
-  }
 };
 
 }  // namespace

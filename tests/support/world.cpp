@@ -56,6 +56,15 @@ HookedJournal& World::journal() {
   return *journal_;
 }
 
+std::string World::failure_to_commit() {
+  try {
+    commit(1);
+    return "it committed";
+  } catch (const std::exception& error) {
+    return error.what();
+  }
+}
+
 void World::insert(troth::Scope& scope, troth::Postgres& database, int key) {
   scope.on(database).exec("INSERT INTO keys VALUES ($1)", key);
 }

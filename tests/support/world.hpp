@@ -41,6 +41,8 @@ class World {
   /// Inserts the key on both servers, and sends it to the queue.
   void write(troth::Scope& scope, int key);
   void commit(int key);
+  /// What `commit(1)` throws.
+  std::string failure_to_commit();
   static void insert(troth::Scope& scope, troth::Postgres& database, int key);
   /// Empties the queue.
   std::vector<int> drain();

@@ -1,10 +1,10 @@
 #include "resources/outbox/rabbitmq/url.hpp"
 
+#include "base/url_text.hpp"
 #include "resources/outbox/rabbitmq/wire.hpp"
 
 #include <troth/errors.hpp>
 
-#include <charconv>
 #include <set>
 
 namespace troth::rabbitmq {
@@ -17,19 +17,9 @@ namespace {
 }
 
 std::string decoded(std::string_view text) {
-  std::string plain;
-  while (!text.empty()) {
-    auto byte = static_cast<unsigned char>(text.front());
-    const std::size_t length = byte == '%' ? 3 : 1;
-    if (byte == '%' &&
-        (text.size() < length ||
-         std::from_chars(&text[1], text.data() + length, byte, 16).ptr != text.data() + length))
-      refuse_as_malformed();
-    if (byte == 0) refuse_as_malformed();
-    plain += static_cast<char>(byte);
-    text.remove_prefix(length);
-  }
-  return plain;
+  std::optional<std::string> plain = detail::percent_decoded(text);
+  if (!plain) refuse_as_malformed();
+  return std::move(*plain);
 }
 
 }  // namespace

@@ -69,7 +69,7 @@ Task<std::optional<Mark>> Marks::add(Branch& branch, const std::string& key, Mar
   // With INSERT IGNORE, two repeats would each hold a shared lock, and deadlock on the change.
   const std::string sql =
       "INSERT INTO troth_marks (owner, id, mark, ended_at) VALUES (?, ?, ?, " +
-      (mark == Mark::reserved ? "NULL" : now_in(dialect)) + ") " +
+      (mark == Mark::reserved ? "NULL" : real_now_in(dialect)) + ") " +
       (dialect == Dialect::postgres
            ? "ON CONFLICT (owner, id) DO UPDATE SET calls = troth_marks.calls + 1 RETURNING calls"
            : "ON DUPLICATE KEY UPDATE calls = calls + 1");
@@ -89,7 +89,7 @@ Task<std::optional<Mark>> Marks::find(Branch& branch, const std::string& key) {
 }
 
 Task<> Marks::change(Branch& branch, const std::string& key, Mark mark) {
-  Statement update{"UPDATE troth_marks SET mark = ?, ended_at = " + now_in(database_.dialect()) +
+  Statement update{"UPDATE troth_marks SET mark = ?, ended_at = " + real_now_in(database_.dialect()) +
                        " WHERE owner = ? AND id = ?",
                    static_cast<int>(mark), as_bytes(owner_), as_bytes(key)};
   co_await run(branch, std::move(update));
@@ -106,7 +106,8 @@ Task<std::size_t> Marks::prune_some() {
       as_bytes(owner_), keep_.count()};
   const SqlResult old = co_await local.run(std::move(question));
   if (!old.empty()) {
-    const std::vector<std::string> places(old.size(), "?");
+    // MySQL would take a bare one for text.
+    const std::vector<std::string> places(old.size(), is_postgres ? "?" : "CAST(? AS BINARY)");
     Statement removal{edit_by_key(tables_.dialect(), "troth_marks", "id", places) + " AND owner = ?"};
     for (const SqlRow& row : old) removal.parameters.push_back(as_bytes(row[0].as<std::string>()));
     removal.parameters.push_back(as_bytes(owner_));

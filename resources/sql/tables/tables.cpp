@@ -60,6 +60,12 @@ std::string now_in(Dialect dialect) {
              : "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
 }
 
+/// On MariaDB, the adapter sets that clock aside for the statement.
+std::string real_now_in(Dialect dialect) {
+  if (dialect == Dialect::postgres) return now_in(dialect);
+  return "(" + now_in(dialect) + " /*!80000 + TIMESTAMPDIFF(MICROSECOND, NOW(3), SYSDATE(3)) DIV 1000 */)";
+}
+
 std::string sql_list(const std::vector<std::string>& values) {
   std::string list = "(";
   for (const std::string& value : values) list.append(value).push_back(',');

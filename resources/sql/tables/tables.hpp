@@ -24,6 +24,8 @@ struct Schema {
 
 /// The server's clock, in milliseconds since 1970.
 [[nodiscard]] std::string now_in(Dialect dialect);
+/// The same in a user's session, whose own clock may be set. No index can be searched by it.
+[[nodiscard]] std::string real_now_in(Dialect dialect);
 /// Such as "(1,2,3)". The values are SQL, and there is at least one.
 [[nodiscard]] std::string sql_list(const std::vector<std::string>& values);
 /// Assigns to the rows whose column has one of those values, and locks no others. With no assignment it

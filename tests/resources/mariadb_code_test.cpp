@@ -1,0 +1,153 @@
+// Stored code and derived tables, by which MariaDB and MySQL may do other than a reply suggests.
+
+#include "tests/support/with_mariadb.hpp"
+
+#include <troth/inbox.hpp>
+#include <troth/outbox.hpp>
+
+#include <future>
+
+using namespace troth;
+using namespace std::chrono;
+using test::WithMariaDb;
+
+TEST_CASE_METHOD(WithMariaDb, "with no transaction, a later call commits no half of a procedure that failed",
+                 "[mariadb]") {
+  db_m.sql(
+      "CREATE PROCEDURE pair(one int, other int) BEGIN START TRANSACTION; INSERT INTO items VALUES (one);"
+      " INSERT INTO items VALUES (other); COMMIT; END");
+  manager().run({.propagation = Propagation::never}, [&](Scope&) {
+    CHECK_THROWS_AS(exec("CALL pair(1, 1)"), MariaDbError);
+    exec("CALL pair(2, 3)");
+    CHECK_THROWS_AS(exec("CALL pair(4, 4)"), MariaDbError);
+    put(5);
+  });
+  CHECK(db_m.keys() == Keys{2, 3, 5});
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a deadlock that a procedure's handler takes is still a retryable one",
+                 "[mariadb]") {
+  db_m.sql(
+      "CREATE PROCEDURE calm() BEGIN DECLARE EXIT HANDLER FOR SQLEXCEPTION DO 0; INSERT INTO items VALUES "
+      "(2); END");
+  test::MariaSql other{db_m.server.port(), db_m.name};
+  // The server picks the transaction that has written less.
+  other("BEGIN; INSERT INTO items VALUES (2), (3), (4), (5), (6), (7), (8), (9)");
+  std::future<Strings> closing;
+  const auto deadlock = thrown<Deadlock>([&] {
+    manager().run([&](Scope&) {
+      put_both(1);
+      closing =
+          std::async(std::launch::async, [&] { return other("INSERT INTO items VALUES (1); ROLLBACK"); });
+      exec("CALL calm()");
+    });
+  });
+  closing.get();
+  CHECK(deadlock.retryable());
+  CHECK(both().empty());
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a value goes through a derived table whole, or is refused", "[mariadb]") {
+  db_m.sql("CREATE TABLE bodies (b mediumblob)");
+  const std::string long_text(70'000, 'x');
+  const std::string odd = "a\xff\x01";
+  const Parameter odd_bytes{std::as_bytes(std::span{odd})};
+  const auto through = [&](const std::string& query, const Parameter& value) {
+    return manager().run([&](Scope& tx) {
+      tx.set_rollback_only();
+      exec("INSERT INTO bodies " + query, value);
+      return exec("SELECT max(b) FROM bodies")[0][0].as<std::string>();
+    });
+  };
+  for (const char* const query :
+       {"SELECT * FROM (SELECT ? AS b) AS fresh",
+        "WITH fresh AS (select /* ? */ concat('(', '', ?) AS b) SELECT substr(b, 2) FROM fresh",
+        "SELECT b FROM (SELECT '' AS b UNION SELECT ?) AS fresh"}) {
+    CAPTURE(query);
+    if (test::is_mysql() || Contains("UNION").match(query)) {
+      CHECK_THAT(message_of<IllegalState>([&] { through(query, long_text); }),
+                 Contains("CAST(? AS CHAR(n))"));
+    } else {
+      CHECK((through(query, long_text) == long_text));
+    }
+    if (test::is_mysql()) {
+      CHECK_THAT(message_of<IllegalState>([&] { through(query, odd_bytes); }), Contains("CAST(? AS BINARY)"));
+    } else {
+      CHECK(through(query, odd_bytes) == odd);
+    }
+    CHECK(through(query, "short") == "short");
+  }
+  CHECK((through("SELECT * FROM (SELECT CAST(? AS CHAR(70000)) AS b) AS fresh", long_text) == long_text));
+  CHECK((through("SELECT '' UNION SELECT CAST(? AS CHAR(70000))", long_text) == long_text));
+  CHECK(through("SELECT * FROM (SELECT CAST(? AS BINARY) AS b) AS fresh", odd_bytes) == odd);
+  for (const char* const query :
+       {"VALUES (?)", "SELECT ? FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM items)"}) {
+    CHECK((through(query, long_text) == long_text));
+    CHECK(through(query, odd_bytes) == odd);
+  }
+  CHECK(through("SELECT * FROM (SELECT 'found' FROM DUAL WHERE x'61ff01' = ?) AS fresh", odd_bytes) ==
+        "found");
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a value in a VALUES list arrives whole, or is refused", "[mariadb]") {
+  const auto listed = [&](const std::string& cell) {
+    const std::string row = test::either("", "ROW");
+    return run({},
+               "WITH list (b) AS (VALUES " + row + "('0'), " + row + "(" + cell +
+                   ")) SELECT max(b) FROM list",
+               "whole")[0][0]
+        .as<std::string>();
+  };
+  for (const char* const cell : {"?", "CAST(? AS CHAR)"}) {
+    if (test::is_mysql()) {
+      CHECK(listed(cell) == "whole");
+    } else {
+      CHECK_THAT(message_of<IllegalState>([&] { listed(cell); }), Contains("VALUES list"));
+    }
+  }
+  CHECK(listed("CAST(? AS CHAR(9))") == "whole");
+  for (int key = 0; key < 2; ++key)
+    run({}, "INSERT INTO items (k) VALUES (?) ON DUPLICATE KEY UPDATE k = (VALUES(k) + ?)", 1, 6);
+  CHECK(db_m.keys() == Keys{7});
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a cached statement does not give a date the time of an earlier value",
+                 "[mariadb]") {
+  pool.pool = 1;
+  const auto day_after = [&](const Parameter& value) {
+    return run({}, "SELECT CONCAT(DATE_ADD(?, INTERVAL 1 DAY))", value)[0][0].as<std::string>();
+  };
+  using Pair = std::pair<Parameter, Parameter>;
+  for (const auto& [date, time] :
+       {Pair{2030y / 1 / 1, local_days{2030y / 1 / 1} + 12h}, Pair{"20300101", "20300101120000"}}) {
+    const std::string first = day_after(date);
+    day_after(time);
+    CHECK(day_after(date) == first);
+  }
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a send neither stops the session's clock nor goes by it", "[mariadb]") {
+  auto& outbox = manager().add<Outbox>("out", m());
+  const auto now = [&] { return exec("SELECT NOW(6)")[0][0].as<std::string>(); };
+  manager().run([&](Scope& tx) {
+    exec("SET @so_that_it_has_changed = 1");
+    tx.on(outbox).send("topic", "");
+    const std::string then = now();
+    CHECK(eventually([&] { return now() != then; }, 5s));
+    exec("SET timestamp = 1000");
+    tx.on(outbox).send("topic", "");
+    CHECK(exec("SELECT UNIX_TIMESTAMP()")[0][0].as<int>() == 1000);
+  });
+  CHECK(outbox.backlog().longest_wait < 2h);
+}
+
+TEST_CASE_METHOD(WithMariaDb, "an inbox prunes ids that are not text", "[mariadb]") {
+  Inbox inbox{m(), "in", {.keep = 1ms}};
+  manager().run([&](Scope& tx) {
+    for (const char* const id : {"\xf0\xf1\xf2", "plain"}) CHECK(inbox.admit(tx, id));
+  });
+  CHECK(eventually([&] {
+    inbox.prune();
+    return db_m.sql.count("troth_marks") == 0;
+  }));
+}
