@@ -10,16 +10,11 @@ using test::WithMariaDb;
 namespace {
 
 /// Leaves the branch on "m" prepared and decided.
-void strand_on_m(
-    WithMariaDb& world, const std::function<void()>& more_work = [] {}) {
+void strand_on_m(WithMariaDb& world) {
   world.options.background_recovery = false;
   static_cast<void>(world.m());
   world.journal().after_decision = [](const Decision&) { throw Declined{}; };
-  CHECK_THROWS_AS(world.manager().run([&](Scope&) {
-    world.put_both(1);
-    more_work();
-  }),
-                  InDoubt);
+  CHECK_THROWS_AS(world.transfer(1), InDoubt);
   world.close();
 }
 
@@ -71,7 +66,7 @@ TEST_CASE("a server under innodb_force_recovery is not asked how a branch has en
   MariaDbServer server;
   WithMariaDb world{server};
   strand_on_m(world);
-  server.tell("crash");
+  server.tell("stop");
   server.tell("start --innodb-force-recovery=5");
   world.config_m();
   for (const char* const command : {"doctor", "recover"}) {
@@ -86,7 +81,7 @@ TEST_CASE("a server under innodb_force_recovery is not asked how a branch has en
   CHECK(world.both() == Keys{1});
 }
 
-TEST_CASE("a branch whose locks overflow InnoDB's status is finished, or the cause is named",
+TEST_CASE("a branch is finished though locks overflow InnoDB's status, or the cause is named",
           "[mariadb_setups]") {
   MariaDbServer server{Strings{"--innodb-status-output-locks=ON"}};
   WithMariaDb world{server};
@@ -97,7 +92,9 @@ TEST_CASE("a branch whose locks overflow InnoDB's status is finished, or the cau
       ");"
       "INSERT INTO wide (k) WITH RECURSIVE up AS (SELECT 0 AS n UNION ALL SELECT n + 1 FROM up WHERE n < 39)"
       " SELECT high.n * 100 + low.n FROM up AS high, up AS low");
-  strand_on_m(world, [&] { world.exec("UPDATE wide SET c0 = 1"); });
+  strand_on_m(world);
+  test::MariaSql other{server.port(), world.db_m.name};
+  other("BEGIN; UPDATE wide SET c0 = 1");
   REQUIRE(Contains("... truncated...").match(world.db_m.sql("SHOW ENGINE INNODB STATUS").at(0)));
   if (!test::is_mysql()) {
     world.config_m();
