@@ -74,20 +74,35 @@ Task<> refuse_if_resolved_otherwise(Journal& journal, const std::string& id, End
   }
 }
 
+/// Whether the run has prepared on other servers for that resource, and never on the one that shows the
+/// branch.
+bool is_a_stand_in(const BranchReport& branch, const std::vector<Site>& sites) {
+  return std::ranges::count(sites, branch.resource, &Site::resource) > 0 &&
+         std::ranges::none_of(sites, [&](const Site& site) {
+           return site.resource == branch.resource && site.server == branch.server;
+         });
+}
+
 /// The decision is kept until every server that may hold a branch has answered: those that show one, those
 /// that the run is known to have used, and whatever is behind a resource that is down now.
 Decision new_decision(const Context& context, const TransactionId& id, const std::vector<Run>& runs,
-                      const Report& report, const TransactionReport& transaction) {
+                      const Report& report, const TransactionReport& transaction, Ending intent) {
   std::map<std::string, std::string> servers;
   const std::vector<Resource*> resources = context.resources.all();
   for (const ResourceReport& resource : report.resources) {
     if (!resource.error.empty() && std::ranges::count(resources, resource.name, &Resource::name) > 0)
       servers[resource.name] = "";
   }
-  if (const auto run = std::ranges::find(runs, id.run, &Run::id); run != runs.end()) {
-    for (const Site& site : run->sites) servers[site.resource] = site.server;
+  const auto run = std::ranges::find(runs, id.run, &Run::id);
+  const std::vector<Site> sites = run != runs.end() ? run->sites : std::vector<Site>{};
+  for (const Site& site : sites) servers[site.resource] = site.server;
+  for (const BranchReport& branch : transaction.branches) {
+    const auto resource = std::ranges::find(resources, branch.resource, &Resource::name);
+    const bool is_a_database = resource != resources.end() && (*resource)->stage() == Stage::database;
+    // With no decision left, the preparer would roll its own branch back when it returns.
+    if (intent == Ending::committed && is_a_database && is_a_stand_in(branch, sites)) continue;
+    servers[branch.resource] = branch.server;
   }
-  for (const BranchReport& branch : transaction.branches) servers[branch.resource] = branch.server;
 
   Decision decision{id, transaction.name, detail::timestamp()};
   for (const auto& [name, server] : servers) {
@@ -153,7 +168,8 @@ Task<> resolve(const Context& context, const std::string& id, Ending intent, boo
   if (run != runs.end() && run->id != context.live.run() &&
       (context.shared_journal == nullptr || run->may_be_elsewhere))
     co_await refuse_if_alive_elsewhere(context, *run);
-  Decision decision = recorded ? *recorded : new_decision(context, *parsed, runs, report, transaction);
+  Decision decision =
+      recorded ? *recorded : new_decision(context, *parsed, runs, report, transaction, intent);
   decision.intent = intent;
   decision.stalled = true;
   std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +

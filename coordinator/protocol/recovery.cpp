@@ -23,6 +23,14 @@ bool speaks_for(const Evidence& evidence, const Participant& participant) {
   return participant.server.empty() || is_scanned(evidence, participant.server);
 }
 
+/// Whether the scanned server has only replicated a branch of another resource. To end it would stop that.
+bool is_a_replicated_branch(const Evidence& evidence, const Decision& decision, const Xid& xid) {
+  return std::ranges::any_of(decision.participants, [&](const Participant& participant) {
+    return participant.resource != evidence.resource && participant.stage == Stage::database &&
+           xid_of(decision, participant) == xid && !speaks_for(evidence, participant);
+  });
+}
+
 /// Whether the server has had one history since the transaction began, and so has lost no commit of it. Only
 /// the branch's own resource counts: a shard that was split off another keeps its identity.
 bool has_same_history(const Run& run, const Evidence& evidence, const Xid& xid) {
@@ -95,6 +103,7 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
     if (is_left_to_its_run(evidence.runs, evidence.live.run, xid->transaction, decision)) {
       steps.push_back({Action::leave_running, branch, xid});
     } else if (decision != nullptr) {
+      if (is_a_replicated_branch(evidence, *decision, *xid)) continue;
       steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decision}));
     } else {
       steps.push_back({without_decision(evidence, *xid), branch, xid});
@@ -131,7 +140,10 @@ Step Recovery::decided_step(const Evidence& evidence, Step step) const {
   if (step.decision->intent == Ending::rolled_back) step.action = Action::roll_back;
   for (const Participant& participant : step.decision->participants) {
     if (xid_of(*step.decision, participant) != step.xid) continue;
-    if (speaks_for(evidence, participant)) step.participant = &participant;
+    // A database that was split off another keeps its identity, and has copies of its branches.
+    const bool may_be_a_copy =
+        participant.resource != evidence.resource && participant.stage == Stage::database;
+    if (speaks_for(evidence, participant) && !may_be_a_copy) step.participant = &participant;
     if (step.action != Action::commit || participant.stage != Stage::queue) continue;
     if (!databases_ended(*step.decision)) {
       step.action = Action::wait_for_databases;

@@ -46,7 +46,8 @@ bool is_on_a_queue(const protocol::Step& step) {
   });
 }
 
-/// A database other than the preparer, such as a replica, had the branch. Its ending is not the preparer's.
+/// A database that may not be the preparer, such as a replica, had the branch. Its ending is not the
+/// preparer's.
 bool has_ended_a_copy(const Finding& finding) {
   const protocol::Step& step = finding.step;
   if (!finding.acted || step.decision == nullptr || step.participant != nullptr) return false;
@@ -200,7 +201,7 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
     branch.state = finding.state;
     branch.detail = detail_of(finding);
   } else if (branch.state == BranchState::unknown) {
-    branch.detail = "it has ended on another server than the one that prepared it";
+    branch.detail = "it has ended on another server or resource than the one that prepared it";
   }
   if (branch.server.empty()) branch.server = evidence.scan.server;
   branch.blocked_sessions = step.branch.blocked_sessions;

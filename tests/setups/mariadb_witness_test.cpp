@@ -1,4 +1,4 @@
-// Servers whose word on a prepared branch is no proof: a replica, and one that is being salvaged.
+// Servers whose word on a prepared branch is no proof: a replica, a copy, and one that is being salvaged.
 
 #include "tests/support/with_mariadb.hpp"
 
@@ -24,26 +24,39 @@ bool recovers(WithMariaDb& world) {
   return eventually([&] { return world.manager().recover().clean(); });
 }
 
-}  // namespace
+struct Replicated {
+  Replicated() {
+    on_replica(either("CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_USER = 'troth', MASTER_PASSWORD = "
+                      "'secret', MASTER_PORT = ",
+                      "CHANGE REPLICATION SOURCE TO SOURCE_HOST = '127.0.0.1', SOURCE_USER = 'troth', "
+                      "SOURCE_PASSWORD = 'secret',"
+                      " GET_SOURCE_PUBLIC_KEY = 1, SOURCE_PORT = ") +
+               std::to_string(primary.port()) + "; START REPLICA");
+  }
+  bool comes_to_have_the_branch() {
+    return eventually([&] { return on_replica("XA RECOVER").size() == 1; });
+  }
+  bool comes_to_have_the_row() {
+    return eventually([&] { return on_replica.count(world.db_m.name + ".items") == 1; });
+  }
 
-TEST_CASE("a replica's copy of a branch does not pass for the primary's", "[mariadb_setups]") {
-  const bool is_read_only = GENERATE(true, false);
   MariaDbServer primary{{"--log-bin=binary", "--sync-binlog=1", "--server-id=1"}};
   MariaDbServer replica{Strings{"--server-id=2"}};
   WithMariaDb world{primary};
   test::MariaSql on_replica{replica.port(), "mysql"};
-  on_replica(either("CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_USER = 'troth', MASTER_PASSWORD = "
-                    "'secret', MASTER_PORT = ",
-                    "CHANGE REPLICATION SOURCE TO SOURCE_HOST = '127.0.0.1', SOURCE_USER = 'troth', "
-                    "SOURCE_PASSWORD = 'secret',"
-                    " GET_SOURCE_PUBLIC_KEY = 1, SOURCE_PORT = ") +
-             std::to_string(primary.port()) + "; START REPLICA");
+};
+
+}  // namespace
+
+TEST_CASE_METHOD(Replicated, "a replica's copy of a branch does not pass for the primary's",
+                 "[mariadb_setups]") {
+  const bool is_read_only = GENERATE(true, false);
   if (is_read_only) on_replica(either("SET GLOBAL read_only = 1", "SET GLOBAL super_read_only = 1"));
 
   world.options.background_recovery = false;
   static_cast<void>(world.m());
   world.journal().after_decision = [&](const Decision&) {
-    CHECK(eventually([&] { return on_replica("XA RECOVER").size() == 1; }));
+    CHECK(comes_to_have_the_branch());
     world.relay.retarget(replica.port());
   };
   world.transfer(1);
@@ -59,15 +72,72 @@ TEST_CASE("a replica's copy of a branch does not pass for the primary's", "[mari
   world.relay.retarget(primary.port());
   CHECK(recovers(world));
   CHECK(world.both() == Keys{1});
-  CHECK(eventually([&] { return on_replica.count(world.db_m.name + ".items") == 1; }));
+  CHECK(comes_to_have_the_row());
 }
 
-TEST_CASE("a server under innodb_force_recovery is not asked how a branch has ended", "[mariadb_setups]") {
+TEST_CASE_METHOD(Replicated, "an operator's commit on a replica is kept for the primary",
+                 "[mariadb_setups]") {
+  world.options.background_recovery = false;
+  static_cast<void>(world.m());
+  world.journal().before_decision = [](const Decision&) { throw Declined{}; };
+  const std::string id = thrown<InDoubt>([&] { world.transfer(1); }).transaction();
+  world.close();
+  REQUIRE(comes_to_have_the_branch());
+  world.relay.retarget(replica.port());
+  world.config_m();
+  world.command({"resolve", id, "--commit", "--yes"});
+  REQUIRE(world.db_a.keys() == Keys{1});
+
+  world.relay.retarget(primary.port());
+  CHECK(recovers(world));
+  CHECK(world.both() == Keys{1});
+}
+
+TEST_CASE_METHOD(Replicated, "a resource whose server replicates another's leaves the branches of that one",
+                 "[mariadb_setups]") {
+  strand_on_m(world);
+  REQUIRE(comes_to_have_the_branch());
+  world.open();
+  world.manager().add<MariaDb>("reports",
+                               "mysql://troth:secret@127.0.0.1:" + std::to_string(replica.port()) + "/mysql");
+  CHECK(!world.manager().recover().clean());
+  CHECK(on_replica("XA RECOVER").size() == 1);
+
+  CHECK(recovers(world));
+  CHECK(world.both() == Keys{1});
+  CHECK(comes_to_have_the_row());
+}
+
+TEST_CASE("a database that was split off another does not speak for the branch of that one",
+          "[mariadb_setups]") {
+  // MariaDB's identity has the folder's path, so the two take turns in one place.
+  MariaDbServer server;
+  WithMariaDb world{server};
+  strand_on_m(world);
+  const test::fs::path data = server.folder() / "data";
+  const test::fs::path original = server.folder() / "original";
+  server.tell("stop");
+  REQUIRE(test::run({"cp", "-a", data, original}).status == 0);
+  server.tell("start");
+  world.open();
+  world.manager().add<MariaDb>("shard", world.url_m);
+  CHECK(eventually([&] { return !world.manager().recover().clean() && world.db_m.prepared().empty(); }));
+  world.close();
+
+  server.tell("stop");
+  test::fs::remove_all(data);
+  test::fs::rename(original, data);
+  server.tell("start");
+  CHECK(recovers(world));
+  CHECK(world.both() == Keys{1});
+}
+
+TEST_CASE("a server that is being salvaged is not asked how a branch has ended", "[mariadb_setups]") {
   MariaDbServer server;
   WithMariaDb world{server};
   strand_on_m(world);
   server.tell("stop");
-  server.tell("start --innodb-force-recovery=5");
+  server.tell(GENERATE("start --innodb-force-recovery=5", "start --innodb-read-only"));
   world.config_m();
   for (const char* const command : {"doctor", "recover"}) {
     const test::Finished finished = world.command({command});
