@@ -7,6 +7,20 @@
 #include <sstream>
 
 namespace troth::mariadb {
+namespace {
+
+/// The first of these outside brackets, so past any common table expression.
+std::string_view verb_of(const std::vector<std::string>& tokens) {
+  int depth = 0;
+  for (const std::string& token : tokens) {
+    depth += token == "(" ? 1 : token == ")" ? -1 : 0;
+    if (depth == 0 && sql::is_one_of(token, {"SELECT", "INSERT", "UPDATE", "DELETE"})) return token;
+    if (tokens.front() != "WITH") break;
+  }
+  return "";
+}
+
+}  // namespace
 
 const char* question_for_filters(unsigned long server_version) {
   return server_version >= 80200 ? "SHOW BINARY LOG STATUS" : "SHOW MASTER STATUS";
@@ -46,8 +60,12 @@ void RowChanges::hear(std::string_view sql, const Reply& reply) {
   const Reading reading = read_sql(sql);
   // A procedure may return to a savepoint of its caller's.
   if (reading.returns_to_savepoint || reading.hides_writes) forget();
-  if (reading.tally == Tally::changed_rows) are_certain_ |= reply.result.affected_rows() > 0;
-  if (reading.tally == Tally::found_rows) are_certain_ |= reply.updated_rows > 0;
+  if (are_certain_ || reply.result.affected_rows() == 0) return;
+  const Tokens tokens{sql};
+  const std::string_view verb = verb_of(tokens.words);
+  // An upsert counts a row that it has left as it was. So do REPLACE and UPDATE.
+  are_certain_ = verb == "DELETE" || (verb == "INSERT" && tokens.start_of_upsert() == tokens.words.size()) ||
+                 (verb == "UPDATE" && reply.updated_rows > 0);
 }
 
 }  // namespace troth::mariadb

@@ -92,7 +92,8 @@ Binding::Binding(const std::vector<Parameter>& parameters, bool is_in_utc, bool 
       case Kind::real:
       case Kind::boolean:
       case Kind::integer: bind_number(parameters[i], i, is_mysql ? 30 : 38); break;
-      case Kind::text: bind_text(text, MYSQL_TYPE_STRING, i); break;
+      // As a MYSQL_TYPE_STRING it would make a column of type CHAR, which drops spaces at its end.
+      case Kind::text: bind_text(text, MYSQL_TYPE_VAR_STRING, i); break;
       case Kind::bytes: bind_text(text, MYSQL_TYPE_LONG_BLOB, i); break;
       case Kind::instant:
       case Kind::calendar:

@@ -1,5 +1,6 @@
 #include "resources/mariadb/branch.hpp"
 
+#include "resources/mariadb/derived_columns.hpp"
 #include "resources/mariadb/detaching.hpp"
 #include "resources/mariadb/durable.hpp"
 #include "resources/mariadb/flavour.hpp"
@@ -97,6 +98,11 @@ Task<> MariaDbBranch::defer(Statement statement, std::optional<std::size_t> rows
   co_await tenure_.take_connection();
   if (!reading.changes_session && !reading.is_for_text) {
     if (connection().must_learn_zone(statement)) co_await learn_zone();
+    try {
+      cast_what_would_change(statement, connection().is_mysql());
+    } catch (...) {
+      tenure_.fail(std::current_exception(), Doom::for_good);
+    }
     co_return exchange_.defer(std::move(statement), reading, rows);
   }
 
@@ -144,6 +150,7 @@ Task<SqlResult> MariaDbBranch::run(Statement statement, const Reading& reading, 
   Request request{as_text ? Request::Kind::text : Request::Kind::statement, std::move(statement)};
   Exchange::Result result;
   try {
+    cast_what_would_change(request.statement, connection().is_mysql());
     if (context().autocommit) {
       co_await catch_up(author);
       exchange_.expect(reading);
@@ -210,14 +217,23 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
     if (error) std::rethrow_exception(error);
     if (!connection().is_in_transaction()) co_return;
     co_await tenure_.release();
-    tenure_.refuse("a statement that begins a transaction");
+    throw IllegalState{"a statement left a transaction open on resource " + quote(server_.name()) +
+                       ", in a scope that has none. That transaction has rolled back. What the statement "
+                       "committed before it stays\nhint: leave autocommit on, and end each transaction that "
+                       "a procedure begins"};
   }
   // A reply that was on its way still arrives after a timeout has cut the connection.
   if (connection().is_broken()) tenure_.fail(error ? error : connection().loss(), Doom::for_good);
+  if (reply.error == code::wrong_branch_state || reply.error == code::branch_deadlocked ||
+      reply.error == code::branch_timed_out)
+    co_await fail_if_rolled_back();
   if (reply.error == code::wrong_branch_state)
     tenure_.refuse("a statement that commits by itself, as DDL does,");
   if (reply.error == code::deadlock) fail_as_deadlocked(reply, "chose it to break a deadlock");
-  if (!error && !connection().is_in_transaction()) co_await fail_as_ended();
+  if (!error && !connection().is_in_transaction()) {
+    co_await fail_if_rolled_back();
+    tenure_.fail(sql::ended_by_hand(server_.name()), Doom::for_good);
+  }
 
   note_flags();
   const bool hides_flags =
@@ -233,7 +249,7 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
 /// Stored code may have failed inside a transaction of its own, which the next statement could commit. An
 /// error does not say whether one is open.
 Task<> MariaDbBranch::undo_what_code_began() {
-  const Reply reply = co_await script_to_the_end("ROLLBACK AND NO CHAIN NO RELEASE");
+  const Reply reply = co_await script_to_the_end("ROLLBACK AND NO CHAIN NO RELEASE; SET autocommit = 1");
   if (reply.ok()) co_return;
   connection().spoil();
   const std::exception_ptr error = error_of(reply);
@@ -249,8 +265,8 @@ void MariaDbBranch::fail_as_deadlocked(const Reply& reply, const char* what_happ
   tenure_.fail(std::make_exception_ptr(deadlock), Doom::for_good);
 }
 
-/// A statement has succeeded, and the transaction is over. If the server rolled it back, it remembers that.
-Task<> MariaDbBranch::fail_as_ended() {
+/// Ends the work of a branch that is doomed. If the server has rolled it back by itself, it says so then.
+Task<> MariaDbBranch::fail_if_rolled_back() {
   Reply reply;
   if (uses_xa()) reply = co_await script("XA END " + sql_of(context().xid));
   const bool was_rolled_back =
@@ -258,7 +274,6 @@ Task<> MariaDbBranch::fail_as_ended() {
       (reply.error == code::wrong_branch_state && reply.message.find("ROLLBACK ONLY") != std::string::npos);
   if (was_rolled_back)
     fail_as_deadlocked(reply, "undid its work at a deadlock or a lock's timeout, whose error was caught");
-  tenure_.fail(sql::ended_by_hand(server_.name()), Doom::for_good);
 }
 
 /// The server also warns that it cannot undo the making of a temporary table, and after an error it does not

@@ -50,7 +50,7 @@ class MariaDbBranch final : public sql::Branch {
   Task<> check(const Exchange::Result& result, const Reading& reading);
   Task<> undo_what_code_began();
   [[noreturn]] void fail_as_deadlocked(const Reply& reply, const char* what_happened);
-  Task<> fail_as_ended();
+  Task<> fail_if_rolled_back();
   Task<> check_for_lasting_writes();
   Task<bool> shows_a_lasting_write(Reply rollback);
   bool note_flags();

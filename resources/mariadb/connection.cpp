@@ -125,7 +125,8 @@ Task<Reply> Connection::set_up(Limits limits) {
          ", DATABASE(), CURRENT_ROLE(), @@time_zone, @@system_time_zone,"
          " COALESCE(LENGTH(@@init_connect), 0) > 0, @@max_allowed_packet,"
          " @@max_prepared_stmt_count DIV (@@max_connections + 1), 1 /*!80029 AND @@xa_detach_on_prepare */, "
-         "@@sql_log_bin, @@innodb_force_recovery > 0, 0 /*!80000 OR @@binlog_error_action <> 'ABORT_SERVER' "
+         "@@sql_log_bin, @@innodb_force_recovery > 0 OR CONCAT(@@innodb_read_only) NOT IN ('0', 'OFF'), 0 "
+         "/*!80000 OR @@binlog_error_action <> 'ABORT_SERVER' "
          "*/, " +
          read_only_mode + ", " + marking() + " LIMIT 1; " +
          (is_for_transactions_ ? "SET autocommit = 0" : own_settings());

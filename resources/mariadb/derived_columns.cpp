@@ -1,17 +1,17 @@
 #include "resources/mariadb/derived_columns.hpp"
 
-#include "base/utf8.hpp"
 #include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/conventions.hpp"
+
+#include <bit>
 
 namespace troth::mariadb {
 namespace {
 
 using sql::is_one_of;
 using Kind = Parameter::Kind;
-using Tokens = std::vector<std::string>;
 
-enum class Place { elsewhere, select_list, values_list };
+enum class Place { elsewhere, columns, values_list };
 
 struct Mark {
   Place place;
@@ -20,96 +20,103 @@ struct Mark {
 
 /// What stands between two brackets, or the whole statement.
 struct Level {
-  bool may_be_a_table = false;
   bool is_a_query = false;
   Place place = Place::elsewhere;  // At this point of it.
 };
 
-bool is_long(const Parameter& value) { return value.data().size() > UINT16_MAX; }
-
-bool is_binary(const Parameter& value) {
-  return value.kind() == Kind::bytes && !detail::is_utf8(value.data());
+bool unites(std::string_view word) { return is_one_of(word, {"UNION", "INTERSECT", "EXCEPT"}); }
+bool groups(std::string_view word) {
+  return is_one_of(word, {"GROUP", "DISTINCT", "PARTITION"}) || unites(word);
 }
 
-bool outgrows_a_select_list(const Parameter& value, bool is_mysql) {
-  return is_mysql ? is_long(value) || is_binary(value) : is_long(value) && value.kind() == Kind::text;
-}
-
-bool unites(std::string_view token) { return is_one_of(token, {"UNION", "INTERSECT", "EXCEPT"}); }
-
-std::vector<Mark> marks_in(const Tokens& tokens, bool is_mysql) {
-  const bool has_a_union = std::ranges::any_of(tokens, unites);
-  // MySQL gives the query of an INSERT the types of its table.
-  const bool has_types = is_mysql && is_one_of(tokens.front(), {"INSERT", "REPLACE"});
-  std::vector<Level> levels{{.may_be_a_table = has_a_union && !has_types}};
+std::vector<Mark> marks_in(const Tokens& tokens) {
+  const std::vector<std::string>& words = tokens.words;
+  const std::size_t upsert = tokens.start_of_upsert();  // From there, VALUES is a function.
+  std::vector<Level> levels(1);
   std::vector<Mark> marks;
-  bool is_in_an_upsert = false;  // Where VALUES is a function.
-  for (std::size_t i = 0; i < tokens.size(); ++i) {
-    const std::string& token = tokens[i];
-    const std::string_view before = i > 0 ? std::string_view{tokens[i - 1]} : "(";
-    is_in_an_upsert |= token == "DUPLICATE";
+  for (std::size_t i = 0; i < words.size(); ++i) {
+    const std::string& word = words[i];
+    const std::string_view before = i > 0 ? std::string_view{words[i - 1]} : "(";
     Level& level = levels.back();
-    if (token == "?") {
+    if (word == "?") {
       marks.push_back({level.place, i});
-    } else if (token == "(") {
-      const Level inner{.may_be_a_table = before != "EXISTS" && (is_mysql || has_a_union),
-                        .place = level.place};
+    } else if (word == "(") {
+      // NULLIF needs no table to compare bytes as text.
+      const Level inner{.place = before == "NULLIF" && level.place == Place::elsewhere ? Place::columns
+                                                                                       : level.place};
       levels.push_back(inner);
-    } else if (token == ")") {
+    } else if (word == ")") {
       if (levels.size() > 1) levels.pop_back();
-    } else if (token == "SELECT" || (is_mysql && token == "ROW" && before == "VALUES")) {
-      level.is_a_query = true;
-      level.place = level.may_be_a_table ? Place::select_list : Place::elsewhere;
-    } else if (token == "VALUES" && !is_mysql && !is_in_an_upsert &&
+    } else if (word == "SELECT" || word == "BY" || (word == "ROW" && before == "VALUES")) {
+      level = {true, Place::columns};
+    } else if (word == "VALUES" && i < upsert &&
                (unites(before) || is_one_of(before, {"(", "ALL", "DISTINCT"}))) {
-      level.is_a_query = true;
-      level.place = Place::values_list;
-    } else if (level.is_a_query && is_one_of(token, {"FROM", "WHERE", "LIMIT", "DUPLICATE"})) {
+      level = {true, Place::values_list};
+    } else if (i == upsert || (level.is_a_query && is_one_of(word, {"FROM", "WHERE", "LIMIT"}))) {
       level.place = Place::elsewhere;
     }
   }
   return marks;
 }
 
-bool is_cast_to_fit(const Tokens& tokens, Mark mark, const Parameter& value) {
-  const std::size_t at = mark.token;
-  if (at < 2 || at + 3 >= tokens.size() || tokens[at - 2] != "CAST" || tokens[at + 1] != "AS") return false;
-  const std::string& type = tokens[at + 2];
-  const bool has_a_size = tokens[at + 3] == "(" || !is_one_of(type, {"CHAR", "NCHAR", "BINARY"});
-  const bool needs_a_size = mark.place == Place::values_list || is_long(value);
-  return (has_a_size || !needs_a_size) && (type == "BINARY" || !is_binary(value));
+bool is_long(const Parameter& value, bool is_mysql) {
+  return value.data().size() > (is_mysql ? UINT16_MAX / 4 : UINT16_MAX);
 }
 
-std::string flaw_of(Mark mark, const Parameter& value) {
-  if (mark.place == Place::values_list) {
-    return "is in a VALUES list, where MariaDB would cut it"
-           "\nhint: write CAST(? AS SIGNED), CAST(? AS CHAR(n)) or the like, or use SELECT ? UNION ALL "
-           "SELECT ?";
-  }
-  const char* const cast = !is_binary(value) ? "CAST(? AS CHAR(n)), where n is at least its length"
-                           : is_long(value)  ? "CAST(? AS BINARY(n)), where n is exactly its length"
-                                             : "CAST(? AS BINARY)";
-  return std::string{is_long(value) ? "has over 65,535 bytes" : "is not UTF-8"} +
-         ", and the server would cut it in a column of a subquery or a UNION\nhint: write " + cast;
+/// Empty if it needs none.
+std::string type_for(const Parameter& value, bool is_mysql, const Tokens& tokens) {
+  const std::size_t size = value.data().size();
+  if (value.kind() == Kind::bytes && (is_mysql || std::ranges::any_of(tokens.words, groups)))
+    return is_long(value, is_mysql) ? "BINARY(" + std::to_string(size) + ")" : "BINARY";
+  // Text is not padded, so a few lengths serve for all, and share their prepared statements.
+  if (value.kind() == Kind::text && is_long(value, is_mysql) &&
+      (is_mysql || std::ranges::any_of(tokens.words, unites)))
+    return "CHAR(" + std::to_string(std::bit_ceil(size)) + ")";
+  return "";
+}
+
+bool is_cast_to_a_size(const std::vector<std::string>& words, std::size_t mark) {
+  return mark >= 2 && mark + 3 < words.size() && words[mark - 2] == "CAST" && words[mark + 1] == "AS" &&
+         (words[mark + 3] == "(" || !is_one_of(words[mark + 2], {"CHAR", "NCHAR", "BINARY"}));
 }
 
 }  // namespace
 
-std::optional<std::string> value_that_would_be_cut(const Statement& statement, bool is_mysql,
-                                                   bool has_passed) {
+void cast_what_would_change(Statement& statement, bool is_mysql) {
   const std::vector<Parameter>& values = statement.parameters;
-  const auto outgrows = [&](const Parameter& value) { return outgrows_a_select_list(value, is_mysql); };
-  if ((is_mysql || has_passed || values.empty()) && std::ranges::none_of(values, outgrows))
-    return std::nullopt;
-  const Tokens tokens = tokens_of(statement.sql);
-  if (tokens.empty()) return std::nullopt;
-  const std::vector<Mark> marks = marks_in(tokens, is_mysql);
-  for (std::size_t i = 0; i < std::min(marks.size(), values.size()); ++i) {
-    const bool is_at_risk = marks[i].place == Place::values_list
-                                ? values[i].kind() != Kind::null
-                                : marks[i].place == Place::select_list && outgrows(values[i]);
-    if (is_at_risk && !is_cast_to_fit(tokens, marks[i], values[i]))
-      return "parameter " + std::to_string(i + 1) + " " + flaw_of(marks[i], values[i]);
+  const auto may_change = [&](const Parameter& value) {
+    return value.kind() == Kind::bytes || is_long(value, is_mysql);
+  };
+  if (std::ranges::none_of(values, may_change)) return;
+  const Tokens tokens{statement.sql};
+  const std::vector<Mark> marks = marks_in(tokens);
+  // Where a string ends after these depends on sql_mode.
+  const bool is_unsure =
+      statement.sql.find("\\'") != std::string::npos || statement.sql.find("\\\"") != std::string::npos;
+  for (std::size_t i = std::min(marks.size(), values.size()); i-- > 0;) {
+    const std::string type = marks[i].place == Place::columns ? type_for(values[i], is_mysql, tokens) : "";
+    if (type.empty()) continue;
+    if (is_unsure) {
+      throw IllegalState{"parameter " + std::to_string(i + 1) +
+                         " needs a CAST, and a backslash before a quote leaves its place in doubt"
+                         "\nhint: bind that string too, or write a quote in it twice"};
+    }
+    statement.sql.replace(tokens.offsets[marks[i].token], 1, " CAST(? AS " + type + ")");
+  }
+}
+
+std::optional<std::string> flaw_in_a_values_list(const Statement& statement) {
+  if (statement.parameters.empty()) return std::nullopt;
+  const Tokens tokens{statement.sql};
+  const std::vector<Mark> marks = marks_in(tokens);
+  for (std::size_t i = 0; i < std::min(marks.size(), statement.parameters.size()); ++i) {
+    if (marks[i].place != Place::values_list || statement.parameters[i].kind() == Kind::null ||
+        is_cast_to_a_size(tokens.words, marks[i].token))
+      continue;
+    return "parameter " + std::to_string(i + 1) +
+           " is in a VALUES list, where MariaDB would cut it"
+           "\nhint: write CAST(? AS SIGNED), CAST(? AS CHAR(n)) or the like, or use SELECT ? UNION ALL "
+           "SELECT ?";
   }
   return std::nullopt;
 }

@@ -1,10 +1,8 @@
 #pragma once
 
-// Where a parameter makes a column of a table that the statement derives, the server may pick a type that is
-// too small for the value. It then cuts the value to fit, with no error.
-//
-// On MySQL, such a column of a subquery or of a UNION holds 65,535 bytes of UTF-8. On MariaDB, that of a
-// UNION holds as much text, and that of a VALUES list outside an INSERT holds nothing.
+// A parameter in a query's columns may pass through a table that the server derives, as for a subquery, a
+// UNION or a GROUP BY. The server may give it a type there that does not hold the value, and then changes the
+// value with no error. A CAST gives it the type that a literal would have.
 
 #include <troth/sql.hpp>
 
@@ -12,9 +10,15 @@
 
 namespace troth::mariadb {
 
-/// Why the statement must not run, with the CAST that mends it. `has_passed` says that it has run before with
-/// values of the same kinds, which saves a look at its text.
-[[nodiscard]] std::optional<std::string> value_that_would_be_cut(const Statement& statement, bool is_mysql,
-                                                                 bool has_passed);
+/// Puts a CAST around each question mark that needs one. Throws IllegalState if it cannot tell where they
+/// are.
+///
+/// MySQL takes such a parameter for 16,383 characters of text. MariaDB cuts text of over 65,535 bytes in a
+/// UNION, and takes short bytes for equal where it groups.
+void cast_what_would_change(Statement& statement, bool is_mysql);
+
+/// MariaDB gives a parameter in a VALUES list that is not an INSERT's no room at all, whatever its kind. This
+/// says why the statement must not run there.
+[[nodiscard]] std::optional<std::string> flaw_in_a_values_list(const Statement& statement);
 
 }  // namespace troth::mariadb

@@ -1,5 +1,6 @@
 #include "resources/mariadb/dial.hpp"
 
+#include "base/url_text.hpp"
 #include "resources/sql/dial.hpp"
 
 #include <mysql.h>
@@ -94,6 +95,16 @@ Wire::Handle connect_blocking(Url url, const Credentials& login) {
   return handle;
 }
 
+/// On loopback, Connector/C 3.4 logs in though the system does not trust the certificate. That may be a
+/// tunnel.
+bool has_excused_a_certificate([[maybe_unused]] MYSQL* handle, const Url& url) {
+  unsigned flaws = 0;
+#if MARIADB_PACKAGE_VERSION_ID >= 30402
+  mariadb_get_infov(handle, MARIADB_TLS_VERIFY_STATUS, &flaws);
+#endif
+  return flaws != 0 && url.tls == Tls::verify_identity && detail::is_loopback(url.host);
+}
+
 const char* hint_for(unsigned error) {
   if (error == code::needs_tls) return "add ssl_ca=FILE to the url, or ssl_mode=required to verify nothing";
   if (error == code::tls_failed) return "check the url's ssl_mode and files, and the server's certificate";
@@ -121,6 +132,11 @@ Task<Wire::Handle> dial(const Url& url, CredentialSource credentials, Limits lim
     throw cannot_connect(url,
                          std::string{"SSL is required, but the server does not support it\nhint: "} +
                              hint_for(code::tls_failed),
+                         code::tls_failed);
+  }
+  if (has_excused_a_certificate(handle.get(), url)) {
+    throw cannot_connect(url,
+                         std::string{"its certificate is not trusted\nhint: "} + hint_for(code::tls_failed),
                          code::tls_failed);
   }
   co_return std::move(handle);

@@ -240,9 +240,10 @@ Task<Server::Answer> Server::finish_on(Connection& connection, std::string state
   if (preparer.empty()) {
     const Answer mode = co_await ask_on(connection, read_only_question(), {}, limits);
     if (mode.text() == "1") {
+      // As a hint, `troth status` would leave it out.
       throw ResourceError{address() +
-                          " is read-only, so it may be a replica that has only a copy of the branch"
-                          "\nhint: point the url at the primary, or turn read_only off if this is it"};
+                          " is read-only, so it may be a replica that has only a copy of the branch. "
+                          "To finish it, point the url at the primary, or turn read_only off if this is it"};
     }
     const std::lock_guard lock{mutex_};
     preparer = scanned_server_;

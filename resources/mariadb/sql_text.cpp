@@ -2,6 +2,7 @@
 
 #include "resources/sql/conventions.hpp"
 
+#include <array>
 #include <utility>
 
 namespace troth::mariadb {
@@ -128,27 +129,28 @@ Reading read_sql(std::string_view sql) {
   reading.names_a_temporary_table = !is_plain && std::ranges::count(words, "TEMPORARY") > 0;
   reading.names_insert_id =
       std::ranges::count(words, "LAST_INSERT_ID") + std::ranges::count(words, "RETURNING") > 0;
-  // An upsert counts a row that it has left as it was, and so does REPLACE.
-  if (verb == "DELETE" || (verb == "INSERT" && !mentions(sql, "duplicate")))
-    reading.tally = Tally::changed_rows;
-  if (verb == "UPDATE") reading.tally = Tally::found_rows;
   return reading;
 }
 
-std::vector<std::string> tokens_of(std::string_view sql) {
-  std::vector<std::string> tokens;
-  for (bool is_in_a_word = false; !sql.empty();) {
-    const char c = in_upper_case(sql[0]);
+Tokens::Tokens(std::string_view sql) {
+  bool is_in_a_word = false;
+  for (std::size_t at = 0; at < sql.size(); at += std::min(length_to_skip(sql.substr(at)), sql.size())) {
+    const char c = in_upper_case(sql[at]);
     const bool goes_on = is_in_a_word && is_in_a_name(c) && c != '`' && c != '"';
-    is_in_a_word = goes_on || is_letter(c) || c == '.';
+    is_in_a_word = goes_on || is_letter(c) || c == '.' || c == '@';
     if (goes_on) {
-      tokens.back() += c;
+      words.back() += c;
     } else if (is_in_a_word || c == '(' || c == ')' || c == '?') {
-      tokens.emplace_back(1, c);
+      words.emplace_back(1, c);
+      offsets.push_back(at);
     }
-    sql.remove_prefix(std::min(length_to_skip(sql), sql.size()));
   }
-  return tokens;
+}
+
+std::size_t Tokens::start_of_upsert() const {
+  constexpr std::array<std::string_view, 4> clause{"ON", "DUPLICATE", "KEY", "UPDATE"};
+  return static_cast<std::size_t>(std::search(words.begin(), words.end(), clause.begin(), clause.end()) -
+                                  words.begin());
 }
 
 }  // namespace troth::mariadb

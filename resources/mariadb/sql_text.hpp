@@ -6,9 +6,6 @@
 
 namespace troth::mariadb {
 
-/// What a statement's number of affected rows counts.
-enum class Tally { changed_rows, found_rows, other };
-
 /// What the text of one statement says about it.
 struct Reading {
   /// Its first word, if it begins or ends a transaction.
@@ -33,12 +30,19 @@ struct Reading {
   /// Whether it may turn unique_checks off.
   bool relaxes_checks = false;
   bool names_a_temporary_table = false;
-  Tally tally = Tally::other;
 };
 
 [[nodiscard]] Reading read_sql(std::string_view sql);
 
-/// Its words in upper case, its brackets and its question marks. None is from a comment or from quotes.
-[[nodiscard]] std::vector<std::string> tokens_of(std::string_view sql);
+/// A statement's words, brackets and question marks. None is from a comment or from quotes.
+struct Tokens {
+  explicit Tokens(std::string_view sql);
+
+  /// The place of ON DUPLICATE KEY UPDATE among them, or else their number.
+  [[nodiscard]] std::size_t start_of_upsert() const;
+
+  std::vector<std::string> words;    ///< In upper case.
+  std::vector<std::size_t> offsets;  ///< Of each, in the text.
+};
 
 }  // namespace troth::mariadb

@@ -18,7 +18,7 @@ struct Traits {
   bool copies_online = false;
   /// This is MySQL. See detaching.hpp.
   bool detaches_at_prepare = false;
-  /// It was started with innodb_force_recovery.
+  /// It was started with innodb_force_recovery or innodb_read_only.
   bool is_being_salvaged = false;
   bool is_encrypted = false;
   /// Why no branch may be prepared.
@@ -26,9 +26,10 @@ struct Traits {
 };
 
 [[nodiscard]] inline Check salvage() {
-  return {Check::Level::problem,
-          "innodb_force_recovery is on, which can hide a prepared branch or roll it back",
-          "start the server without it. If a transaction was unfinished, check its data"};
+  return {
+      Check::Level::problem,
+      "innodb_force_recovery or innodb_read_only is on, so its word on a prepared branch is no proof",
+      "start the server without them. If it was the first, and a transaction was unfinished, check its data"};
 }
 
 }  // namespace troth::mariadb

@@ -135,9 +135,10 @@ Task<> Trip::send_statement(const Request& request) {
   const Statement& statement = request.statement;
   if (line_.reports.has_changed && unanswered_.empty()) line_.cache.clear();
   StatementCache::Prepared prepared = line_.reports.has_changed ? nullptr : line_.cache.find(statement);
-  const std::optional<std::string> cut =
-      value_that_would_be_cut(statement, wire_.is_mysql(), prepared != nullptr);
-  if (cut) co_return co_await give_up(flawed(*cut));
+  if (!prepared && !wire_.is_mysql()) {
+    const std::optional<std::string> flaw = flaw_in_a_values_list(statement);
+    if (flaw) co_return co_await give_up(flawed(*flaw));
+  }
   if (!prepared) prepared = co_await prepare(request);
   if (!unanswered_.empty() && unanswered_.front().request->kind == Kind::risky_opening) co_await read_all();
   if (!prepared || has_failed_) co_return;
@@ -230,7 +231,13 @@ Task<Reply> Trip::read_execution(MYSQL_STMT* prepared) {
     note_success(reply, has_rows);
     const std::uint64_t affected = mysql_stmt_affected_rows(prepared);
     std::vector<SqlRow> rows;
-    if (has_rows) rows = rows_of(prepared, line_.reports.is_in_utc(), wire_.is_mysql());
+    try {
+      if (has_rows) rows = rows_of(prepared, line_.reports.is_in_utc(), wire_.is_mysql());
+    } catch (const IllegalState&) {
+      // A procedure runs on meanwhile, so the rest of its reply must still be read.
+      reply.flaw = std::current_exception();
+      mysql_stmt_free_result(prepared);
+    }
     line_.reports.has_insert_id |= mysql_stmt_insert_id(prepared) != 0;
     if (reply.succeeded == 1) {
       reply.result = {std::move(rows), affected, mysql_stmt_insert_id(prepared)};
@@ -254,6 +261,7 @@ void Trip::note_success(Reply& reply, bool had_rows) {
 
 Reply Trip::failure(Reply reply, MYSQL_STMT* prepared) {
   MYSQL* handle = wire_.handle();
+  reply.flaw = nullptr;
   reply.error = prepared != nullptr ? mysql_stmt_errno(prepared) : mysql_errno(handle);
   reply.sqlstate = prepared != nullptr ? mysql_stmt_sqlstate(prepared) : mysql_sqlstate(handle);
   reply.message = prepared != nullptr ? mysql_stmt_error(prepared) : mysql_error(handle);

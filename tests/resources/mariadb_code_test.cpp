@@ -27,9 +27,10 @@ TEST_CASE_METHOD(WithMariaDb, "with no transaction, a later call commits no half
 
 TEST_CASE_METHOD(WithMariaDb, "a deadlock that a procedure's handler takes is still a retryable one",
                  "[mariadb]") {
-  db_m.sql(
-      "CREATE PROCEDURE calm() BEGIN DECLARE EXIT HANDLER FOR SQLEXCEPTION DO 0; INSERT INTO items VALUES "
-      "(2); END");
+  const std::string handler =
+      GENERATE("DO 0", "INSERT INTO items VALUES (0)", "BEGIN ROLLBACK; RESIGNAL; END");
+  db_m.sql("CREATE PROCEDURE calm() BEGIN DECLARE EXIT HANDLER FOR SQLEXCEPTION " + handler +
+           "; INSERT INTO items VALUES (2); END");
   test::MariaSql other{db_m.server.port(), db_m.name};
   // The server picks the transaction that has written less.
   other("BEGIN; INSERT INTO items VALUES (2), (3), (4), (5), (6), (7), (8), (9)");
@@ -47,46 +48,65 @@ TEST_CASE_METHOD(WithMariaDb, "a deadlock that a procedure's handler takes is st
   CHECK(both().empty());
 }
 
-TEST_CASE_METHOD(WithMariaDb, "a value goes through a derived table whole, or is refused", "[mariadb]") {
-  db_m.sql("CREATE TABLE bodies (b mediumblob)");
-  const std::string long_text(70'000, 'x');
-  const std::string odd = "a\xff\x01";
-  const Parameter odd_bytes{std::as_bytes(std::span{odd})};
-  const auto through = [&](const std::string& query, const Parameter& value) {
+TEST_CASE_METHOD(WithMariaDb, "a procedure that leaves a transaction open is not said to have had no effect",
+                 "[mariadb]") {
+  db_m.sql(
+      "CREATE PROCEDURE careless(one int) BEGIN SET autocommit = 0; INSERT INTO items VALUES (one); COMMIT;"
+      " INSERT INTO items VALUES (9); END");
+  manager().run({.propagation = Propagation::never}, [&](Scope&) {
+    CHECK_THAT(message_of<IllegalState>([&] { exec("CALL careless(1)"); }),
+               Contains("committed before it stays"));
+    CHECK_THROWS_AS(exec("CALL careless(1)"), MariaDbError);
+    put(2);
+  });
+  CHECK(db_m.keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a bound value passes through a derived table as a literal does", "[mariadb]") {
+  db_m.sql(
+      "CREATE TABLE bodies (k int, b mediumblob); INSERT INTO items VALUES (1), (2);"
+      "CREATE TABLE owners (u binary(4)); INSERT INTO owners VALUES ('aaaa'), ('bbbb'), (NULL)");
+  const auto stored_by = [&](Statement statement, bool defers) {
+    statement.sql.insert(0, "INSERT INTO bodies ");
     return manager().run([&](Scope& tx) {
       tx.set_rollback_only();
-      exec("INSERT INTO bodies " + query, value);
-      return exec("SELECT max(b) FROM bodies")[0][0].as<std::string>();
+      const MariaDb::Session session = tx.on(m());
+      defers ? block_on(session.async_defer(statement, std::nullopt))
+             : void(block_on(session.async_exec(statement)));
+      std::multiset<std::string> rows;
+      for (const SqlRow& row : exec("SELECT CONCAT_WS(' ', k, LENGTH(b), SHA2(b, 224)) FROM bodies"))
+        rows.insert(row[0].as<std::string>());
+      return rows;
     });
   };
-  for (const char* const query :
-       {"SELECT * FROM (SELECT ? AS b) AS fresh",
-        "WITH fresh AS (select /* ? */ concat('(', '', ?) AS b) SELECT substr(b, 2) FROM fresh",
-        "SELECT b FROM (SELECT '' AS b UNION SELECT ?) AS fresh"}) {
-    CAPTURE(query);
-    if (test::is_mysql() || Contains("UNION").match(query)) {
-      CHECK_THAT(message_of<IllegalState>([&] { through(query, long_text); }),
-                 Contains("CAST(? AS CHAR(n))"));
-    } else {
-      CHECK((through(query, long_text) == long_text));
+  const auto bytes = [](const std::string& text) { return Parameter{std::as_bytes(std::span{text})}; };
+  const std::string long_text(70'000, 'x');
+  const std::string nearly_too_long(65'535, 'x');
+  const std::vector<std::pair<Parameter, std::string>> values{
+      {"spaces  ", "'spaces  '"},
+      {long_text, "'" + long_text + "'"},
+      {nearly_too_long, "'" + nearly_too_long + "'"},
+      {bytes("\xff\xfe\x01z"), "x'fffe017a'"},
+      {bytes(long_text + "\xff"), "CONCAT('" + long_text + "', x'ff')"}};
+
+  bool defers = false;
+  for (const std::string query : {"VALUES (1, ?)", "VALUES (1, NULLIF(?, ''))", "(SELECT 1, ?)",
+                                  "SELECT * FROM (SELECT 1 AS duplicate, ? AS b) AS fresh",
+                                  "WITH fresh AS (select /* ) */ concat('(', ?) AS b) SELECT 1, b FROM fresh",
+                                  "SELECT * FROM (SELECT 1, '' AS b UNION SELECT 2, ?) AS fresh",
+                                  "SELECT 1, TRIM(?) UNION ALL SELECT 2, ''",
+                                  "SELECT k, CONCAT(k, ?) FROM items WHERE NOT EXISTS (SELECT 1 FROM bodies)",
+                                  "SELECT DISTINCT 1, IF(k = 1, ?, 'other') FROM items",
+                                  "SELECT count(*), COALESCE(u, ?) AS owner FROM owners GROUP BY owner",
+                                  "SELECT * FROM (SELECT SUM(u = ?), '' FROM owners) AS sums"}) {
+    for (const auto& [value, literal] : values) {
+      CAPTURE(query, literal.substr(0, 12), literal.size());
+      CHECK(stored_by(Statement{query, value}, defers = !defers) ==
+            stored_by(Statement{std::string{query}.replace(query.find('?'), 1, literal)}, false));
     }
-    if (test::is_mysql()) {
-      CHECK_THAT(message_of<IllegalState>([&] { through(query, odd_bytes); }), Contains("CAST(? AS BINARY)"));
-    } else {
-      CHECK(through(query, odd_bytes) == odd);
-    }
-    CHECK(through(query, "short") == "short");
   }
-  CHECK((through("SELECT * FROM (SELECT CAST(? AS CHAR(70000)) AS b) AS fresh", long_text) == long_text));
-  CHECK((through("SELECT '' UNION SELECT CAST(? AS CHAR(70000))", long_text) == long_text));
-  CHECK(through("SELECT * FROM (SELECT CAST(? AS BINARY) AS b) AS fresh", odd_bytes) == odd);
-  for (const char* const query :
-       {"VALUES (?)", "SELECT ? FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM items)"}) {
-    CHECK((through(query, long_text) == long_text));
-    CHECK(through(query, odd_bytes) == odd);
-  }
-  CHECK(through("SELECT * FROM (SELECT 'found' FROM DUAL WHERE x'61ff01' = ?) AS fresh", odd_bytes) ==
-        "found");
+  CHECK_THAT(message_of<IllegalState>([&] { run({}, "SELECT DISTINCT '\\'', ?", bytes("z")); }),
+             Contains("backslash"));
 }
 
 TEST_CASE_METHOD(WithMariaDb, "a value in a VALUES list arrives whole, or is refused", "[mariadb]") {

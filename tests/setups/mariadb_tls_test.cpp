@@ -44,7 +44,12 @@ TEST_CASE("each ssl_mode verifies what it says, and a certificate can log in", "
   for (const std::string& options : {right, right + "&ssl_mode=VERIFY_IDENTITY",
                                      wrong + "&ssl_mode=preferred", wrong + "&ssl_mode=required"})
     CHECK(reach(world, url + options) == "encrypted");
-  CHECK(reach(world, misnamed + right + "&ssl_mode=verify_ca") == "encrypted");
+  CHECK(reach(world, url + right + "&ssl_mode=verify_ca") == "encrypted");
+  if (test::client_always_checks_names()) {
+    check_refusal(reach(world, misnamed + right + "&ssl_mode=verify_ca"));
+  } else {
+    CHECK(reach(world, misnamed + right + "&ssl_mode=verify_ca") == "encrypted");
+  }
   for (const std::string& each :
        {url + wrong, url + wrong + "&ssl_mode=verify_ca", url + "ssl_mode=verify_identity", misnamed + right,
         misnamed + right + "&ssl_mode=verify_identity"}) {

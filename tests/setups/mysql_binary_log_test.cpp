@@ -49,7 +49,9 @@ TEST_CASE("a branch that the binary log lacks rolls back, also for a user who ca
   };
 
   for (const char* const sql :
-       {"INSERT INTO quiet.pairs VALUES (2, 2)", "UPDATE quiet.pairs SET v = 2", "DELETE FROM quiet.pairs"}) {
+       {"INSERT INTO quiet.pairs VALUES (2, 2)", "UPDATE quiet.pairs SET v = 2", "DELETE FROM quiet.pairs",
+        "INSERT INTO quiet.pairs SELECT 3, 3 AS duplicate",
+        "WITH one AS (SELECT 1 AS k) UPDATE quiet.pairs JOIN one USING (k) SET v = 2"}) {
     const std::vector<std::function<void()>> ways{[&] { world.exec(sql); },
                                                   [&] { world.manager().current().on(world.m()).defer(sql); },
                                                   [&] {

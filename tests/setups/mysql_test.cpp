@@ -137,3 +137,19 @@ TEST_CASE_METHOD(Plain, "a resource group does not pass to the next transaction"
           [0][0]
               .as<std::string>() == "USR_default");
 }
+
+TEST_CASE_METHOD(Plain, "a procedure whose rows are refused is still heard to its end", "[.mysql]") {
+  db_m.sql(
+      "CREATE TABLE flags (f bit(16)); INSERT INTO flags VALUES (0x3132);"
+      "CREATE PROCEDURE pair(one int, other int) BEGIN START TRANSACTION; INSERT INTO items VALUES (one);"
+      " SELECT max(f) FROM flags; INSERT INTO items VALUES (other); COMMIT; END;"
+      "CREATE PROCEDURE nothing() BEGIN START TRANSACTION; COMMIT; END");
+  CHECK_THAT(message_of<IllegalState>([&] { run({}, "SELECT max(f) FROM flags"); }), Contains("BIT"));
+  manager().run({.propagation = Propagation::never}, [&](Scope&) {
+    CHECK_THROWS(exec("CALL pair(1, 1)"));
+    exec("CALL nothing()");
+  });
+  CHECK(db_m.keys().empty());
+  db_m.sql("CREATE PROCEDURE slow() BEGIN SELECT max(f) FROM flags; DO SLEEP(3600); END");
+  CHECK_THROWS_AS(run({.timeout = 500ms}, "CALL slow()"), TimedOut);
+}

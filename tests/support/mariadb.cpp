@@ -33,6 +33,8 @@ bool is_mysql() {
   return is;
 }
 
+bool client_always_checks_names() { return mysql_get_client_version() >= 30400; }
+
 MariaDbServer& MariaDbServer::shared() {
   static MariaDbServer server;
   return server;

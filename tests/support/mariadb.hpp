@@ -8,6 +8,8 @@ namespace test {
 
 /// Whether `tools/check servers` has put MySQL in MariaDB's place.
 [[nodiscard]] bool is_mysql();
+/// Whether Connector/C is 3.4 or later, which checks a certificate's name whenever it checks its signature.
+[[nodiscard]] bool client_always_checks_names();
 /// The one that suits that server.
 [[nodiscard]] inline std::string either(const std::string& on_mariadb, const std::string& on_mysql) {
   return is_mysql() ? on_mysql : on_mariadb;

@@ -106,8 +106,7 @@ Task<std::size_t> Marks::prune_some() {
       as_bytes(owner_), keep_.count()};
   const SqlResult old = co_await local.run(std::move(question));
   if (!old.empty()) {
-    // MySQL would take a bare one for text.
-    const std::vector<std::string> places(old.size(), is_postgres ? "?" : "CAST(? AS BINARY)");
+    const std::vector<std::string> places(old.size(), "?");
     Statement removal{edit_by_key(tables_.dialect(), "troth_marks", "id", places) + " AND owner = ?"};
     for (const SqlRow& row : old) removal.parameters.push_back(as_bytes(row[0].as<std::string>()));
     removal.parameters.push_back(as_bytes(owner_));

@@ -60,7 +60,8 @@ std::string now_in(Dialect dialect) {
              : "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
 }
 
-/// On MariaDB, the adapter sets that clock aside for the statement.
+/// On MariaDB, the adapter sets that clock aside for the statement. On MySQL, this is an hour off if
+/// that clock is set to the other side of a change to summer time.
 std::string real_now_in(Dialect dialect) {
   if (dialect == Dialect::postgres) return now_in(dialect);
   return "(" + now_in(dialect) + " /*!80000 + TIMESTAMPDIFF(MICROSECOND, NOW(3), SYSDATE(3)) DIV 1000 */)";
