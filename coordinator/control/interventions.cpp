@@ -114,6 +114,18 @@ Decision new_decision(const Context& context, const TransactionId& id, const std
   return decision;
 }
 
+/// A branch that is gone, on a server that keeps no record, is taken to have followed the decision. So what
+/// has ended must be noted before that is reversed.
+void keep_endings(const TransactionReport& transaction, Decision& decision) {
+  for (Participant& participant : decision.participants) {
+    const auto branch =
+        std::ranges::find(transaction.branches, participant.resource, &BranchReport::resource);
+    if (branch == transaction.branches.end()) continue;
+    if (branch->state == BranchState::committed) participant.ending = Ending::committed;
+    if (branch->state == BranchState::rolled_back) participant.ending = Ending::rolled_back;
+  }
+}
+
 void check_original_is_unused(const Resource& copy, const Ancestry& ancestry, const std::vector<Run>& runs) {
   for (const Run& run : runs) {
     const auto is_original = [&](const Site& site) {
@@ -170,6 +182,7 @@ Task<> resolve(const Context& context, const std::string& id, Ending intent, boo
     co_await refuse_if_alive_elsewhere(context, *run);
   Decision decision =
       recorded ? *recorded : new_decision(context, *parsed, runs, report, transaction, intent);
+  if (recorded && recorded->intent != intent) keep_endings(transaction, decision);
   decision.intent = intent;
   decision.stalled = true;
   std::string action = std::string{"resolve --"} + (intent == Ending::committed ? "commit" : "rollback") +

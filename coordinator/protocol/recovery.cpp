@@ -24,11 +24,23 @@ bool speaks_for(const Evidence& evidence, const Participant& participant) {
 }
 
 /// Whether the scanned server has only replicated a branch of another resource. To end it would stop that.
-bool is_a_replicated_branch(const Evidence& evidence, const Decision& decision, const Xid& xid) {
-  return std::ranges::any_of(decision.participants, [&](const Participant& participant) {
-    return participant.resource != evidence.resource && participant.stage == Stage::database &&
-           xid_of(decision, participant) == xid && !speaks_for(evidence, participant);
-  });
+bool is_a_replicated_branch(const Evidence& evidence, const Decision* decision, const Xid& xid) {
+  if (xid.branch == Xid::branch_for(evidence.resource)) return false;
+  if (decision != nullptr) {
+    return std::ranges::any_of(decision->participants, [&](const Participant& participant) {
+      return participant.stage == Stage::database && xid_of(*decision, participant) == xid &&
+             !speaks_for(evidence, participant);
+    });
+  }
+  const Run* run = find_run(evidence.runs, xid.transaction.run);
+  if (run == nullptr) return false;
+  bool has_a_site = false;
+  for (const Site& site : run->sites) {
+    if (Xid::branch_for(site.resource) != xid.branch) continue;
+    if (is_scanned(evidence, site.server)) return false;
+    has_a_site = true;
+  }
+  return has_a_site;
 }
 
 /// Whether the server has had one history since the transaction began, and so has lost no commit of it. Only
@@ -102,8 +114,9 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
     const Decision* decision = decided == decisions.end() ? nullptr : decided->second;
     if (is_left_to_its_run(evidence.runs, evidence.live.run, xid->transaction, decision)) {
       steps.push_back({Action::leave_running, branch, xid});
+    } else if (is_a_replicated_branch(evidence, decision, *xid)) {
+      steps.push_back({Action::leave_copy, branch, xid});
     } else if (decision != nullptr) {
-      if (is_a_replicated_branch(evidence, *decision, *xid)) continue;
       steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decision}));
     } else {
       steps.push_back({without_decision(evidence, *xid), branch, xid});

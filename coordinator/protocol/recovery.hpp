@@ -52,6 +52,7 @@ enum class Action {
   leave_running,
   leave_inherited,      ///< Undecided, but the journal is a copy.
   leave_other_history,  ///< Undecided, but the server may have gone back to before its commit.
+  leave_copy,           ///< Another resource's, which this server has only replicated.
   leave_unknown_run,
   leave_newer_format,
   leave_foreign,

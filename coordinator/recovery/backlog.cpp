@@ -12,7 +12,7 @@ Listener::Backlog BacklogTally::add(const Pass& pass, const std::vector<Decision
     const protocol::Step& step = finding.step;
     if (!step.xid || step.decision != nullptr || finding.state != BranchState::prepared) continue;
     const bool has_an_owner =
-        step.action == protocol::Action::leave_running ||
+        step.action == protocol::Action::leave_running || step.action == protocol::Action::leave_copy ||
         (step.xid->transaction.run != evidence.live.run &&
          std::ranges::count(evidence.scan.connected_runs, step.xid->transaction.run) > 0);
     if (!has_an_owner) here[step.xid->transaction] = step.branch.since;

@@ -50,7 +50,8 @@ bool is_on_a_queue(const protocol::Step& step) {
 /// preparer's.
 bool has_ended_a_copy(const Finding& finding) {
   const protocol::Step& step = finding.step;
-  if (!finding.acted || step.decision == nullptr || step.participant != nullptr) return false;
+  const bool has_ended = finding.state == BranchState::committed || finding.state == BranchState::rolled_back;
+  if (!has_ended || step.decision == nullptr || step.participant != nullptr) return false;
   return std::ranges::any_of(step.decision->participants, [&](const Participant& each) {
     return each.stage == Stage::database && protocol::xid_of(*step.decision, each) == step.xid;
   });
@@ -183,6 +184,14 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
   const std::string& resource = evidence.resource;
   const protocol::Step& step = finding.step;
   if (step.xid && live_.contains(step.xid->transaction)) return;
+  if (step.action == Action::leave_copy) {
+    std::ranges::find(resources_, resource, &ResourceReport::name)
+        ->warnings.push_back("its server has a copy of another resource's branch, " +
+                             printable(step.branch.id) +
+                             "\nhint: replication ends it. If this server has taken that resource's place, "
+                             "give that resource its url");
+    return;
+  }
   const std::string id = step.xid ? to_string(step.xid->transaction) : step.branch.id;
   // Foreign ids are unique only within one server.
   Entry& entry = entries_[step.xid ? id : id + '\0' + resource];
@@ -203,7 +212,8 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
   } else if (branch.state == BranchState::unknown) {
     branch.detail = "it has ended on another server or resource than the one that prepared it";
   }
-  if (branch.server.empty()) branch.server = evidence.scan.server;
+  const bool is_its_own = step.xid && step.xid->branch == Xid::branch_for(resource);
+  if (branch.server.empty() || (is_its_own && step.decision == nullptr)) branch.server = evidence.scan.server;
   branch.blocked_sessions = step.branch.blocked_sessions;
 }
 

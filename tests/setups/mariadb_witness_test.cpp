@@ -100,12 +100,52 @@ TEST_CASE_METHOD(Replicated, "a resource whose server replicates another's leave
   world.open();
   world.manager().add<MariaDb>("reports",
                                "mysql://troth:secret@127.0.0.1:" + std::to_string(replica.port()) + "/mysql");
-  CHECK(!world.manager().recover().clean());
+  const Report report = world.manager().recover();
+  CHECK(!report.clean());
+  const auto reports = std::ranges::find(report.resources, "reports", &ResourceReport::name);
+  CHECK_THAT(reports->warnings.at(reports->warnings.size() - 1),
+             Contains("copy of another resource's branch"));
   CHECK(on_replica("XA RECOVER").size() == 1);
 
   CHECK(recovers(world));
   CHECK(world.both() == Keys{1});
   CHECK(comes_to_have_the_row());
+}
+
+TEST_CASE_METHOD(Replicated, "a replicated copy does not put an undecided transaction in question",
+                 "[mariadb_setups]") {
+  world.options.background_recovery = false;
+  static_cast<void>(world.m());
+  world.journal().before_decision = [](const Decision&) { throw Declined{}; };
+  const std::string id = thrown<InDoubt>([&] { world.transfer(1); }).transaction();
+  world.close();
+  REQUIRE(comes_to_have_the_branch());
+  const std::string reports =
+      "type = 'mysql'\nurl = 'mysql://troth:secret@127.0.0.1:" + std::to_string(replica.port()) + "/mysql'\n";
+  world.config("[resources.before]\n" + reports + "[resources.m]\ntype = 'mysql'\nurl = '" + world.url_m +
+               "'\n[resources.then]\n" + reports);
+  CHECK_THAT(world.command({"resolve", id, "--commit", "--yes"}).err, Contains("--force"));
+  CHECK(world.command({"resolve", id, "--rollback", "--yes"}).status == 0);
+  world.transfer(2);
+  CHECK(world.both() == Keys{2});
+  CHECK(comes_to_have_the_row());
+}
+
+TEST_CASE_METHOD(WithMariaDb, "a forced rollback reports the branch that had committed", "[mariadb_setups]") {
+  options.background_recovery = false;
+  static_cast<void>(m());
+  journal().after_decision = [](const Decision&) { throw Declined{}; };
+  const std::string id = thrown<InDoubt>([&] { transfer(1); }).transaction();
+  close();
+  const std::string right = std::exchange(url_a, test::postgres_url(db_a.server.port(), "missing"));
+  config_m();
+  command({"recover"});
+  url_a = right;
+  config_m();
+  CHECK(command({"resolve", id, "--rollback", "--force", "--yes"}).status != 0);
+  CHECK(db_a.keys().empty());
+  CHECK(db_m.keys() == Keys{1});
+  CHECK_THAT(command({"status"}).out, Contains("heuristic"));
 }
 
 TEST_CASE("a database that was split off another does not speak for the branch of that one",
