@@ -98,11 +98,7 @@ Task<> MariaDbBranch::defer(Statement statement, std::optional<std::size_t> rows
   co_await tenure_.take_connection();
   if (!reading.changes_session && !reading.is_for_text) {
     if (connection().must_learn_zone(statement)) co_await learn_zone();
-    try {
-      cast_what_would_change(statement, connection().is_mysql());
-    } catch (...) {
-      tenure_.fail(std::current_exception(), Doom::for_good);
-    }
+    give_types_to_parameters(statement, connection().is_mysql(), connection().has_escapes());
     co_return exchange_.defer(std::move(statement), reading, rows);
   }
 
@@ -146,11 +142,11 @@ Task<> MariaDbBranch::step_aside(Database::Numbering numbering) {
 }
 
 Task<SqlResult> MariaDbBranch::run(Statement statement, const Reading& reading, Author author) {
+  give_types_to_parameters(statement, connection().is_mysql(), connection().has_escapes());
   const bool as_text = reading.is_for_text && connection().is_mysql() && statement.parameters.empty();
   Request request{as_text ? Request::Kind::text : Request::Kind::statement, std::move(statement)};
   Exchange::Result result;
   try {
-    cast_what_would_change(request.statement, connection().is_mysql());
     if (context().autocommit) {
       co_await catch_up(author);
       exchange_.expect(reading);

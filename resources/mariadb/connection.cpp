@@ -204,6 +204,10 @@ bool Connection::commits_each_statement() const {
   return (line_.wire.status() & SERVER_STATUS_AUTOCOMMIT) != 0;
 }
 
+bool Connection::has_escapes() const {
+  return (line_.wire.status() & SERVER_STATUS_NO_BACKSLASH_ESCAPES) == 0;
+}
+
 void Connection::check_for_goodbye() {
   pollfd question{socket(), POLLRDHUP, 0};
   if (!is_broken() && ::poll(&question, 1, 0) > 0) line_.wire.note_broken("the server has closed it");

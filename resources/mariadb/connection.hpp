@@ -55,6 +55,8 @@ class Connection final : public sql::Connection {
   /// As of the connect, and as CURRENT_ROLE() gives it.
   [[nodiscard]] const std::string& first_role() const { return first_role_; }
   [[nodiscard]] bool commits_each_statement() const;
+  /// Whether a backslash in a string is an escape, which depends on sql_mode.
+  [[nodiscard]] bool has_escapes() const;
 
   [[nodiscard]] const Identity& identity() const { return identity_; }
   [[nodiscard]] bool is_mysql() const { return line_.wire.is_mysql(); }

@@ -26,7 +26,7 @@ struct Level {
 
 bool unites(std::string_view word) { return is_one_of(word, {"UNION", "INTERSECT", "EXCEPT"}); }
 bool groups(std::string_view word) {
-  return is_one_of(word, {"GROUP", "DISTINCT", "PARTITION"}) || unites(word);
+  return is_one_of(word, {"GROUP", "DISTINCT", "DISTINCTROW", "PARTITION"}) || unites(word);
 }
 
 std::vector<Mark> marks_in(const Tokens& tokens) {
@@ -41,9 +41,7 @@ std::vector<Mark> marks_in(const Tokens& tokens) {
     if (word == "?") {
       marks.push_back({level.place, i});
     } else if (word == "(") {
-      // NULLIF needs no table to compare bytes as text.
-      const Level inner{.place = before == "NULLIF" && level.place == Place::elsewhere ? Place::columns
-                                                                                       : level.place};
+      const Level inner{.place = level.place};
       levels.push_back(inner);
     } else if (word == ")") {
       if (levels.size() > 1) levels.pop_back();
@@ -63,16 +61,20 @@ bool is_long(const Parameter& value, bool is_mysql) {
   return value.data().size() > (is_mysql ? UINT16_MAX / 4 : UINT16_MAX);
 }
 
-/// Empty if it needs none.
-std::string type_for(const Parameter& value, bool is_mysql, const Tokens& tokens) {
-  const std::size_t size = value.data().size();
-  if (value.kind() == Kind::bytes && (is_mysql || std::ranges::any_of(tokens.words, groups)))
-    return is_long(value, is_mysql) ? "BINARY(" + std::to_string(size) + ")" : "BINARY";
-  // Text is not padded, so a few lengths serve for all, and share their prepared statements.
-  if (value.kind() == Kind::text && is_long(value, is_mysql) &&
-      (is_mysql || std::ranges::any_of(tokens.words, unites)))
-    return "CHAR(" + std::to_string(std::bit_ceil(size)) + ")";
-  return "";
+bool needs_a_type(const Parameter& value, Place place, bool is_mysql, const Tokens& tokens) {
+  if (value.kind() == Kind::bytes && is_mysql) return true;
+  if (place != Place::columns) return false;
+  if (value.kind() == Kind::bytes) return std::ranges::any_of(tokens.words, groups);
+  return value.kind() == Kind::text && is_long(value, is_mysql) &&
+         (is_mysql || std::ranges::any_of(tokens.words, unites));
+}
+
+/// Nothing is padded, so a few sizes serve for all, and share their prepared statements.
+std::string typed_mark_for(const Parameter& value) {
+  constexpr std::size_t past_a_tinyblob = 256;
+  const std::size_t size = std::max(std::bit_ceil(value.data().size()), past_a_tinyblob);
+  return std::string{" IF(1, ?, REPEAT("} + (value.kind() == Kind::bytes ? "_binary'x'" : "'x'") + ", " +
+         std::to_string(size) + "))";
 }
 
 bool is_cast_to_a_size(const std::vector<std::string>& words, std::size_t mark) {
@@ -82,26 +84,19 @@ bool is_cast_to_a_size(const std::vector<std::string>& words, std::size_t mark) 
 
 }  // namespace
 
-void cast_what_would_change(Statement& statement, bool is_mysql) {
+void give_types_to_parameters(Statement& statement, bool is_mysql, bool has_escapes) {
   const std::vector<Parameter>& values = statement.parameters;
   const auto may_change = [&](const Parameter& value) {
     return value.kind() == Kind::bytes || is_long(value, is_mysql);
   };
   if (std::ranges::none_of(values, may_change)) return;
-  const Tokens tokens{statement.sql};
+  const Tokens tokens{statement.sql, has_escapes};
   const std::vector<Mark> marks = marks_in(tokens);
-  // Where a string ends after these depends on sql_mode.
-  const bool is_unsure =
-      statement.sql.find("\\'") != std::string::npos || statement.sql.find("\\\"") != std::string::npos;
-  for (std::size_t i = std::min(marks.size(), values.size()); i-- > 0;) {
-    const std::string type = marks[i].place == Place::columns ? type_for(values[i], is_mysql, tokens) : "";
-    if (type.empty()) continue;
-    if (is_unsure) {
-      throw IllegalState{"parameter " + std::to_string(i + 1) +
-                         " needs a CAST, and a backslash before a quote leaves its place in doubt"
-                         "\nhint: bind that string too, or write a quote in it twice"};
-    }
-    statement.sql.replace(tokens.offsets[marks[i].token], 1, " CAST(? AS " + type + ")");
+  // A procedure's parameters have their types, and one that it sets must be a bare mark.
+  if (marks.size() != values.size() || tokens.words.front() == "CALL") return;
+  for (std::size_t i = marks.size(); i-- > 0;) {
+    if (needs_a_type(values[i], marks[i].place, is_mysql, tokens))
+      statement.sql.replace(tokens.offsets[marks[i].token], 1, typed_mark_for(values[i]));
   }
 }
 

@@ -15,7 +15,7 @@ bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z')
 char in_upper_case(char c) { return c >= 'a' && c <= 'z' ? static_cast<char>(c - 'a' + 'A') : c; }
 
 /// The length of the comment, string or quoted name that the text starts with. Otherwise 1.
-std::size_t length_to_skip(std::string_view text) {
+std::size_t length_to_skip(std::string_view text, bool has_escapes = true) {
   // The server runs what is inside these.
   if (text.starts_with("/*!")) return 3;
   if (text.starts_with("/*M!")) return 4;
@@ -24,7 +24,8 @@ std::size_t length_to_skip(std::string_view text) {
     return text.find('\n');
   if (text[0] != '\'' && text[0] != '"' && text[0] != '`') return 1;
   std::size_t end = 1;
-  while (end < text.size() && text[end] != text[0]) end += text[end] == '\\' && text[0] != '`' ? 2U : 1U;
+  while (end < text.size() && text[end] != text[0])
+    end += has_escapes && text[end] == '\\' && text[0] != '`' ? 2U : 1U;
   return end + 1;
 }
 
@@ -132,9 +133,10 @@ Reading read_sql(std::string_view sql) {
   return reading;
 }
 
-Tokens::Tokens(std::string_view sql) {
+Tokens::Tokens(std::string_view sql, bool has_escapes) {
   bool is_in_a_word = false;
-  for (std::size_t at = 0; at < sql.size(); at += std::min(length_to_skip(sql.substr(at)), sql.size())) {
+  for (std::size_t at = 0; at < sql.size();
+       at += std::min(length_to_skip(sql.substr(at), has_escapes), sql.size())) {
     const char c = in_upper_case(sql[at]);
     const bool goes_on = is_in_a_word && is_in_a_name(c) && c != '`' && c != '"';
     is_in_a_word = goes_on || is_letter(c) || c == '.' || c == '@';

@@ -36,7 +36,7 @@ struct Reading {
 
 /// A statement's words, brackets and question marks. None is from a comment or from quotes.
 struct Tokens {
-  explicit Tokens(std::string_view sql);
+  explicit Tokens(std::string_view sql, bool has_escapes = true);
 
   /// The place of ON DUPLICATE KEY UPDATE among them, or else their number.
   [[nodiscard]] std::size_t start_of_upsert() const;

@@ -96,7 +96,7 @@ TEST_CASE_METHOD(WithMariaDb, "a bound value passes through a derived table as a
                                   "SELECT * FROM (SELECT 1, '' AS b UNION SELECT 2, ?) AS fresh",
                                   "SELECT 1, TRIM(?) UNION ALL SELECT 2, ''",
                                   "SELECT k, CONCAT(k, ?) FROM items WHERE NOT EXISTS (SELECT 1 FROM bodies)",
-                                  "SELECT DISTINCT 1, IF(k = 1, ?, 'other') FROM items",
+                                  "SELECT DISTINCTROW 1, IF(k = 1, ?, 'other') FROM items",
                                   "SELECT count(*), COALESCE(u, ?) AS owner FROM owners GROUP BY owner",
                                   "SELECT * FROM (SELECT SUM(u = ?), '' FROM owners) AS sums"}) {
     for (const auto& [value, literal] : values) {
@@ -105,8 +105,24 @@ TEST_CASE_METHOD(WithMariaDb, "a bound value passes through a derived table as a
             stored_by(Statement{std::string{query}.replace(query.find('?'), 1, literal)}, false));
     }
   }
-  CHECK_THAT(message_of<IllegalState>([&] { run({}, "SELECT DISTINCT '\\'', ?", bytes("z")); }),
-             Contains("backslash"));
+}
+
+TEST_CASE_METHOD(WithMariaDb, "bound bytes and long text compare as literals do, and strings stay as written",
+                 "[mariadb]") {
+  db_m.sql("CREATE TABLE names (n mediumtext COLLATE utf8mb4_unicode_ci); INSERT INTO names VALUES ('Ann')");
+  const auto bytes = [](std::string_view text) { return Parameter{std::as_bytes(std::span{text})}; };
+  manager().run([&](Scope&) {
+    CHECK(exec("SELECT n FROM names GROUP BY n HAVING n = ?", bytes("ann")).size() == 1);
+    CHECK(exec("SELECT n FROM names UNION SELECT ?", std::string(70'000, 'x')).size() == 2);
+    CHECK(exec("SELECT 1 FROM names WHERE ? = ?", bytes("a\xff"), bytes("a\xfe")).empty());
+    const auto quoted = [&](const std::string& sql) {
+      const SqlResult result = exec(sql, bytes("\xff"));
+      return result[0][0].as<std::string>() + result[0][1].as<std::string>();
+    };
+    CHECK(quoted(R"(SELECT DISTINCT '\'?', ?)") == "'?\xff");
+    exec("SET sql_mode = NO_BACKSLASH_ESCAPES");
+    CHECK(quoted(R"(SELECT DISTINCT '\', CONCAT(?, '?'))") == "\\\xff?");
+  });
 }
 
 TEST_CASE_METHOD(WithMariaDb, "a value in a VALUES list arrives whole, or is refused", "[mariadb]") {
