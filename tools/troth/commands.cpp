@@ -156,7 +156,9 @@ Output resolve(const config::Plan& plan, const Arguments& arguments) {
       preview += wrap(resource["name"].get<std::string>() + ": if it has a branch, once it answers", 2);
   }
   preview += wrap(
-      "Branches that have ended stay as they are. If one ended the other way, the transaction will be split.",
+      "Branches that have ended stay as they are. If one ended the other way, the transaction will be split."
+      " Troth may not notice that for a resource that shows no branch above, or that is down, so check its "
+      "data.",
       0, 0);
   return intervene(plan, arguments, std::move(request), preview);
 }
