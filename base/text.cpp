@@ -1,5 +1,7 @@
 #include <troth/text.hpp>
 
+#include "base/utf8.hpp"
+
 #include <fmt/core.h>
 
 namespace troth {
@@ -7,20 +9,11 @@ namespace {
 
 /// The length of the well-formed UTF-8 character at the start, or 0 if it is none, or a control.
 std::size_t printable_length(std::string_view text) {
-  const auto byte = [&](std::size_t i) { return i < text.size() ? static_cast<unsigned char>(text[i]) : 0U; };
-  const unsigned lead = byte(0);
-  if (lead < 0x80) return lead >= 0x20 && lead != 0x7f ? 1 : 0;
-  if (lead < 0xc2 || lead > 0xf4) return 0;
-
-  const std::size_t length = lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4;
-  unsigned point = lead & (0x7fU >> length);
-  for (std::size_t i = 1; i < length; ++i) {
-    if ((byte(i) & 0xc0U) != 0x80) return 0;
-    point = point << 6U | (byte(i) & 0x3fU);
-  }
-  const unsigned least = length == 2 ? 0xa0 : length == 3 ? 0x800 : 0x10000;
-  const bool surrogate = point >= 0xd800 && point <= 0xdfff;
-  return point >= least && point <= 0x10ffff && !surrogate ? length : 0;
+  const auto lead = static_cast<unsigned char>(text.front());
+  const std::size_t length = detail::utf8_length(text);
+  const bool is_a_control = lead < 0x20 || lead == 0x7f ||
+                            (lead == 0xc2 && length == 2 && static_cast<unsigned char>(text[1]) < 0xa0);
+  return is_a_control ? 0 : length;
 }
 
 }  // namespace

@@ -1,5 +1,6 @@
 #include "resources/mariadb/derived_columns.hpp"
 
+#include "base/utf8.hpp"
 #include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/conventions.hpp"
 
@@ -70,11 +71,18 @@ bool needs_a_type(const Parameter& value, Place place, bool is_mysql, const Toke
 }
 
 /// Nothing is padded, so a few sizes serve for all, and share their prepared statements.
-std::string typed_mark_for(const Parameter& value) {
+std::string typed_mark_for(const Parameter& value, bool is_mysql) {
   constexpr std::size_t past_a_tinyblob = 256;
-  const std::size_t size = std::max(std::bit_ceil(value.data().size()), past_a_tinyblob);
-  return std::string{" IF(1, ?, REPEAT("} + (value.kind() == Kind::bytes ? "_binary'x'" : "'x'") + ", " +
-         std::to_string(size) + "))";
+  const std::string& data = value.data();
+  const bool is_bytes = value.kind() == Kind::bytes;
+  // MySQL 8.4 takes the constant's word that all is ASCII, and then converts nothing to a column's character
+  // set.
+  const bool is_ascii = std::ranges::none_of(data, [](char c) { return (c & 0x80) != 0; });
+  const char* const constant = is_bytes ? "_binary'x'" : is_ascii || !is_mysql ? "'x'" : "_utf8mb4 x'C3A9'";
+  const std::string mark = std::string{" IF(1, ?, REPEAT("} + constant + ", " +
+                           std::to_string(std::max(std::bit_ceil(data.size()), past_a_tinyblob)) + "))";
+  // Beside a column of text, MariaDB would put a question mark for each byte that is not of a character.
+  return is_bytes && !is_mysql && !detail::is_utf8(data) ? " CAST(" + mark + " AS BINARY)" : mark;
 }
 
 bool is_cast_to_a_size(const std::vector<std::string>& words, std::size_t mark) {
@@ -96,7 +104,7 @@ void give_types_to_parameters(Statement& statement, bool is_mysql, bool has_esca
   if (marks.size() != values.size() || tokens.words.front() == "CALL") return;
   for (std::size_t i = marks.size(); i-- > 0;) {
     if (needs_a_type(values[i], marks[i].place, is_mysql, tokens))
-      statement.sql.replace(tokens.offsets[marks[i].token], 1, typed_mark_for(values[i]));
+      statement.sql.replace(tokens.offsets[marks[i].token], 1, typed_mark_for(values[i], is_mysql));
   }
 }
 

@@ -125,6 +125,27 @@ TEST_CASE_METHOD(WithMariaDb, "bound bytes and long text compare as literals do,
   });
 }
 
+TEST_CASE_METHOD(WithMariaDb, "a value beside a column of another character set is kept or refused",
+                 "[mariadb]") {
+  db_m.sql(
+      "CREATE TABLE texts (old mediumtext CHARSET latin1, young text); INSERT INTO texts VALUES ('a', 'a');"
+      "CREATE TABLE copies LIKE texts; CREATE TABLE blobs (b blob)");
+  const auto is_refused = [&](const char* sql, const Parameter& value) {
+    try {
+      run({}, sql, value);
+      return false;
+    } catch (const MariaDbError&) {
+      return true;
+    }
+  };
+  if (!is_refused("INSERT INTO copies (old) SELECT CONCAT(old, ?) FROM texts",
+                  "\xc3\xa9" + std::string(20'000, 'x')))
+    CHECK(db_m.sql("SELECT HEX(LEFT(old, 3)) FROM copies") == Strings{"61E978"});
+  const std::string odd = "b\xff";
+  if (!is_refused("INSERT INTO blobs SELECT young FROM texts UNION SELECT ?", std::as_bytes(std::span{odd})))
+    CHECK(db_m.sql("SELECT HEX(b) FROM blobs ORDER BY b") == Strings{"61", "62FF"});
+}
+
 TEST_CASE_METHOD(WithMariaDb, "a value in a VALUES list arrives whole, or is refused", "[mariadb]") {
   const auto listed = [&](const std::string& cell) {
     const std::string row = test::either("", "ROW");
