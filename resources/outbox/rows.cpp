@@ -157,16 +157,28 @@ Task<> Rows::confirm_commits(std::string server) {
   co_await local.commit();
 }
 
+/// On MariaDB, a locking search of an index keeps the entry of a row that it skips. The relay that has the
+/// row needs that entry to delete it, and a deadlock there repeats a message. So rows are locked by their
+/// numbers.
 Task<std::size_t> Rows::change(const char* index, Statement condition, std::string assignment,
                                bool resumes_their_keys) {
-  condition.sql = "SELECT number, order_key FROM " + by(index) + " WHERE box = ? AND " + condition.sql +
-                  " LIMIT " + std::to_string(rows_at_once) + " FOR UPDATE SKIP LOCKED";
   condition.parameters.insert(condition.parameters.begin(), box());
-  std::size_t total = 0;
-  for (std::size_t count = rows_at_once; count == rows_at_once; total += count) {
+  const auto selection = [&](const char* way, const std::string& rest) {
+    Statement statement = condition;
+    statement.sql = "SELECT number, order_key FROM " + by(way) + " WHERE box = ? AND " + condition.sql + rest;
+    return statement;
+  };
+  for (std::size_t total = 0;;) {
+    Statement search = selection(index, " LIMIT " + std::to_string(rows_at_once));
+    const SqlResult seen = co_await tables_.run(std::move(search));
+    if (seen.empty()) co_return total;
+    std::vector<std::string> candidates;
+    for (const SqlRow& row : seen) candidates.push_back(std::to_string(row[0].as<std::int64_t>()));
+
     tables::Tables::Local local = tables_.begin();
-    Statement question = condition;
-    const SqlResult found = co_await local.run(std::move(question));
+    Statement locking =
+        selection("PRIMARY", " AND number IN " + tables::sql_list(candidates) + " FOR UPDATE SKIP LOCKED");
+    const SqlResult found = co_await local.run(std::move(locking));
     std::vector<std::int64_t> numbers;
     std::set<std::string> keys;
     for (const SqlRow& row : found) {
@@ -179,9 +191,9 @@ Task<std::size_t> Rows::change(const char* index, Statement condition, std::stri
     }
     co_await local.commit();
     for (const std::string& key : keys) co_await resume(key);
-    count = numbers.size();
+    total += numbers.size();
+    if (numbers.empty() || seen.size() < rows_at_once) co_return total;
   }
-  co_return total;
 }
 
 Task<> Rows::promote() {

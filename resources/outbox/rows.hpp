@@ -11,7 +11,8 @@ extern const tables::Schema schema;
 [[nodiscard]] std::vector<std::string> as_sql(const std::vector<std::int64_t>& numbers);
 [[nodiscard]] std::string text_or_empty(const SqlField& field);
 
-/// The messages and holds of one outbox. No statement here waits for a row's lock. Thread-safe.
+/// The messages and holds of one outbox. No statement here waits for a row that another has claimed.
+/// Thread-safe.
 ///
 /// A row's `due` is 0 if it is ready, -1 if it is parked, and otherwise the time at which it is ready again.
 class Rows {

@@ -234,6 +234,25 @@ TEST_CASE_METHOD(WithOutbox, "a message goes on if the parked one is dropped whi
   close();
 }
 
+TEST_CASE_METHOD(WithOutbox, "a drop beside a relay's batch of the same key repeats no message", "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  park_with_one_behind();
+  const std::string id = send("dropped", "one");
+  REQUIRE(outbox().drain(30s));
+  std::future<bool> dropping;
+  mailbox.on_delivery = [&](const OutboxMessage& message) {
+    if (message.body != "bad" || dropping.valid()) return;
+    dropping = std::async(std::launch::async, [&] { return outbox().drop(id); });
+    dropping.wait_for(1s);  // On MariaDB, it waits for this batch.
+  };
+  sql("UPDATE troth_outbox SET due = -1 WHERE id = '" + id + "'");
+  sql("UPDATE troth_outbox SET due = 0 WHERE attempts > 0");
+  CHECK(eventually([&] { return outbox().drain(30s) && count("troth_outbox") == 0; }));
+  CHECK(mailbox.bodies() == Strings{"bad", "behind"});
+  CHECK(dropping.get());
+  close();
+}
+
 TEST_CASE_METHOD(WithOutbox, "a message that fails once keeps its place, and an outage counts against none",
                  "[outbox]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
