@@ -1,7 +1,6 @@
 #include "resources/mariadb/branch.hpp"
 
 #include "resources/mariadb/derived_columns.hpp"
-#include "resources/mariadb/detaching.hpp"
 #include "resources/mariadb/durable.hpp"
 #include "resources/mariadb/flavour.hpp"
 
@@ -12,34 +11,10 @@ using Author = Exchange::Author;
 using sql::Doom;
 using sql::savepoint_name;
 
-/// What a session says of itself after its prepare.
-enum Aftermath : std::size_t { session, is_read_only, is_read_only_for_all, engines };
-
-/// It sets a flag that few transactions have, and so has all of them reported.
-const char* const reporting_flags = "DO UUID()";
-
 /// With unique_checks off, InnoDB loads an empty table with no undo log. At a later duplicate it undoes the
 /// whole branch, with no error if that is ignored. The setting is only a hint, and a savepoint ends such a
 /// load.
 const char* const restoring_checks = "SET unique_checks = 1; SAVEPOINT troth_load";
-
-const char* const lasting_tables = R"(
-  SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
-  WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES'
-    AND table_schema NOT IN ('mysql', 'sys', 'performance_schema') LIMIT 1)";
-
-std::exception_ptr refusal_for(const Check& obstacle) {
-  return std::make_exception_ptr(ResourceError{obstacle.finding + "\nhint: " + obstacle.fix});
-}
-
-std::exception_ptr lasting_write(const std::string& resource, bool is_certain = true) {
-  return std::make_exception_ptr(IllegalState{
-      std::string{"a statement "} + (is_certain ? "changed" : "may have changed") + " a table on resource " +
-      quote(resource) + " whose engine, such as MyISAM, has no transactions. " +
-      (is_certain ? "That" : "Any such") +
-      " change stays, and all the rest rolls back"
-      "\nhint: convert the table to InnoDB, or write to it in a not_supported scope"});
-}
 
 Task<> execute_into(Reply& reply, Connection& connection, const Request& request, const Event& cut,
                     const Event& done) {
@@ -86,8 +61,7 @@ Task<SqlResult> MariaDbBranch::exec(Statement statement) {
   const Reading reading = admit(statement);
   co_await tenure_.take_connection();
   if (!reading.asks_about_the_last && connection().must_learn_zone(statement)) co_await learn_zone();
-  has_temporary_table_ |= reading.names_a_temporary_table && !connection().is_mysql();
-  wrote_ |= reading.hides_writes && !context().read_only;
+  writes_.expect(reading);
   co_return co_await run(std::move(statement), reading, Author::user);
 }
 
@@ -196,14 +170,6 @@ Task<> MariaDbBranch::kill_query_when_aborted(const Event& done, const Event& cu
   cut.set();
 }
 
-/// Says whether the server has reported any since the last call.
-bool MariaDbBranch::note_flags() {
-  const Flags flags = connection().take_flags();
-  opened_a_lasting_table_ |= flags.opened_a_lasting_table;
-  wrote_ |= flags.wrote;
-  return flags.were_reported;
-}
-
 /// Throws if the statement has failed, or has done what no transaction may.
 Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& reading) {
   const Reply& reply = result.reply;
@@ -231,14 +197,7 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
     tenure_.fail(sql::ended_by_hand(server_.name()), Doom::for_good);
   }
 
-  note_flags();
-  const bool hides_flags =
-      reply.flags_were_lost || (connection().is_mysql() && reply.had_rows && reading.calls_code);
-  // Statements that followed a deferred one may have run too.
-  const bool may_have_written = reply.error != 0 || (error && result.is_of_a_deferred);
-  const bool has_sent = reply.succeeded > 0 || error;
-  if ((opened_a_lasting_table_ && has_sent) || hides_flags || may_have_written)
-    co_await check_for_lasting_writes();
+  co_await writes_.hear(reply, reading, error && result.is_of_a_deferred);
   if (error) tenure_.fail(error, result.is_of_a_deferred ? Doom::for_good : Doom::until_a_savepoint);
 }
 
@@ -272,27 +231,6 @@ Task<> MariaDbBranch::fail_if_rolled_back() {
     fail_as_deadlocked(reply, "undid its work at a deadlock or a lock's timeout, whose error was caught");
 }
 
-/// The server also warns that it cannot undo the making of a temporary table, and after an error it does not
-/// say which engines were opened. Then any table that has no transactions may have been changed.
-Task<bool> MariaDbBranch::shows_a_lasting_write(Reply rollback) {
-  if (!rollback.ok() || rollback.warnings == 0) co_return false;
-  if (!has_temporary_table_ || opened_a_lasting_table_) co_return true;
-  const Reply tables = co_await script_to_the_end(lasting_tables);
-  co_return !tables.ok() || !tables.result.empty();
-}
-
-/// Told at once, because a later rollback may have no caller to tell.
-Task<> MariaDbBranch::check_for_lasting_writes() {
-  Reply reply = co_await script("SAVEPOINT troth_check; ROLLBACK TO troth_check");
-  // After a mere read of an Aria table there can be no savepoint. Then to open a table for writing counts.
-  goes_by_flags_ = reply.error == code::engine_lacks_it;
-  if (goes_by_flags_) reply = co_await script(reporting_flags);
-  note_flags();
-  bool has_lasted = opened_a_lasting_table_;
-  if (!goes_by_flags_) has_lasted = co_await shows_a_lasting_write(reply);
-  if (has_lasted) tenure_.fail(lasting_write(server_.name(), !goes_by_flags_), Doom::for_good);
-}
-
 Task<> MariaDbBranch::set_savepoint(std::size_t depth) {
   exchange_.agenda().set_savepoint(depth);
   co_return;
@@ -310,7 +248,7 @@ Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
     const Reply reply = co_await script("ROLLBACK TO " + savepoint_name(depth));
     // Some errors roll back the whole branch, and its savepoints with it.
     if (!reply.ok()) tenure_.fail(failure() ? failure() : error_of(reply), Doom::for_good);
-    if (goes_by_flags_ && reply.warnings > 0) tenure_.fail(lasting_write(server_.name()), Doom::for_good);
+    writes_.hear_return(reply);
   }
   tenure_.forgive();
 }
@@ -322,74 +260,12 @@ Task<Work> MariaDbBranch::assess_work() {
     const Reading plain;
     co_await check(result, plain);
   }
-  note_flags();
-  if (!wrote_ && !context().read_only) {
-    const bool had_opened_one = opened_a_lasting_table_;
-    co_await require(reporting_flags);
-    if (!note_flags()) wrote_ = true;  // With no report, it may have.
-    if (opened_a_lasting_table_ && !had_opened_one) co_await check_for_lasting_writes();
-  }
+  const bool wrote = co_await writes_.has_any();
   // With a binary log, XA COMMIT ONE PHASE syncs only a prepare under the branch's own XID. After a crash in
   // the next second, MariaDB has the branch prepared again, and it needs a decision in the journal like any
   // other. MySQL rolls it back, unless it is in the newest file of that log.
-  const bool can_commit_alone = !wrote_ || !uses_xa() || !connection().has_binary_log();
-  co_return Work{wrote_, can_commit_alone, connection().identity().server};
-}
-
-/// Its last statement gives the columns of `Aftermath`.
-std::string MariaDbBranch::preparation(bool counts_engines) const {
-  const std::string xid = sql_of(context().xid);
-  // Recovery must be able to find this session for as long as its prepare may be running.
-  std::string first = "GET_LOCK(" + lock_of(context().xid) + ", 0)";
-  if (tenure_.changed_session()) first += ", " + connection().marking();
-  // To keep the number in a variable would cost a reset of the session.
-  if (counts_engines) first += ", LAST_INSERT_ID(" + prepares_so_far() + ")";
-  return evaluating(first) + "; XA END " + xid + "; " + (detaches_ ? detaching_at_once : "") + "XA PREPARE " +
-         xid + "; SELECT CONNECTION_ID(), " + read_only_mode + ", " +
-         either("0", "@@global.super_read_only") +
-         (counts_engines ? ", " + prepares_so_far() + " - LAST_INSERT_ID()" : "") + " LIMIT 1";
-}
-
-Task<sql::Vote> MariaDbBranch::send_prepare() {
-  const Traits& traits = connection().traits();
-  if (traits.obstacle) co_return StepResult::refused(refusal_for(*traits.obstacle));
-  if (traits.is_blind_to_innodb)
-    detaches_ = !co_await server_.may_drop_a_detached_branch(traits.copies_online, std::chrono::hours{1});
-  const bool must_be_logged = exchange_.row_changes().are_certain();
-  if (must_be_logged) connection().set_has_insert_id(true);
-  const Reply reply = co_await script(preparation(must_be_logged));
-  // In some versions, a session that has detached its branch has lost its own id until it is reset.
-  if (!reply.ok() || (detaches_ && reply.text(Aftermath::session) != connection().id()))
-    tenure_.note_changed_session();
-  const StepResult result = judge(reply, 2);
-  // MySQL reports only now what a last statement with rows has opened, such as through a view.
-  if (result.is_done() && connection().take_flags().opened_a_lasting_table && !opened_a_lasting_table_)
-    co_return sql::Unfit{lasting_write(server_.name(), false)};
-  // MySQL prepares and commits even so, though a switchover counts on no commit coming after that moment. A
-  // server that was read-only all along has taken this user's writes, so the user is exempt.
-  if (reply.ok() && (reply.text(Aftermath::is_read_only_for_all) == "1" ||
-                     (reply.text(Aftermath::is_read_only) == "1" && !connection().was_read_only()))) {
-    server_.begin_era();
-    co_return sql::Unfit{std::make_exception_ptr(
-        TakesNoWrites{"the server has turned read-only", code::server_is_read_only, "HY000"})};
-  }
-  if (result.is_done() && must_be_logged) {
-    if (!reply.ok()) co_return sql::Unfit{error_of(reply)};
-    if (reply.text(Aftermath::engines) == "1") co_return sql::Unfit{refusal_for(filtered_log())};
-  }
-  if (!result.is_done() || !reply.has_warned) co_return result;
-
-  // For an engine that has transactions and no prepare, such as FederatedX, the server only warns.
-  const Reply warnings = co_await script("SHOW WARNINGS");
-  if (!warnings.ok()) co_return StepResult::unknown(error_of(warnings));
-  for (std::size_t row = 0; row < warnings.result.size(); ++row) {
-    const auto number = warnings.result[row][1].as<unsigned>();
-    if (number != code::engine_error && number != code::engine_cannot) continue;
-    co_return sql::Unfit{
-        std::make_exception_ptr(ResourceError{"an engine cannot prepare: " + warnings.text(2, row) +
-                                              "\nhint: use only InnoDB tables in this transaction"})};
-  }
-  co_return result;
+  const bool can_commit_alone = !wrote || !uses_xa() || !connection().has_binary_log();
+  co_return Work{wrote, can_commit_alone, connection().identity().server};
 }
 
 /// The server keeps no record of how a transaction ended, so one that is unknown cannot be looked up.
@@ -398,17 +274,6 @@ Task<StepResult> MariaDbBranch::send_commit() {
   std::string sql = uses_xa() ? "XA END " + xid + "; XA COMMIT " + xid + " ONE PHASE" : "COMMIT";
   const Reply reply = co_await script_to_the_end(std::move(sql));
   co_return judge(reply, uses_xa() ? 1 : 0);
-}
-
-Task<StepResult> MariaDbBranch::send_finish(Ending ending, Limits limits) {
-  std::string sql = finishing_statement(context().xid, ending) + "; " +
-                    evaluating("RELEASE_LOCK(" + lock_of(context().xid) + ")");
-  // MariaDB finishes a branch that has left its session only with autocommit on.
-  if (detaches_) sql = "SET autocommit = 1; " + sql + "; SET autocommit = 0";
-  const Reply reply = co_await connection().script(std::move(sql), limits, Request::Kind::boundary);
-  if (!reply.ok()) tenure_.note_changed_session();  // It still has that lock.
-  ending_ = ending_in(reply, detaches_ ? 1 : 0, ending, connection().is_mysql()).value_or(Ending::unknown);
-  co_return ending_ == ending ? StepResult::done() : StepResult::unknown(error_of(reply));
 }
 
 Task<> MariaDbBranch::send_rollback() {
@@ -425,13 +290,12 @@ Task<> MariaDbBranch::send_rollback() {
   Reply reply = co_await script_to_the_end(std::move(sql));
   if (reply.refused()) reply = co_await script_to_the_end(statement);
   if (!reply.ok()) connection().spoil();
-  kept_a_lasting_write_ = co_await shows_a_lasting_write(reply);
+  lasting_write_ = co_await writes_.found_by(reply);
 }
 
 Task<> MariaDbBranch::rollback() {
   co_await sql::Branch::rollback();
-  if (kept_a_lasting_write_ && !tenure_.has_failed_for_good())
-    std::rethrow_exception(lasting_write(server_.name()));
+  if (lasting_write_ && !tenure_.has_failed_for_good()) std::rethrow_exception(lasting_write_);
 }
 
 }  // namespace troth::mariadb

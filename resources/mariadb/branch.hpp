@@ -1,15 +1,13 @@
 #pragma once
 
-#include "resources/mariadb/exchange.hpp"
-#include "resources/mariadb/server.hpp"
-#include "resources/sql/branch.hpp"
+#include "resources/mariadb/two_phase.hpp"
 
 namespace troth::mariadb {
 
 class MariaDbBranch final : public sql::Branch {
  public:
   MariaDbBranch(Resource& resource, BranchContext context, Server& server)
-      : sql::Branch(resource, std::move(context), server), server_(server), exchange_(tenure_) {}
+      : sql::Branch(resource, std::move(context), server), server_(server) {}
 
   Task<SqlResult> exec(Statement statement);
   Task<> defer(Statement statement, std::optional<std::size_t> rows);
@@ -23,11 +21,13 @@ class MariaDbBranch final : public sql::Branch {
  private:
   [[nodiscard]] bool has_work() const override { return tenure_.has_begun() || exchange_.has_deferred(); }
   Task<Work> assess_work() override;
-  Task<sql::Vote> send_prepare() override;
+  Task<sql::Vote> send_prepare() override { return two_phase_.prepare(); }
   [[nodiscard]] std::string receipt() const override { return connection().first_log_position(); }
   Task<sql::StepResult> send_commit() override;
-  Task<sql::StepResult> send_finish(Ending ending, Limits limits) override;
-  Task<Ending> look_up_ending(Ending /*intent*/) override { co_return ending_; }
+  Task<sql::StepResult> send_finish(Ending ending, Limits limits) override {
+    return two_phase_.finish(ending, limits);
+  }
+  Task<Ending> look_up_ending(Ending /*intent*/) override { co_return two_phase_.ending(); }
   Task<> send_rollback() override;
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
@@ -39,7 +39,6 @@ class MariaDbBranch final : public sql::Branch {
   }
   /// The same as `script`. An error dooms the branch.
   Task<Reply> require(std::string sql);
-  [[nodiscard]] std::string preparation(bool counts_engines) const;
   Reading admit(const Statement& statement);
   Task<> catch_up(Exchange::Author author);
   Task<> learn_zone();
@@ -51,19 +50,12 @@ class MariaDbBranch final : public sql::Branch {
   Task<> undo_what_code_began();
   [[noreturn]] void fail_as_deadlocked(const Reply& reply, const char* what_happened);
   Task<> fail_if_rolled_back();
-  Task<> check_for_lasting_writes();
-  Task<bool> shows_a_lasting_write(Reply rollback);
-  bool note_flags();
 
   Server& server_;
-  Exchange exchange_;
-  Ending ending_ = Ending::unknown;  // As the reply to its own XA COMMIT or XA ROLLBACK had it.
-  bool detaches_ = false;            // On MariaDB, as a part of its prepare.
-  bool wrote_ = false;
-  bool has_temporary_table_ = false;
-  bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.
-  bool opened_a_lasting_table_ = false;  // To write, and its engine cannot roll back.
-  bool kept_a_lasting_write_ = false;    // The rollback said so.
+  Exchange exchange_{tenure_};
+  Writes writes_{tenure_};
+  TwoPhase two_phase_{server_, tenure_, exchange_, writes_};
+  std::exception_ptr lasting_write_;  // If the rollback has shown one.
 };
 
 }  // namespace troth::mariadb

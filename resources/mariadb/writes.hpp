@@ -1,0 +1,42 @@
+#pragma once
+
+#include "resources/mariadb/connection.hpp"
+#include "resources/mariadb/sql_text.hpp"
+#include "resources/sql/tenure.hpp"
+
+namespace troth::mariadb {
+
+/// Finds out whether a branch has written, and whether any write is a lasting one: to a table whose engine
+/// cannot roll back. That dooms the branch.
+class Writes {
+ public:
+  explicit Writes(sql::Tenure& tenure) : tenure_(tenure) {}
+
+  /// Takes in what the text of a statement shows, before it is sent.
+  void expect(const Reading& reading);
+  /// Takes in its reply. `others_followed` says that more statements ran behind it, whose replies are unread.
+  Task<> hear(const Reply& reply, const Reading& reading, bool others_followed);
+  /// Takes in the reply to a return to a savepoint.
+  void hear_return(const Reply& reply);
+  /// Asks the server if it is not yet known.
+  Task<bool> has_any();
+  /// For a branch that has just been prepared: the error, if it may have made a lasting write after all.
+  [[nodiscard]] std::exception_ptr found_at_the_prepare();
+  /// The error, if the reply to a rollback shows a lasting write.
+  Task<std::exception_ptr> found_by(Reply rollback);
+
+ private:
+  [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
+  Task<Reply> script(std::string sql) { return connection().script(std::move(sql), tenure_.reply_limits()); }
+  bool note_flags();
+  Task<> check_for_a_lasting_one();
+  [[nodiscard]] std::exception_ptr lasting_write(bool is_certain = true) const;
+
+  sql::Tenure& tenure_;
+  bool wrote_ = false;
+  bool has_temporary_table_ = false;
+  bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.
+  bool opened_a_lasting_table_ = false;  // To write.
+};
+
+}  // namespace troth::mariadb
