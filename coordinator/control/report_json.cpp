@@ -68,7 +68,7 @@ std::string next_step(const TransactionReport& transaction, const Report& report
   }
 }
 
-Json to_json(const std::vector<TransactionReport>& transactions, const Report& report) {
+Json json_of(const std::vector<TransactionReport>& transactions, const Report& report) {
   const auto now = std::chrono::system_clock::now();
   Json list = Json::array();
   for (const TransactionReport& transaction : transactions) {
@@ -106,10 +106,10 @@ Json to_json(const Report& report) {
         {{"name", resource.name}, {"error", resource.error}, {"warnings", resource.warnings}});
   }
   Json json{{"clean", report.clean()},
-            {"finished", to_json(report.finished, report)},
-            {"unfinished", to_json(report.unfinished, report)},
-            {"forgotten", to_json(report.forgotten, report)},
-            {"others", to_json(report.others, report)},
+            {"finished", json_of(report.finished, report)},
+            {"unfinished", json_of(report.unfinished, report)},
+            {"forgotten", json_of(report.forgotten, report)},
+            {"others", json_of(report.others, report)},
             {"resources", resources}};
   if (!report.instances) return json;
   json["instances"] = Json::array();

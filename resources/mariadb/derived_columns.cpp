@@ -10,7 +10,6 @@ namespace troth::mariadb {
 namespace {
 
 using sql::is_one_of;
-using Kind = Parameter::Kind;
 
 enum class Place { elsewhere, columns, values_list };
 
@@ -63,10 +62,10 @@ bool is_long(const Parameter& value, bool is_mysql) {
 }
 
 bool needs_a_type(const Parameter& value, Place place, bool is_mysql, const Tokens& tokens) {
-  if (value.kind() == Kind::bytes && is_mysql) return true;
+  if (value.kind() == Parameter::Kind::bytes && is_mysql) return true;
   if (place != Place::columns) return false;
-  if (value.kind() == Kind::bytes) return std::ranges::any_of(tokens.words, groups);
-  return value.kind() == Kind::text && is_long(value, is_mysql) &&
+  if (value.kind() == Parameter::Kind::bytes) return std::ranges::any_of(tokens.words, groups);
+  return value.kind() == Parameter::Kind::text && is_long(value, is_mysql) &&
          (is_mysql || std::ranges::any_of(tokens.words, unites));
 }
 
@@ -74,7 +73,7 @@ bool needs_a_type(const Parameter& value, Place place, bool is_mysql, const Toke
 std::string typed_mark_for(const Parameter& value, bool is_mysql) {
   constexpr std::size_t past_a_tinyblob = 256;
   const std::string& data = value.data();
-  const bool is_bytes = value.kind() == Kind::bytes;
+  const bool is_bytes = value.kind() == Parameter::Kind::bytes;
   // MySQL 8.4 takes the constant's word that all is ASCII, and then converts nothing to a column's character
   // set.
   const bool is_ascii = std::ranges::none_of(data, [](char c) { return (c & 0x80) != 0; });
@@ -95,7 +94,7 @@ bool is_cast_to_a_size(const std::vector<std::string>& words, std::size_t mark) 
 void give_types_to_parameters(Statement& statement, bool is_mysql, bool has_escapes) {
   const std::vector<Parameter>& values = statement.parameters;
   const auto may_change = [&](const Parameter& value) {
-    return value.kind() == Kind::bytes || is_long(value, is_mysql);
+    return value.kind() == Parameter::Kind::bytes || is_long(value, is_mysql);
   };
   if (std::ranges::none_of(values, may_change)) return;
   const Tokens tokens{statement.sql, has_escapes};
@@ -113,7 +112,7 @@ std::optional<std::string> flaw_in_a_values_list(const Statement& statement) {
   const Tokens tokens{statement.sql};
   const std::vector<Mark> marks = marks_in(tokens);
   for (std::size_t i = 0; i < std::min(marks.size(), statement.parameters.size()); ++i) {
-    if (marks[i].place != Place::values_list || statement.parameters[i].kind() == Kind::null ||
+    if (marks[i].place != Place::values_list || statement.parameters[i].kind() == Parameter::Kind::null ||
         is_cast_to_a_size(tokens.words, marks[i].token))
       continue;
     return "parameter " + std::to_string(i + 1) +

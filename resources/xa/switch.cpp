@@ -15,7 +15,7 @@ namespace {
 thread_local bool thread_has_ended = false;
 
 /// How long xa_close waits for its turn once the manager has closed.
-constexpr Duration closing_time{500};
+constexpr Duration wait_to_close{500};
 
 /// Some libraries keep their list of open ids with no lock. One that hangs in xa_open delays no other.
 std::timed_mutex& opening_mutex(const xa_switch_t& entries) {
@@ -103,7 +103,7 @@ struct Switch::Opened {
   void close() {
     let_go();
     std::string info = owner->close_;
-    auto turn = turn_to_open(owner->entries_, owner->is_retired_ ? closing_time : owner->reply_timeout_);
+    auto turn = turn_to_open(owner->entries_, owner->is_retired_ ? wait_to_close : owner->reply_timeout_);
     const int code = turn ? owner->entries_.xa_close_entry(info.data(), owner->rmid_, TMNOFLAGS) : XAER_PROTO;
     is_closed = held.empty() || code != XAER_PROTO;
     if (!is_closed) return;

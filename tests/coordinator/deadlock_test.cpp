@@ -1,4 +1,5 @@
 #include "tests/support/catch.hpp"
+#include "tests/support/propagations.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/world.hpp"
 
@@ -9,8 +10,6 @@ using namespace troth;
 using test::World;
 
 namespace {
-
-const Options requires_new{.propagation = Propagation::requires_new};
 
 /// Runs `body(0)` and `body(1)` at once, and gives the messages of the deadlocks that they ended in.
 template <class Body>

@@ -1,4 +1,5 @@
 #include "tests/support/catch.hpp"
+#include "tests/support/propagations.hpp"
 #include "tests/support/world.hpp"
 
 #include <boost/system/result.hpp>
@@ -24,9 +25,7 @@ struct troth::FailureTrait<shop::Verdict> {
   static bool is_failure(const shop::Verdict& verdict) { return !verdict.good; }
 };
 
-namespace {
-const Options nested{.propagation = Propagation::nested};
-}
+namespace {}
 
 TEST_CASE_METHOD(World, "a failure inside a nested scope dooms only that scope", "[scopes]") {
   const auto fail = [&] {

@@ -1,15 +1,11 @@
 #include "tests/support/catch.hpp"
+#include "tests/support/propagations.hpp"
 #include "tests/support/world.hpp"
 
 #include <future>
 
 using namespace troth;
 using test::World;
-
-namespace {
-const Options nested{.propagation = Propagation::nested};
-const Options requires_new{.propagation = Propagation::requires_new};
-}  // namespace
 
 TEST_CASE_METHOD(World, "a commit reaches both servers and the queue, and logs nothing", "[scopes]") {
   const int value = manager().run([&](Scope& tx) {

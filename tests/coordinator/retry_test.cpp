@@ -1,11 +1,10 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/either_database.hpp"
+#include "tests/support/propagations.hpp"
 
 using namespace troth;
 
 namespace {
-
-const Options nested{.propagation = Propagation::nested};
 
 struct Conflicts : test::EitherDatabase {
   /// Runs the body with retries, and says how often. Its second argument fails as a conflict the first time.

@@ -9,7 +9,7 @@ namespace fs = std::filesystem;
 
 namespace {
 
-Decision decision_for(std::uint64_t sequence) {
+Decision decision_number(std::uint64_t sequence) {
   return {{RunId{7}, sequence, "shop"},
           "name",
           {},
@@ -28,7 +28,7 @@ TEST_CASE("the journal's size does not grow with its history", "[journal]") {
   std::uint64_t sequence = 0;
   for (int round = 0; round < 100; ++round) {
     std::vector<Decision> decisions;
-    while (decisions.size() < 1000) decisions.push_back(decision_for(++sequence));
+    while (decisions.size() < 1000) decisions.push_back(decision_number(++sequence));
     std::vector<Task<>> writes;
     writes.reserve(decisions.size());
     for (const Decision& decision : decisions) writes.push_back(journal->record(decision));

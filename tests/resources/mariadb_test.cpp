@@ -1,4 +1,5 @@
 #include "resources/mariadb/url.hpp"
+#include "tests/support/propagations.hpp"
 #include "tests/support/with_mariadb.hpp"
 
 #include <troth/testing.hpp>
@@ -10,13 +11,6 @@ using namespace troth;
 using test::either;
 using test::WithMariaDb;
 using Fault = test::Relay::Fault;
-
-namespace {
-
-const Options nested{.propagation = Propagation::nested};
-const Options alone{.propagation = Propagation::not_supported};
-
-}  // namespace
 
 TEST_CASE_METHOD(WithMariaDb, "the MariaDB adapter keeps the resource contract", "[mariadb][kit]") {
   const Strings breaches = testing::check_resource({

@@ -1,5 +1,6 @@
 // What travels together to MariaDB or MySQL, and what happens when a part of that fails.
 
+#include "tests/support/propagations.hpp"
 #include "tests/support/with_mariadb.hpp"
 
 #include <random>
@@ -9,8 +10,6 @@ using test::WithMariaDb;
 
 namespace {
 
-const Options nested{.propagation = Propagation::nested};
-const Options alone{.propagation = Propagation::not_supported};
 const char* const insertion = "INSERT INTO items VALUES (?)";
 
 struct Trips : WithMariaDb {

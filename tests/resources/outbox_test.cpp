@@ -89,9 +89,9 @@ TEST_CASE_METHOD(WithOutbox, "a send commits in one phase with its database, and
   REQUIRE(outbox().drain(30s));
   const std::string odd{"'?$1\0\xff ", 7};
   const std::string id = manager().run([&](Scope& tx) {
-    manager().run({.propagation = Propagation::nested}, [&](Scope& nested) {
-      nested.on(outbox()).send("topic", "undone");
-      nested.set_rollback_only();
+    manager().run({.propagation = Propagation::nested}, [&](Scope& inner) {
+      inner.on(outbox()).send("topic", "undone");
+      inner.set_rollback_only();
     });
     tx.on(b()).exec("SELECT 1");
     return tx.on(outbox()).send(odd + "topic", odd + "body", odd + "key");

@@ -166,9 +166,9 @@ TEST_CASE("a commit counts only when the synchronous standby has it, and a stand
   CHECK(block_on(world.journal().decisions()).size() == 1);
   CHECK(world.drain().empty());
 
-  auto alone = std::async(std::launch::async, [&] { world.commit_alone(2); });
-  while (alone.wait_for(100ms) != std::future_status::ready) cancel_a_wait();
-  CHECK_THROWS_AS(alone.get(), InDoubt);
+  auto lone_commit = std::async(std::launch::async, [&] { world.commit_alone(2); });
+  while (lone_commit.wait_for(100ms) != std::future_status::ready) cancel_a_wait();
+  CHECK_THROWS_AS(lone_commit.get(), InDoubt);
 
   world.relay.retarget(standby.port());
   standby.tell("start");

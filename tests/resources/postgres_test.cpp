@@ -64,11 +64,11 @@ TEST_CASE_METHOD(World, "a killed backend dooms the transaction, and nothing aut
 
 TEST_CASE_METHOD(World, "a swallowed SQL error is a no vote, with that error as its cause",
                  "[postgres][P2]") {
-  const bool alone = GENERATE(false, true);
+  const bool is_alone = GENERATE(false, true);
   const bool lent = GENERATE(false, true);
   const auto error = thrown<RolledBack>([&] {
     manager().run([&](Scope& tx) {
-      alone ? insert(tx, a(), 1) : write(tx, 1);
+      is_alone ? insert(tx, a(), 1) : write(tx, 1);
       CHECK_THROWS_AS(
           lent ? (void)tx.on(a()).lend().exec_params("INSERT INTO keys VALUES ($1)", 1) : insert(tx, a(), 1),
           pqxx::unique_violation);
@@ -107,9 +107,9 @@ TEST_CASE_METHOD(World, "the server fails a commit or prepare that lent code sen
   const std::string message = message_of<IllegalState>([&] {
     manager().run([&](Scope& tx) {
       write(tx, 1);
-      manager().run({.propagation = Propagation::nested}, [&](Scope& nested) {
-        if (first_lent_in_an_undone_scope) static_cast<void>(nested.on(a()).lend());
-        nested.set_rollback_only();
+      manager().run({.propagation = Propagation::nested}, [&](Scope& inner) {
+        if (first_lent_in_an_undone_scope) static_cast<void>(inner.on(a()).lend());
+        inner.set_rollback_only();
       });
       pqxx::transaction_base& work = tx.on(a()).lend();
       CHECK_THROWS(work.exec_params(sql));
@@ -218,10 +218,10 @@ TEST_CASE("a server with no room for prepared transactions is named, with the se
 TEST_CASE_METHOD(World, "a deferred constraint that fails the prepare is a plain rollback",
                  "[postgres][P9]") {
   db_b.sql("CREATE TABLE late (key int UNIQUE DEFERRABLE INITIALLY DEFERRED)");
-  const bool alone = GENERATE(false, true);
+  const bool is_alone = GENERATE(false, true);
   const auto error = thrown<RolledBack>([&] {
     manager().run([&](Scope& tx) {
-      if (!alone) write(tx, 1);
+      if (!is_alone) write(tx, 1);
       tx.on(b()).exec("INSERT INTO late VALUES (1), (1)");
     });
   });
@@ -317,9 +317,9 @@ TEST_CASE_METHOD(World, "lent code may use a subtransaction, and a cursor that o
 }
 
 TEST_CASE_METHOD(World, "a lend that fails in a nested scope leaves the rest to commit", "[postgres][P17]") {
-  const auto fail_and_lend = [&](Scope& nested) {
-    CHECK_THROWS(insert(nested, a(), 1));
-    static_cast<void>(nested.on(a()).lend());
+  const auto fail_and_lend = [&](Scope& inner) {
+    CHECK_THROWS(insert(inner, a(), 1));
+    static_cast<void>(inner.on(a()).lend());
   };
   manager().run([&](Scope& tx) {
     write(tx, 1);

@@ -1,5 +1,6 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/faulty_disk.hpp"
+#include "tests/support/propagations.hpp"
 #include "tests/support/relay.hpp"
 #include "tests/support/world.hpp"
 
@@ -12,7 +13,6 @@ using test::World;
 namespace {
 
 const char* const add_key = "INSERT INTO keys VALUES ($1)";
-const Options nested{.propagation = Propagation::nested};
 
 struct Counted : test::FaultyDisk, World {
   Counted() {
@@ -155,12 +155,12 @@ TEST_CASE_METHOD(World, "deferred statements keep their order with reads and sav
 TEST_CASE_METHOD(
     World, "a deferred statement that fails, or changes other rows than stated, is a no vote that names it",
     "[trips]") {
-  const bool alone = GENERATE(false, true);
+  const bool is_alone = GENERATE(false, true);
   const std::string sql = GENERATE("INSERT INTO keys VALUES (1), (1)", "UPDATE keys SET key = 2",
                                    "INSERT INTO keys VALUES (1), (2)");
   CHECK_THAT(message_of<RolledBack>([&] {
                manager().run([&](Scope& tx) {
-                 if (!alone) insert(tx, a(), 1);
+                 if (!is_alone) insert(tx, a(), 1);
                  tx.on(b()).defer(Rows{1}, sql);
                });
              }),

@@ -3,6 +3,7 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/either_database.hpp"
 #include "tests/support/pooler.hpp"
+#include "tests/support/propagations.hpp"
 #include "tests/support/relay.hpp"
 
 #include <troth/barrier.hpp>
@@ -14,8 +15,6 @@ using test::EitherDatabase;
 using test::World;
 
 namespace {
-
-const Options alone{.propagation = Propagation::not_supported};
 
 const char* const state_of_session =
     "SELECT concat_ws(' ', current_user, current_setting('search_path'), current_setting('client_encoding'),"

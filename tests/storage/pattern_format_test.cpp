@@ -14,7 +14,7 @@ namespace fs = test::fs;
 
 namespace {
 
-const fs::path samples = test::source("tests/storage/version-1");
+const fs::path pattern_samples = test::source("tests/storage/version-1");
 
 std::vector<TccAction> actions(Strings& confirmed) {
   return {{"pay", [](const TccCall&) { return ""; },
@@ -26,7 +26,7 @@ std::vector<TccAction> actions(Strings& confirmed) {
 
 TEST_CASE("a TCC note of version 1 is confirmed with its key", "[formats]") {
   const test::TemporaryFolder folder;
-  fs::copy(samples / "notes", folder / "notes", fs::copy_options::recursive);
+  fs::copy(pattern_samples / "notes", folder / "notes", fs::copy_options::recursive);
   Strings confirmed;
   Manager manager{{.background_recovery = false}, rocksdb_journal(folder / "notes", Access::existing)};
   manager.add<Tcc>("services", actions(confirmed));
@@ -36,8 +36,8 @@ TEST_CASE("a TCC note of version 1 is confirmed with its key", "[formats]") {
 
 TEST_CASE("a note of version 1 in a shared journal opens whole", "[formats]") {
   test::Database database{test::PostgresServer::shared(0)};
-  database.sql(test::read_file(samples / "shared-journal.sql") +
-               test::read_file(samples / "shared-notes.sql"));
+  database.sql(test::read_file(pattern_samples / "shared-journal.sql") +
+               test::read_file(pattern_samples / "shared-notes.sql"));
   auto owned = postgres_journal(database.url());
   Journal& journal = *owned;
   const Manager manager{{.name = "sample", .background_recovery = false}, std::move(owned)};
@@ -51,8 +51,8 @@ TEST_CASE_METHOD(test::EitherDatabase, "outbox, inbox and barrier tables of vers
   options.name = "sample";
   options.background_recovery = false;
   const std::string script =
-      test::read_file(samples / (db_m ? "tables-mariadb.sql" : "tables-postgres.sql")) +
-      test::read_file(samples / "table-rows.sql");
+      test::read_file(pattern_samples / (db_m ? "tables-mariadb.sql" : "tables-postgres.sql")) +
+      test::read_file(pattern_samples / "table-rows.sql");
   for (std::size_t at = 0, end = 0; (end = script.find(";\n", at)) != std::string::npos; at = end + 2)
     sql(script.substr(at, end - at));
 
@@ -79,8 +79,8 @@ TEST_CASE_METHOD(test::EitherDatabase, "outbox, inbox and barrier tables of vers
 }
 
 TEST_CASE("write the sample of a note", "[.]") {
-  REQUIRE(!fs::exists(samples / "notes"));
-  auto hooked = std::make_unique<test::HookedJournal>(rocksdb_journal(samples / "notes"));
+  REQUIRE(!fs::exists(pattern_samples / "notes"));
+  auto hooked = std::make_unique<test::HookedJournal>(rocksdb_journal(pattern_samples / "notes"));
   hooked->after_decision = [](const Decision&) { throw Declined{}; };
   Strings confirmed;
   Manager manager{{.name = "sample", .background_recovery = false}, std::move(hooked)};

@@ -19,7 +19,7 @@ namespace fs = test::fs;
 
 namespace {
 
-const fs::path samples = test::source("tests/storage/by-rocksdb");
+const fs::path rocksdb_samples = test::source("tests/storage/by-rocksdb");
 constexpr int steps_in_a_sample = 6;
 
 std::vector<fs::path> tables_in(const fs::path& folder) {
@@ -88,7 +88,7 @@ TEST_CASE("a journal and a queue that another RocksDB wrote open whole, and go o
   const int steps = steps_in_a_sample + GENERATE(0, 5);
   CAPTURE(version, steps);
   const test::TemporaryFolder folder;
-  fs::copy(samples / version, folder.path(), fs::copy_options::recursive);
+  fs::copy(rocksdb_samples / version, folder.path(), fs::copy_options::recursive);
   for (const char* name : {"journal", "queue"}) REQUIRE(!tables_in(folder / name).empty());
   for (int step = steps_in_a_sample; step < steps; ++step) take_step(folder.path(), step);
   check_after_steps(folder.path(), steps);
@@ -131,7 +131,8 @@ TEST_CASE("RocksDB cannot change a folder that it is given only to read", "[disk
 }
 
 TEST_CASE("write the samples of this RocksDB", "[.]") {
-  const fs::path folder = samples / (std::to_string(ROCKSDB_MAJOR) + "." + std::to_string(ROCKSDB_MINOR));
+  const fs::path folder =
+      rocksdb_samples / (std::to_string(ROCKSDB_MAJOR) + "." + std::to_string(ROCKSDB_MINOR));
   REQUIRE(!fs::exists(folder));
   for (int step = 0; step < steps_in_a_sample; ++step) take_step(folder, step);
   // No opening reads these.

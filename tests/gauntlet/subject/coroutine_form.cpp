@@ -9,11 +9,11 @@ namespace {
 
 using boost::asio::awaitable;
 
-awaitable<void> play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps);
+awaitable<void> async_play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps);
 
-awaitable<void> nest(troth::Manager& manager, const Step& step) {
+awaitable<void> async_nest(troth::Manager& manager, const Step& step) {
   const troth::Options options{.propagation = troth::Propagation::nested};
-  const auto body = [&](troth::Scope& scope) { return play(manager, scope, step.steps); };
+  const auto body = [&](troth::Scope& scope) { return async_play(manager, scope, step.steps); };
   try {
     co_await troth::async_run(manager, options, body);
   } catch (const PlannedFailure&) {
@@ -21,10 +21,10 @@ awaitable<void> nest(troth::Manager& manager, const Step& step) {
   }
 }
 
-awaitable<void> play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps) {
+awaitable<void> async_play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps) {
   for (const Step& step : steps) {
     switch (step.verb) {
-      case Verb::nest: co_await nest(manager, step); break;
+      case Verb::nest: co_await async_nest(manager, step); break;
       case Verb::transact: co_await async_transact(manager, step); break;
       case Verb::after_commit: transact_after_commit(manager, scope, step); break;
       default: co_await act(manager, scope, step);
@@ -38,7 +38,7 @@ awaitable<void> async_transact(troth::Manager& manager, Step plan) {
   Call call{plan.options.name};
   const auto body = [&](troth::Scope& scope) -> awaitable<void> {
     call.body_began(scope);
-    co_await play(manager, scope, plan.steps);
+    co_await async_play(manager, scope, plan.steps);
     call.body_returned();
   };
   std::exception_ptr error;
