@@ -22,6 +22,7 @@ Task<bool> pass(Marks& marks, Branch& branch, TccStep step, std::string key, Mar
 
   if (!found && step == TccStep::confirm) refuse("it was never tried, or its row has been pruned");
   if (!found) co_return step == TccStep::try_;
+  if (found == goal && step == TccStep::confirm) co_await marks.count_repeat(branch, key);
   if (found == goal) co_return false;
   if (found == Mark::cancelled) refuse("it has been cancelled");
   if (step == TccStep::try_) co_return false;

@@ -20,6 +20,11 @@ struct WithBarrier : test::EitherDatabase {
   }
 };
 
+struct LateLog {
+  test::MariaDbServer server{{"--skip-log-bin", "--innodb-flush-log-at-timeout=2700"}};
+};
+struct WithLateLog : LateLog, WithBarrier {};
+
 }  // namespace
 
 TEST_CASE_METHOD(WithBarrier, "a barrier admits each step once, in a legal order", "[tcc][barrier][T1]") {
@@ -118,4 +123,22 @@ TEST_CASE_METHOD(WithBarrier, "an inbox admits an id until a transaction that ac
   sql("UPDATE troth_versions SET version = 2");
   Inbox later{host(), "shipping"};
   CHECK_THAT(message_of<ConfigError>([&] { later.prune(); }), Contains("format version 2"));
+}
+
+TEST_CASE_METHOD(WithLateLog, "a repeat that is told to skip makes the first step durable",
+                 "[tcc][barrier]") {
+  db_m.emplace(server);
+  Barrier barrier{host(), "pay"};
+  for (const TccStep step : {TccStep::confirm, TccStep::cancel}) {
+    const std::string key = std::to_string(static_cast<int>(step));
+    REQUIRE(admit(barrier, TccStep::try_, key));
+    // As on a slow disk, others see this commit before the log has it.
+    sql("SET GLOBAL innodb_flush_log_at_trx_commit = 0");
+    REQUIRE(admit(barrier, step, key));
+    sql("SET GLOBAL innodb_flush_log_at_trx_commit = 1");
+    REQUIRE(!admit(barrier, step, key));
+    server.tell("crash");
+    server.tell("start");
+    CHECK(count("troth_marks WHERE mark = 0") == 0);
+  }
 }

@@ -165,6 +165,28 @@ TEST_CASE_METHOD(World, "with a binary log, a crash undoes no commit and leaves 
   close();
 }
 
+TEST_CASE_METHOD(World, "through a restart, a prepared sender keeps the next one from a row that it changed",
+                 "[mariadb_setups]") {
+  MariaDbServer server{{"--log-bin=binary", "--sync-binlog=1"}};
+  MariaDatabase db_m{server};
+  db_m.sql("CREATE TABLE orders (id int PRIMARY KEY, version int); INSERT INTO orders VALUES (1, 0)");
+  options.background_recovery = false;
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  auto& outbox = manager().add<Outbox>("out", m);
+  const std::string guard = "UPDATE orders SET version = version + 1 WHERE id = 1";
+  journal().after_decision = [&](const Decision&) { server.tell("crash"); };
+  manager().run([&](Scope& tx) {
+    tx.on(m).exec(guard);
+    tx.on(outbox).send("topic", "first", "1");
+  });
+  server.tell("start");
+  REQUIRE(db_m.prepared().size() == 1);
+  CHECK_THROWS_WITH(db_m.sql("SET innodb_lock_wait_timeout = 1; " + guard), Contains("Lock wait timeout"));
+  CHECK(eventually([&] { return manager().recover().clean(); }));
+  CHECK(db_m.sql(guard + "; SELECT version FROM orders") == Strings{"2"});
+  close();
+}
+
 TEST_CASE_METHOD(World, "a duplicate that is ignored in a bulk load undoes nothing else",
                  "[mariadb_setups]") {
   MariaDatabase db_m;

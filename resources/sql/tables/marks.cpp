@@ -95,6 +95,12 @@ Task<> Marks::change(Branch& branch, const std::string& key, Mark mark) {
   co_await run(branch, std::move(update));
 }
 
+Task<> Marks::count_repeat(Branch& branch, const std::string& key) {
+  Statement update{"UPDATE troth_marks SET calls = calls + 1 WHERE owner = ? AND id = ?", as_bytes(owner_),
+                   as_bytes(key)};
+  co_await run(branch, std::move(update));
+}
+
 Task<std::size_t> Marks::prune_some() {
   const bool is_postgres = tables_.dialect() == Dialect::postgres;
   Tables::Local local = tables_.begin();

@@ -27,6 +27,9 @@ class Marks {
   Task<std::optional<Mark>> add(Branch& branch, const std::string& key, Mark mark);
   Task<std::optional<Mark>> find(Branch& branch, const std::string& key);
   Task<> change(Branch& branch, const std::string& key, Mark mark);
+  /// InnoDB shows a commit before its log is synced. So a repeat that relies on the row must change it, and
+  /// its own commit then waits for both. `add` does that by itself.
+  Task<> count_repeat(Branch& branch, const std::string& key);
 
   Task<std::size_t> prune();
 
