@@ -81,7 +81,10 @@ std::string typed_mark_for(const Parameter& value, bool is_mysql) {
   const std::string mark = std::string{" IF(1, ?, REPEAT("} + constant + ", " +
                            std::to_string(std::max(std::bit_ceil(data.size()), past_a_tinyblob)) + "))";
   // Beside a column of text, MariaDB would put a question mark for each byte that is not of a character.
-  return is_bytes && !is_mysql && !detail::is_utf8(data) ? " CAST(" + mark + " AS BINARY)" : mark;
+  // Beside one in utf8mb3, it and MySQL 8.4 would also do that to a character of four bytes.
+  const bool is_wide = std::ranges::any_of(data, [](char c) { return (c & 0xF0) == 0xF0; });
+  if (is_mysql) return is_wide && !is_bytes ? " CONVERT(" + mark + " USING utf8mb4)" : mark;
+  return is_bytes && (is_wide || !detail::is_utf8(data)) ? " CAST(" + mark + " AS BINARY)" : mark;
 }
 
 bool is_cast_to_a_size(const std::vector<std::string>& words, std::size_t mark) {

@@ -128,7 +128,8 @@ TEST_CASE_METHOD(WithMariaDb, "bound bytes and long text compare as literals do,
 TEST_CASE_METHOD(WithMariaDb, "a value beside a column of another character set is kept or refused",
                  "[mariadb]") {
   db_m.sql(
-      "CREATE TABLE texts (old mediumtext CHARSET latin1, young text); INSERT INTO texts VALUES ('a', 'a');"
+      "CREATE TABLE texts (old mediumtext CHARSET latin1, narrow mediumtext CHARSET utf8mb3,"
+      " young text CHARSET utf8mb4); INSERT INTO texts VALUES ('a', 'a', 'a');"
       "CREATE TABLE copies LIKE texts; CREATE TABLE blobs (b blob)");
   const auto is_refused = [&](const char* sql, const Parameter& value) {
     try {
@@ -144,6 +145,15 @@ TEST_CASE_METHOD(WithMariaDb, "a value beside a column of another character set 
   const std::string odd = "b\xff";
   if (!is_refused("INSERT INTO blobs SELECT young FROM texts UNION SELECT ?", std::as_bytes(std::span{odd})))
     CHECK(db_m.sql("SELECT HEX(b) FROM blobs ORDER BY b") == Strings{"61", "62FF"});
+
+  db_m.sql("DELETE FROM copies; DELETE FROM blobs");
+  const std::string wide = "\xf0\x9f\x98\x80";
+  if (!is_refused("INSERT INTO copies (young) SELECT COALESCE(?, narrow) FROM texts",
+                  wide + std::string(20'000, 'x')))
+    CHECK(db_m.sql("SELECT HEX(LEFT(young, 2)) FROM copies") == Strings{"F09F988078"});
+  if (!is_refused("INSERT INTO blobs SELECT narrow FROM texts UNION SELECT ?",
+                  std::as_bytes(std::span{wide})))
+    CHECK(db_m.sql("SELECT HEX(b) FROM blobs ORDER BY b") == Strings{"61", "F09F9880"});
 }
 
 TEST_CASE_METHOD(WithMariaDb, "a value in a VALUES list arrives whole, or is refused", "[mariadb]") {
