@@ -235,7 +235,7 @@ Task<> Server::wait_until_detached(const Xid& xid) {
 
 /// A replica has a copy of each prepared branch, and finishes that even if it is read-only. Its replication
 /// then stops, and the primary's branch is as it was.
-Task<Server::Answer> Server::finish_on(Connection& connection, std::string statement, std::string preparer,
+Task<Server::Answer> Server::finish_on(Connection& connection, Xid xid, Ending ending, std::string preparer,
                                        Limits limits) {
   if (preparer.empty()) {
     const Answer mode = co_await ask_on(connection, read_only_question(), {}, limits);
@@ -249,20 +249,30 @@ Task<Server::Answer> Server::finish_on(Connection& connection, std::string state
     preparer = scanned_server_;
   }
   if (!preparer.empty() && connection.identity().server != preparer) throw not_the_preparer();
-  const std::array expected{code::no_such_branch, code::branch_rolled_back};
-  co_return co_await ask_on(connection, std::move(statement), expected, limits);
+  Reply reply = co_await connection.script(finishing_statement(xid, ending), limits);
+  if (reply.ok() || reply.error == code::no_such_branch ||
+      (reply.error == code::branch_rolled_back && !connection.is_mysql()))
+    co_return Answer{std::move(reply), connection.identity()};
+
+  // On MySQL, a statement that failed halfway can leave the branch on this session and off the list. The
+  // session's next statement would end it, maybe the other way. The session's end puts it back.
+  connection.spoil();
+  orphans().adopt(connection.session(), xid);
+  if (reply.error != code::branch_rolled_back) std::rethrow_exception(error_of(reply));
+  co_return Answer{std::move(reply), connection.identity()};
 }
 
 Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) {
   const std::function<Task<Answer>(Connection&, Limits)> attempt =
-      [this, statement = finishing_statement(xid, ending), preparer](Connection& connection, Limits limits) {
-        return finish_on(connection, statement, preparer, limits);
+      [this, xid, ending, preparer](Connection& connection, Limits limits) {
+        return finish_on(connection, xid, ending, preparer, limits);
       };
   for (const Deadline deadline = after(session_patience);;) {
     co_await wait_until_detached(xid);
     const Answer answer = co_await consult(attempt);
     if (const auto ended = ending_in(answer, 0, ending, answer.identity.is_mysql)) co_return *ended;
     // That there is no such branch is also the answer while another session has it.
+    co_await orphans().end_those_of(xid);
     const Scan now = co_await recover();
     if (!lists(now, xid)) co_return Ending::unknown;
     if (Deadline::clock::now() > deadline) {

@@ -44,7 +44,7 @@ class Server final : public sql::Server {
   Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) override;
-  Task<Answer> finish_on(Connection& connection, std::string statement, std::string preparer, Limits limits);
+  Task<Answer> finish_on(Connection& connection, Xid xid, Ending ending, std::string preparer, Limits limits);
   Task<Scan> recover();
   Task<> note_detached(const std::vector<Xid>& orphans);
   Task<> wait_until_detached(const Xid& xid);

@@ -26,8 +26,8 @@ Orphans::Handle Orphans::adopt(const Connection& connection) {
   return connection.may_hold_locks() ? adopt(connection.session()) : nullptr;
 }
 
-Orphans::Handle Orphans::adopt(Session session) {
-  Handle orphan = std::make_shared<Orphan>(Orphan{std::move(session)});
+Orphans::Handle Orphans::adopt(Session session, std::optional<Xid> xid) {
+  Handle orphan = std::make_shared<Orphan>(Orphan{.session = std::move(session), .xid = std::move(xid)});
   {
     const std::lock_guard lock{mutex_};
     orphans_.push_back(orphan);

@@ -27,7 +27,8 @@ class Orphans {
 
   /// Has the connection's session ended in the background, if it may hold anything. Otherwise gives null.
   Handle adopt(const Connection& connection);
-  Handle adopt(Session session);
+  /// With an `xid`, scans list that branch until the session has ended.
+  Handle adopt(Session session, std::optional<Xid> xid = std::nullopt);
 
   /// Waits a moment for the end of the session, and throws if it has not come.
   Task<> outwait(Handle orphan);

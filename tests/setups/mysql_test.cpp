@@ -1,6 +1,9 @@
 // What only MySQL has. These are hidden, and `tools/check servers` runs them.
 
+#include "base/open_xid.hpp"
 #include "tests/support/with_mariadb.hpp"
+
+#include <future>
 
 using namespace troth;
 using test::WithMariaDb;
@@ -152,4 +155,33 @@ TEST_CASE_METHOD(Plain, "a procedure whose rows are refused is still heard to it
   CHECK(db_m.keys().empty());
   db_m.sql("CREATE PROCEDURE slow() BEGIN SELECT max(f) FROM flags; DO SLEEP(3600); END");
   CHECK_THROWS_AS(run({.timeout = 500ms}, "CALL slow()"), TimedOut);
+}
+
+TEST_CASE_METHOD(test::World, "a rollback that is interrupted on the server never commits its branch",
+                 "[.mysql]") {
+  REQUIRE(test::is_mysql());
+  // With this plugin, even while it is off, a KILL QUERY can fail the statement halfway.
+  test::MariaDbServer server{{"--plugin-load-add=semisync_source.so"}};
+  test::MariaDatabase db_m{server};
+  options.background_recovery = false;
+  auto& m = manager().add<MariaDb>("m", db_m.url());
+  for (std::uint64_t round = 1; round <= 5; ++round) {
+    const Xid xid{{RunId{7}, round, "shop"}, "m"};
+    const detail::OpenXid parts{xid};
+    const std::string name = " '" + parts.global + "','m'," + std::to_string(detail::OpenXid::format) + ";";
+    db_m.sql("XA START" + name + "INSERT INTO items VALUES (1); XA END" + name + "XA PREPARE" + name +
+             "FLUSH TABLES WITH READ LOCK");
+    auto first = std::async(std::launch::async, [&] { return block_on(m.rollback(xid)); });
+    Strings sessions;
+    CHECK(eventually([&] {
+      sessions = db_m.sql("SELECT id FROM performance_schema.processlist WHERE info LIKE 'XA ROLLBACK%'");
+      return !sessions.empty();
+    }));
+    db_m.sql("UNLOCK TABLES; KILL QUERY " + sessions.at(0));
+    first.wait();
+    block_on(m.rollback(xid));
+    REQUIRE(db_m.keys().empty());
+    REQUIRE(db_m.sql.count("information_schema.innodb_trx") == 0);
+  }
+  close();
 }
