@@ -50,6 +50,7 @@ class MariaDb final : public Database {
   Task<Ending> commit(const Xid& xid) override;
   Task<Ending> rollback(const Xid& xid) override;
   Task<Ending> inquire(const Participant& participant) override;
+  Task<> make_durable() override;
   Task<std::vector<Check>> examine() override;
   Task<Waits> waits(Duration patience) override;
   Task<std::optional<bool>> shows_life(RunId run) override;

@@ -103,6 +103,7 @@ class Outbox final : public Resource {
   Task<Scan> scan(const ScanRequest& request) override;
   Task<Ending> commit(const Xid& xid) override;
   Task<Ending> rollback(const Xid& xid) override;
+  Task<> make_durable() override;
   Task<std::vector<Check>> examine() override;
   void stop() noexcept override;
 

@@ -56,6 +56,7 @@ Task<Scan> MariaDb::scan(const ScanRequest& request) {
 Task<Ending> MariaDb::commit(const Xid& xid) { return server_->finish(xid, Ending::committed); }
 Task<Ending> MariaDb::rollback(const Xid& xid) { return server_->finish(xid, Ending::rolled_back); }
 Task<Ending> MariaDb::inquire(const Participant& participant) { return server_->inquire(participant); }
+Task<> MariaDb::make_durable() { return server_->make_durable(); }
 Task<Waits> MariaDb::waits(Duration patience) { return server_->waits(patience); }
 Task<std::optional<bool>> MariaDb::shows_life(RunId run) { return server_->shows_life(run); }
 Task<std::vector<Check>> MariaDb::examine() { return mariadb::examine(*server_); }

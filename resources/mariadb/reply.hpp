@@ -34,6 +34,7 @@ inline constexpr unsigned running_read_only = 1836;
 inline constexpr unsigned session_killed = 1927;
 inline constexpr unsigned connection_lost = 2013;
 inline constexpr unsigned tls_failed = 2026;
+inline constexpr unsigned mysql_hook_failed = 3100;
 inline constexpr unsigned needs_tls = 3159;
 inline constexpr unsigned mysql_session_killed = 3169;
 inline constexpr unsigned mysql_lock_is_taken = 3572;  // With NOWAIT, where MariaDB has lock_wait_timeout.

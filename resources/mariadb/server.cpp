@@ -5,6 +5,7 @@
 #include "resources/mariadb/dial.hpp"
 #include "resources/mariadb/durable.hpp"
 #include "resources/mariadb/flavour.hpp"
+#include "resources/mariadb/log_sync.hpp"
 
 #include <set>
 
@@ -136,14 +137,26 @@ Task<Server::RunSessions> Server::sessions_of(std::vector<RunId> runs) {
   co_return sessions;
 }
 
-Task<Scan> Server::recover() {
+Task<Server::Listing> Server::recover() {
   const Answer answer = co_await ask("XA RECOVER", code::branch_error);
   if (!answer.ok() && !answer.identity.is_mysql) std::rethrow_exception(error_of(answer));
   if (!answer.ok())
     throw MariaDbError{std::string{may_not_list} + "\nhint: " + grant_to_list, answer.error, answer.sqlstate};
   Scan scan{.server = answer.identity.server};
   for (const SqlRow& row : answer.result) scan.prepared.push_back({row["data"].as<std::string>()});
-  co_return scan;
+  co_return Listing{std::move(scan), answer.identity};
+}
+
+Task<Scan> Server::recover_for_a_scan() {
+  Listing listing = co_await recover();
+  const std::lock_guard lock{mutex_};
+  scanned_ = std::move(listing.identity);
+  co_return std::move(listing.scan);
+}
+
+Task<> Server::make_durable() {
+  const std::lock_guard lock{mutex_};
+  return confirm_endings(*this, scanned_.process);
 }
 
 /// A replica has a copy of each branch that is prepared on its primary. To finish that would stop the
@@ -151,7 +164,7 @@ Task<Scan> Server::recover() {
 Task<bool> Server::is_standby_with_no_branch() {
   const Answer mode = co_await ask(read_only_question());
   if (mode.text() != "1") co_return false;
-  const Scan scan = co_await recover();
+  const Scan scan = co_await recover_for_a_scan();
   co_return std::ranges::none_of(scan.prepared, [&](const PreparedBranch& branch) {
     const std::optional<Xid> xid = parse_xid(branch.id);
     return xid && xid->branch == Xid::branch_for(name());
@@ -159,12 +172,7 @@ Task<bool> Server::is_standby_with_no_branch() {
 }
 
 Task<Scan> Server::list_prepared(const ScanRequest& request) {
-  Scan scan = co_await recover();
-  {
-    const std::lock_guard lock{mutex_};
-    scanned_server_ = scan.server;
-  }
-
+  Scan scan = co_await recover_for_a_scan();
   std::set<RunId> others{request.other_runs.begin(), request.other_runs.end()};
   std::vector<Xid> orphans;
   for (const PreparedBranch& branch : scan.prepared) {
@@ -246,7 +254,7 @@ Task<Server::Answer> Server::finish_on(Connection& connection, Xid xid, Ending e
                           "To finish it, point the url at the primary, or turn read_only off if this is it"};
     }
     const std::lock_guard lock{mutex_};
-    preparer = scanned_server_;
+    preparer = scanned_.server;
   }
   if (!preparer.empty() && connection.identity().server != preparer) throw not_the_preparer();
   Reply reply = co_await connection.script(finishing_statement(xid, ending), limits);
@@ -254,8 +262,14 @@ Task<Server::Answer> Server::finish_on(Connection& connection, Xid xid, Ending e
       (reply.error == code::branch_rolled_back && !connection.is_mysql()))
     co_return Answer{std::move(reply), connection.identity()};
 
-  // On MySQL, a statement that failed halfway can leave the branch on this session and off the list. The
-  // session's next statement would end it, maybe the other way. The session's end puts it back.
+  // On MySQL, a rollback that failed halfway can leave the branch on this session and off the list. The
+  // session's next statement would commit it, and its end puts it back. To repeat the rollback there would
+  // lose the branch altogether if that failed too.
+  if (reply.error == code::mysql_hook_failed && ending == Ending::rolled_back) {
+    log().warn("the rollback of branch " + to_string(xid) + " was interrupted on " + address() +
+               ", and the next one may not reach its replicas\nhint: run " +
+               finishing_statement(xid, ending) + " on each replica that still lists it");
+  }
   connection.spoil();
   orphans().adopt(connection.session(), xid);
   if (reply.error != code::branch_rolled_back) std::rethrow_exception(error_of(reply));
@@ -273,8 +287,11 @@ Task<Ending> Server::finish_prepared(const Xid& xid, Ending ending, const std::s
     if (const auto ended = ending_in(answer, 0, ending, answer.identity.is_mysql)) co_return *ended;
     // That there is no such branch is also the answer while another session has it.
     co_await orphans().end_those_of(xid);
-    const Scan now = co_await recover();
-    if (!lists(now, xid)) co_return Ending::unknown;
+    const Listing now = co_await recover();
+    if (!lists(now.scan, xid)) {
+      co_await confirm_endings(*this, now.identity.process);
+      co_return Ending::unknown;
+    }
     if (Deadline::clock::now() > deadline) {
       throw ResourceError{"another session on " + address() + " still holds the branch" +
                           "\nhint: end it on the server, or wait for it to end"};

@@ -18,6 +18,8 @@ class Server final : public sql::Server {
   ~Server() override { close(); }
 
   Task<Ending> inquire(const Participant& participant);
+  /// For what it has shown since the latest scan.
+  Task<> make_durable();
   Task<Waits> waits(Duration patience);
 
   /// As the latest connection had them.
@@ -40,12 +42,18 @@ class Server final : public sql::Server {
   Task<sql::Signs> signs_of(RunId run) override;
 
  private:
+  struct Listing {
+    Scan scan;
+    Identity identity;
+  };
+
   Task<RunSessions> sessions_of(std::vector<RunId> runs) override;
   Task<bool> is_standby_with_no_branch() override;
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) override;
   Task<Answer> finish_on(Connection& connection, Xid xid, Ending ending, std::string preparer, Limits limits);
-  Task<Scan> recover();
+  Task<Listing> recover();
+  Task<Scan> recover_for_a_scan();
   Task<> note_detached(const std::vector<Xid>& orphans);
   Task<> wait_until_detached(const Xid& xid);
   [[nodiscard]] std::string presence_lock(RunId run) const;
@@ -53,7 +61,7 @@ class Server final : public sql::Server {
   Url url_;
   std::mutex mutex_;
   Traits traits_;
-  std::string scanned_server_;
+  Identity scanned_;
   std::optional<std::pair<bool, Deadline>> has_partitions_;  // And when that was asked.
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.
 };

@@ -155,6 +155,16 @@ Task<Ending> Outbox::rollback(const Xid& xid) {
   co_return was_held ? Ending::rolled_back : Ending::unknown;
 }
 
+/// A hold that was seen to be gone can come back, until its removal is durable.
+Task<> Outbox::make_durable() {
+  tables::Tables& tables = rows_->tables();
+  const bool exist = co_await tables.exist();
+  if (!exist) co_return;
+  // There the database answers only for prepared branches, and for not having restarted since its scan.
+  if (tables.dialect() == Dialect::mariadb) co_await rows_->confirm_commits("");
+  co_await tables.database().make_durable();
+}
+
 Task<std::vector<Check>> Outbox::examine() {
   std::vector<Check> checks = relay_->examine();
   const bool exist = co_await rows_->tables().exist();
