@@ -2,6 +2,9 @@
 
 #include <rocksdb/file_system.h>
 
+#include <algorithm>
+#include <mutex>
+
 namespace troth::storage {
 namespace {
 
@@ -9,15 +12,44 @@ using rocksdb::IODebugContext;
 using rocksdb::IOOptions;
 using rocksdb::IOStatus;
 
+constexpr std::uint64_t most_zeros_ahead = 256 << 10U;
+
+std::uint64_t rounded_up(std::uint64_t size) { return (size + log_padding - 1) / log_padding * log_padding; }
+
+class PaddedLog;
+
+struct Logs {
+  std::mutex mutex;  // For `newest`, and the sizes of all.
+  PaddedLog* newest = nullptr;
+};
+
 class PaddedLog final : public rocksdb::FSWritableFileOwnerWrapper {
  public:
-  using FSWritableFileOwnerWrapper::FSWritableFileOwnerWrapper;
+  /// Needs the mutex.
+  PaddedLog(std::unique_ptr<rocksdb::FSWritableFile> file, std::shared_ptr<Logs> logs)
+      : FSWritableFileOwnerWrapper(std::move(file)), logs_(std::move(logs)) {
+    logs_->newest = this;
+  }
+  ~PaddedLog() override {
+    const std::lock_guard lock{logs_->mutex};
+    if (logs_->newest == this) logs_->newest = nullptr;
+  }
+
+  /// Needs the mutex.
+  IOStatus drop_zeros_ahead(const IOOptions& options, IODebugContext* debug) {
+    if (padded_size_ <= rounded_up(size_)) return IOStatus::OK();
+    IOStatus status = target()->Truncate(rounded_up(size_), options, debug);
+    if (status.ok()) status = target()->Sync(options, debug);
+    if (status.ok()) padded_size_ = rounded_up(size_);
+    return status;
+  }
 
   IOStatus Append(const rocksdb::Slice& data, const IOOptions& options, IODebugContext* debug) override {
+    const std::lock_guard lock{logs_->mutex};
     const std::uint64_t start = size_;
     size_ += data.size();
     if (size_ <= padded_size_) return target()->PositionedAppend(data, start, options, debug);
-    padded_size_ = (size_ + log_padding - 1) / log_padding * log_padding;
+    padded_size_ = rounded_up(size_ + (logs_->newest == this ? std::min(start, most_zeros_ahead) : 0));
     std::string padded = data.ToString();
     padded.resize(padded_size_ - start);
     return target()->PositionedAppend(padded, start, options, debug);
@@ -34,6 +66,7 @@ class PaddedLog final : public rocksdb::FSWritableFileOwnerWrapper {
 
   /// Later versions of RocksDB take back a write that failed.
   IOStatus Truncate(std::uint64_t size, const IOOptions& options, IODebugContext* debug) override {
+    const std::lock_guard lock{logs_->mutex};
     IOStatus status = target()->Truncate(size, options, debug);
     if (status.ok()) size_ = padded_size_ = size;
     return status;
@@ -41,11 +74,15 @@ class PaddedLog final : public rocksdb::FSWritableFileOwnerWrapper {
 
   IOStatus Close(const IOOptions& options, IODebugContext* debug) override {
     // If this fails, the padding stays, as it does after a crash.
-    target()->Truncate(size_, options, debug).PermitUncheckedError();
+    Truncate(size_, options, debug).PermitUncheckedError();
+    std::unique_lock lock{logs_->mutex};
+    if (logs_->newest == this) logs_->newest = nullptr;
+    lock.unlock();
     return target()->Close(options, debug);
   }
 
  private:
+  std::shared_ptr<Logs> logs_;
   std::uint64_t size_ = 0;
   std::uint64_t padded_size_ = 0;
 };
@@ -58,10 +95,18 @@ class PaddingFileSystem final : public rocksdb::FileSystemWrapper {
 
   IOStatus NewWritableFile(const std::string& name, const rocksdb::FileOptions& options,
                            std::unique_ptr<rocksdb::FSWritableFile>* file, IODebugContext* debug) override {
-    IOStatus status = target()->NewWritableFile(name, options, file, debug);
-    if (status.ok() && name.ends_with(".log")) *file = std::make_unique<PaddedLog>(std::move(*file));
+    if (!name.ends_with(".log")) return target()->NewWritableFile(name, options, file, debug);
+    std::unique_ptr<rocksdb::FSWritableFile> plain;
+    const std::lock_guard lock{logs_->mutex};
+    IOStatus status = logs_->newest != nullptr ? logs_->newest->drop_zeros_ahead(options.io_options, debug)
+                                               : IOStatus::OK();
+    if (status.ok()) status = target()->NewWritableFile(name, options, &plain, debug);
+    if (status.ok()) *file = std::make_unique<PaddedLog>(std::move(plain), logs_);
     return status;
   }
+
+ private:
+  std::shared_ptr<Logs> logs_ = std::make_shared<Logs>();
 };
 
 }  // namespace

@@ -1,7 +1,10 @@
 #include "storage/log_check.hpp"
+#include "storage/padded_log.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/faulty_disk.hpp"
 #include "tests/support/world.hpp"
+
+#include <rocksdb/file_system.h>
 
 using namespace troth;
 using test::FaultyDisk;
@@ -158,6 +161,26 @@ TEST_CASE("a journal or queue opens with a torn tail, and not with other damage"
     }
     if (damage != "missing") CHECK(test::read_file(file) == log);
   }
+}
+
+TEST_CASE("few writes make a log longer, and only the newest log has many zeros", "[disk][C7]") {
+  const test::TemporaryFolder folder;
+  const auto files = storage::with_padded_logs(rocksdb::FileSystem::Default());
+  std::unique_ptr<rocksdb::FSWritableFile> older;
+  REQUIRE(files->NewWritableFile(folder / "1.log", {}, &older, nullptr).ok());
+  const std::string record(250, 'x');
+  std::set<std::uintmax_t> sizes;
+  for (int i = 0; i < 4000; ++i) {
+    if (older->Append(record, {}, nullptr).ok()) sizes.insert(test::fs::file_size(folder / "1.log"));
+  }
+  CHECK(sizes.size() < 20);
+  CHECK(*sizes.rbegin() > 1'000'000 + storage::log_padding);
+
+  std::unique_ptr<rocksdb::FSWritableFile> newer;
+  REQUIRE(files->NewWritableFile(folder / "2.log", {}, &newer, nullptr).ok());
+  const std::string bytes = test::read_file(folder / "1.log");
+  CHECK(bytes.find('\0') == 1'000'000);
+  CHECK(bytes.size() == 245 * storage::log_padding);
 }
 
 TEST_CASE_METHOD(test::World, "zeros in a queue's last message do not make damage pass for a torn write",
