@@ -14,6 +14,6 @@ troth_program(troth troth/main.cpp)
 target_link_libraries(troth_program PRIVATE troth::command)
 
 if(troth_with_examples)
-  troth_program(bench bench/backlog.cpp bench/main.cpp bench/relay.cpp bench/workloads.cpp)
-  target_link_libraries(bench_program PRIVATE troth::config CLI11::CLI11 fmt::fmt spdlog::spdlog)
+  troth_program(bench bench/backlog.cpp bench/consumer.cpp bench/main.cpp bench/relay.cpp bench/workloads.cpp)
+  target_link_libraries(bench_program PRIVATE troth::config CLI11::CLI11 fmt::fmt spdlog::spdlog PkgConfig::TROTH_RABBITMQ)
 endif()

@@ -271,6 +271,32 @@ TEST_CASE_METHOD(WithOutbox, "a message that fails once keeps its place, and an 
   CHECK(mailbox.comes_to_hold({"1", "2", "3"}));
 }
 
+TEST_CASE_METHOD(WithOutbox, "a key keeps its order behind a message that commits late in a backlog",
+                 "[outbox]") {
+  choose(GENERATE(Dialect::postgres, Dialect::mariadb));
+  std::promise<void> reached;
+  std::promise<void> resumed;
+  mailbox.on_delivery = [&](const OutboxMessage& message) {
+    if (message.body != "0") return;
+    reached.set_value();
+    resumed.get_future().wait();
+  };
+  manager().run([&](Scope&) {
+    send("first", "one");
+    manager().run({.propagation = Propagation::requires_new}, [&](Scope&) {
+      for (int i = 0; i < 510; ++i) send(std::to_string(i), "key " + std::to_string(i));
+    });
+    relay();
+    reached.get_future().wait();
+  });
+  send("second", "one");
+  resumed.set_value();
+  REQUIRE(outbox().drain(30s));
+  const Strings bodies = mailbox.bodies();
+  CHECK(Strings{bodies.begin() + 510, bodies.end()} == Strings{"first", "second"});
+  close();
+}
+
 TEST_CASE_METHOD(WithOutbox, "several relays deliver each message once, in order for its key", "[outbox]") {
   choose(GENERATE(Dialect::postgres, Dialect::mariadb));
   constexpr int clients = 4;

@@ -1,3 +1,4 @@
+#include "tools/bench/consumer.hpp"
 #include "tools/bench/workloads.hpp"
 
 #include <troth/config.hpp>
@@ -38,7 +39,9 @@ std::string relay(const Load& load) {
     for (auto& each : clients) each.get();
   });
   const double draining = seconds_for([&] {
+    auto consumer = std::async(std::launch::async, consume, load.broker, "bench", load.count);
     outbox.relay_to(std::move(sink));
+    consumer.get();
     outbox.drain(std::chrono::hours{1});
   });
   if (const troth::OutboxBacklog left = outbox.backlog(); left.waiting + left.parked > 0)
