@@ -31,6 +31,17 @@ Task<> Branch::set_savepoint(std::size_t /*depth*/) { return refuse_savepoints(r
 Task<> Branch::rollback_to_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
 Task<> Branch::release_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
 
+Task<> Branch::take_shares(std::span<const BatchShare> shares) {
+  for (const BatchShare& share : shares) {
+    if (!share.is_kept) continue;
+    for (const PostponedCall* call : share.calls) co_await call->apply(*this);
+  }
+}
+
+Task<std::vector<BatchFinding>> Branch::try_shares(Duration /*patience*/) {
+  co_return std::vector<BatchFinding>{};
+}
+
 Task<Work> Branch::end_work() { co_return Work{}; }
 
 Task<> Branch::before_one_phase() { co_return; }

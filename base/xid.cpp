@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 #include <charconv>
 #include <random>
 
@@ -12,6 +13,7 @@ namespace {
 constexpr std::string_view family = "troth";
 constexpr std::string_view format_tag = "troth1:";
 constexpr std::size_t max_label = 16;  // The tag, a run, a sequence number and two dashes take 45 of 64.
+constexpr std::size_t longest_id = max_label + 38;
 constexpr std::size_t max_branch = 64;
 constexpr std::size_t max_plain_branch = 40;
 
@@ -47,9 +49,27 @@ std::string_view take_until(std::string_view& text, char separator) {
   return head;
 }
 
+// Every step of a commit writes these, and a general formatter takes ten times as long.
+void append(std::string& text, RunId run) {
+  std::array<char, 16> digits{};
+  auto rest = static_cast<std::uint64_t>(run);
+  for (auto digit = digits.rbegin(); digit != digits.rend(); ++digit, rest >>= 4U)
+    *digit = "0123456789abcdef"[rest % 16];
+  text.append(digits.data(), digits.size());
+}
+
+void append(std::string& text, const TransactionId& id) {
+  append(text.append(id.label).append(1, '-'), id.run);
+  text.append(1, '-').append(std::to_string(id.sequence));
+}
+
 }  // namespace
 
-std::string to_string(RunId run) { return fmt::format("{:016x}", static_cast<std::uint64_t>(run)); }
+std::string to_string(RunId run) {
+  std::string text;
+  append(text, run);
+  return text;
+}
 
 std::optional<RunId> parse_run_id(std::string_view text) {
   const auto number = parse_number(text, 16);
@@ -62,7 +82,10 @@ std::string TransactionId::label_for(std::string_view manager_name) {
 }
 
 std::string to_string(const TransactionId& id) {
-  return fmt::format("{}-{}-{}", id.label, to_string(id.run), id.sequence);
+  std::string text;
+  text.reserve(longest_id);
+  append(text, id);
+  return text;
 }
 
 std::string Xid::branch_for(std::string_view resource_name) {
@@ -72,7 +95,11 @@ std::string Xid::branch_for(std::string_view resource_name) {
 }
 
 std::string to_string(const Xid& xid) {
-  return fmt::format("{}{}:{}", format_tag, to_string(xid.transaction), xid.branch);
+  std::string text;
+  text.reserve(format_tag.size() + longest_id + 1 + xid.branch.size());
+  append(text.append(format_tag), xid.transaction);
+  text.append(1, ':').append(xid.branch);
+  return text;
 }
 
 std::optional<Xid> parse_xid(std::string_view text) {

@@ -21,6 +21,7 @@ Attribute read_attribute(Table& table) {
   options.name = table.text("name").value_or("");
   options.labels = table.texts("labels");
   options.read_only = table.flag("read_only").value_or(false);
+  options.batch = table.flag("batch").value_or(false);
   options.timeout = table.duration("timeout");
   options.retry.attempts = static_cast<int>(table.count("attempts", 1, most_attempts).value_or(1));
   for (std::string& name : table.texts("rollback_for"))

@@ -51,6 +51,9 @@ void read_manager(Table& file, ManagerOptions& options) {
   options.max_branches = file.count("max_branches", 1, most).value_or(options.max_branches);
   options.max_backlog = file.count("max_backlog", 1, UINT32_MAX).value_or(options.max_backlog);
   options.deadlock_timeout = file.duration("deadlock_timeout").value_or(options.deadlock_timeout);
+  options.max_batch_members = file.count("max_batch_members", 1, most).value_or(options.max_batch_members);
+  options.max_batch_bytes = file.count("max_batch_bytes", 1, UINT32_MAX).value_or(options.max_batch_bytes);
+  options.batch_patience = file.duration("batch_patience").value_or(options.batch_patience);
 }
 
 Plan::Resource read_resource(const std::string& name, Table& table,

@@ -27,6 +27,10 @@ ManagerOptions checked(ManagerOptions options) {
   if (options.deadlock_timeout <= Duration::zero() || options.deadlock_timeout > std::chrono::days{365}) {
     throw ConfigError{"deadlock_timeout must be positive, and at most a year"};
   }
+  if (options.max_batch_members == 0) throw ConfigError{"max_batch_members must be at least 1"};
+  if (options.max_batch_bytes == 0) throw ConfigError{"max_batch_bytes must be at least 1"};
+  if (options.batch_patience <= Duration::zero() || options.batch_patience > std::chrono::hours{24})
+    throw ConfigError{"batch_patience must be positive, and at most 24 h"};
   return options;
 }
 
@@ -50,6 +54,7 @@ Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
 }
 
 Runtime::~Runtime() {
+  batcher_.stop();
   background_.stop();
   keeper_.stop();
   recoverer_.life_signs().stop();
@@ -62,6 +67,7 @@ Runtime::~Runtime() {
 
 void Runtime::stop() {
   is_stopping_ = true;
+  block_on(wait_for_at_most(batcher_.running(), 0, after(settling_time)));
   recoverer_.settle(after(settling_time));
   for (Resource* resource : resources_.all()) resource->stop();
   background_.stop();
@@ -77,7 +83,8 @@ Task<std::size_t> Runtime::shutdown(Duration grace, std::size_t own) {
   gate_.state = Gate::State::closed;
   std::size_t aborted = 0;
   for (const std::shared_ptr<Transaction>& transaction : live_.transactions()) {
-    if (transaction->abort(transaction->shut_down()) && !transaction->autocommit()) ++aborted;
+    if (transaction->abort(transaction->shut_down()) && transaction->kind() == Transaction::Kind::usual)
+      ++aborted;
   }
   if (aborted > 0)
     log_.warn("the shutdown rolled back " + std::to_string(aborted) +

@@ -52,7 +52,8 @@ class Runtime {
 
   CommitContext commits_{options_,  log_,    resources_, gate_,      live_,
                          *journal_, keeper_, recoverer_, background_};
-  ScopeContext scopes_{options_, log_, gate_, alarms_, commits_};
+  Batcher batcher_{commits_};
+  ScopeContext scopes_{options_, log_, gate_, alarms_, commits_, batcher_};
   control::Context control_{*journal_, keeper_.shared_journal(), recoverer_, live_, resources_};
   Errands background_;  // Recovery, timers and the control socket run on its thread.
 };

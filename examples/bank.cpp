@@ -29,8 +29,9 @@ bool is_postgres(const troth::Database& database) { return database.dialect() ==
 
 class Bank {
  public:
-  explicit Bank(troth::Manager& manager)
+  Bank(troth::Manager& manager, bool batch)
       : manager_(manager),
+        batch_(batch),
         databases_(manager.resources<troth::Database>()),
         queues_(manager.resources<troth::Queue>()),
         outboxes_(manager.resources<troth::Outbox>()) {}
@@ -39,7 +40,7 @@ class Bank {
     while (troth::Deadline::clock::now() < deadline) {
       try {
         if (!has_tables_) create_tables();
-        print(std::cout, "committed " + manager_.run({.name = "transfer"},
+        print(std::cout, "committed " + manager_.run({.name = "transfer", .batch = batch_},
                                                      [&](troth::Scope& tx) { return transfer(tx); }));
       } catch (const std::exception& error) {
         print(std::cerr, "failed: " + troth::printable(error.what()));
@@ -88,9 +89,13 @@ class Bank {
   std::string transfer(troth::Scope& tx) {
     std::string id = tx.id();
     for (troth::Database* database : databases_) {
-      tx.on(*database).exec(is_postgres(*database) ? "INSERT INTO transfers (id) VALUES ($1)"
-                                                   : "INSERT INTO transfers (id) VALUES (?)",
-                            id);
+      const char* insert = is_postgres(*database) ? "INSERT INTO transfers (id) VALUES ($1)"
+                                                  : "INSERT INTO transfers (id) VALUES (?)";
+      if (batch_) {
+        tx.on(*database).defer(troth::Rows{1}, insert, id);
+      } else {
+        tx.on(*database).exec(insert, id);
+      }
     }
     for (troth::Queue* queue : queues_) tx.on(*queue).send("transfers", id);
     for (troth::Outbox* outbox : outboxes_) tx.on(*outbox).send("transfers", id);
@@ -108,6 +113,7 @@ class Bank {
   }
 
   troth::Manager& manager_;
+  bool batch_;
   std::vector<troth::Database*> databases_;
   std::vector<troth::Queue*> queues_;
   std::vector<troth::Outbox*> outboxes_;
@@ -121,12 +127,14 @@ int main(int argc, char** argv) try {
   std::string config;
   int clients = 1;
   double seconds = 1;
+  bool batch = false;
   bool drain = false;
   CLI::App app{"Commits transfers across every resource of a config file.", "bank"};
   app.add_option("--config", config, "The config file")->required();
   app.add_option("--clients", clients, "Threads that commit. With 0, it only recovers and relays")
       ->check(CLI::Range(0, 10'000));
   app.add_option("--seconds", seconds, "How long to run")->check(CLI::Range(0.0, 1e9));
+  app.add_flag("--batch", batch, "Defer the inserts, and commit in batches");
   app.add_flag("--drain", drain, "Receive and print every message instead");
   try {
     app.parse(argc, argv);
@@ -135,7 +143,7 @@ int main(int argc, char** argv) try {
   }
 
   troth::Manager manager = troth::open(config);
-  Bank bank{manager};
+  Bank bank{manager, batch};
   if (!drain) {
     const troth::Deadline deadline = troth::after(troth::Duration{static_cast<long>(seconds * 1000)});
     std::vector<std::jthread> threads;

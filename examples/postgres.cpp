@@ -1,4 +1,4 @@
-// Statements, deferred statements and an outbox, on one database that also holds the journal.
+// Statements, deferred statements, a batch and an outbox, on one database that also holds the journal.
 // Usage: postgres_example URL
 // The database has accounts (id, balance), with the rows 1 and 2.
 
@@ -34,6 +34,14 @@ int main(int argc, char** argv) try {
   manager.run({.retry = {.attempts = 3}}, [&](troth::Scope& tx) {
     tx.on(db).defer(troth::Rows{1}, "UPDATE accounts SET balance = balance - $1 WHERE id = $2", 30, 1);
     tx.on(db).defer(troth::Rows{1}, "UPDATE accounts SET balance = balance + $1 WHERE id = $2", 30, 2);
+  });
+  // [end]
+
+  // [batch]
+  manager.run({.batch = true}, [&](troth::Scope& tx) {
+    tx.on(db).defer(troth::Rows{1},
+                    "UPDATE accounts SET balance = balance - $1 WHERE id = $2 AND balance >= $1", 10, 1);
+    tx.on(db).defer(troth::Rows{1}, "UPDATE accounts SET balance = balance + $1 WHERE id = $2", 10, 2);
   });
   // [end]
 

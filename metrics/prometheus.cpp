@@ -23,6 +23,11 @@ double seconds(Length length) {
   return std::chrono::duration<double>{length}.count();
 }
 
+const char* label_of(Outcome outcome) {
+  constexpr std::array labels{"committed", "rolled_back", "in_doubt", "heuristic"};
+  return labels[static_cast<std::size_t>(outcome)];
+}
+
 class Metrics final : public Listener {
  public:
   Metrics(std::shared_ptr<prometheus::Registry> registry, const std::string& manager)
@@ -44,9 +49,13 @@ class Metrics final : public Listener {
   }
 
   void on_ended(const Ended& ended) noexcept override {
-    constexpr std::array outcomes{"committed", "rolled_back", "in_doubt", "heuristic"};
-    count(outcomes[static_cast<std::size_t>(ended.outcome)], std::string{ended.cause}, 1);
+    count(label_of(ended.outcome), std::string{ended.cause}, 1);
     lengths_.Add(with({}), buckets_).Observe(seconds(ended.length));
+  }
+
+  void on_batch(const Batch& batch) noexcept override {
+    batches_.Add(with({{"outcome", label_of(batch.outcome)}}), sizes_)
+        .Observe(static_cast<double>(batch.members.size()));
   }
 
   void on_backlog(const Backlog& backlog) noexcept override {
@@ -87,6 +96,7 @@ class Metrics final : public Listener {
   std::string manager_;
   Histogram::BucketBoundaries buckets_{0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01,
                                        0.025,  0.05,    0.1,    0.25,  1,      5,     30};
+  Histogram::BucketBoundaries sizes_{1, 2, 4, 8, 16, 32, 64, 128, 256};
   Family<Counter>& outcomes_ = prometheus::BuildCounter()
                                    .Name("troth_transactions_total")
                                    .Help("Transactions that ended, by outcome and cause.")
@@ -95,6 +105,8 @@ class Metrics final : public Listener {
       histogram("troth_transaction_duration_seconds", "From begin to the end of commit or rollback.");
   Family<Histogram>& phases_ = histogram("troth_phase_duration_seconds", "One step of a commit.");
   Family<Histogram>& sync_ = histogram("troth_journal_sync_duration_seconds", "Until a decision is durable.");
+  Family<Histogram>& batches_ =
+      histogram("troth_batch_members", "The size of each attempt at a batch, by outcome.");
   Family<Gauge>& unfinished_ =
       gauge("troth_unfinished_transactions", "Transactions that are left to recovery or an operator.");
   Family<Gauge>& oldest_ =

@@ -17,7 +17,7 @@ set_target_properties(test_switch PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${PROJECT_
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
 if(TROTH_RACES)
-  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|outbox|queue|recovery|shutdown|shared_journal)_test")
+  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|outbox|queue|recovery|shutdown|shared_journal|waiting)_test")
 endif()
 troth_program(tests ${test_sources})
 target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::storage troth::testing
@@ -42,7 +42,7 @@ target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BER
 
 # With its own build of the protocol, optimised and with no sanitizer, to run millions of transactions.
 file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp)
-set(protocol_sources coordinator/protocol/commit.cpp coordinator/protocol/recovery.cpp base/xid.cpp)
+set(protocol_sources coordinator/protocol/batch.cpp coordinator/protocol/commit.cpp coordinator/protocol/recovery.cpp base/xid.cpp)
 list(TRANSFORM protocol_sources PREPEND ${PROJECT_SOURCE_DIR}/)
 troth_program(simulate ${simulation_sources} ${protocol_sources})
 target_include_directories(simulate_program PRIVATE ${PROJECT_SOURCE_DIR}/include)
@@ -72,7 +72,7 @@ endforeach()
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group boundaries rights cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group boundaries batches rights cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -46,6 +46,13 @@ Task<Semaphore::Permit> Semaphore::acquire(Deadline deadline, const Event* inter
   co_return waiter.leave();
 }
 
+Semaphore::Permit Semaphore::try_acquire() {
+  const std::lock_guard lock{mutex_};
+  if (free_ == 0) return nullptr;
+  --free_;
+  return Permit{this};
+}
+
 void Semaphore::give_back() noexcept {
   const std::lock_guard lock{mutex_};
   // One that is past its limit would have left by now, unless it is no longer being resumed.

@@ -1,5 +1,6 @@
 #include "coordinator/commit/transaction.hpp"
 
+#include "base/is_a.hpp"
 #include "coordinator/commit/causes.hpp"
 #include "coordinator/commit/committer.hpp"
 
@@ -34,6 +35,18 @@ const char* kind_of(const Cause& cause, bool is_from_a_resource) {
     return "resource";
   } catch (...) {
     return cause.retryable ? "conflict" : is_from_a_resource ? "resource" : "application";
+  }
+}
+
+/// For a member that must not commit. Says whether that was in time.
+bool recall(Transaction& batch) {
+  return batch.abort(batch.cancelled("one of its members was aborted")) || batch.abort_reason();
+}
+
+Task<> set_savepoints(Enlisted& enlisted, std::size_t depth) {
+  while (enlisted.savepoints < depth) {
+    co_await enlisted.branch->set_savepoint(enlisted.savepoints + 1);
+    ++enlisted.savepoints;
   }
 }
 
@@ -75,6 +88,7 @@ class Transaction::Closer {
     std::unique_lock lock{transaction_.mutex_};
     const std::shared_ptr<const CommitContext> context = std::move(transaction_.context_);
     transaction_.phase_ = Phase::over;
+    if (const std::shared_ptr<Transaction> batch = std::move(transaction_.batch_)) recall(*batch);
     if (transaction_.id_) {
       context->live.leave(*transaction_.id_);
     } else {
@@ -88,7 +102,12 @@ class Transaction::Closer {
   [[nodiscard]] const std::vector<Enlisted*>& branches() const { return branches_; }
 
   Task<> take_turns() {
-    for (Enlisted* enlisted : branches_) turns_.push_back(co_await enlisted->turn.acquire());
+    turns_.reserve(branches_.size());
+    for (Enlisted* enlisted : branches_) {
+      Semaphore::Permit turn = enlisted->turn.try_acquire();
+      if (!turn) turn = co_await enlisted->turn.acquire();
+      turns_.push_back(std::move(turn));
+    }
   }
 
   bool needs_recovery = false;
@@ -99,13 +118,15 @@ class Transaction::Closer {
   std::vector<Semaphore::Permit> turns_;
 };
 
-Transaction::Transaction(std::shared_ptr<const CommitContext> context, const Options& options,
-                         bool autocommit, std::shared_ptr<Transaction> suspended)
+Transaction::Transaction(std::shared_ptr<const CommitContext> context, const Options& options, Kind kind,
+                         std::shared_ptr<Transaction> suspended)
     : name_(options.name),
       isolation_(options.isolation),
       read_only_(options.read_only),
-      autocommit_(autocommit),
+      kind_(kind),
       suspended_(std::move(suspended)),
+      postponements_(options.batch && kind == Kind::usual && !read_only_ ? context->options.max_batch_bytes
+                                                                         : 0),
       context_(std::move(context)) {
   if (context_->options.listener) began_at_ = Deadline::clock::now();
 }
@@ -150,7 +171,7 @@ Enlisted& Transaction::enlist(Resource& resource) {
 
   if (!aborted_) aborted_.emplace();
   BranchContext branch{
-      {id_locked(), Xid::branch_for(resource.name())}, isolation_, read_only_, autocommit_, *aborted_};
+      {id_locked(), Xid::branch_for(resource.name())}, isolation_, read_only_, autocommit(), *aborted_};
   branch.outage = [this, gate = &context_->gate] {
     return gate->state == Gate::State::open ? outage_.load() : Outage::down;
   };
@@ -173,15 +194,88 @@ std::vector<Enlisted*> Transaction::branches_locked() const {
 }
 
 Task<Semaphore::Permit> Transaction::take_turn(Enlisted& enlisted) {
+  if (has_postponed_) co_await make_postponed_calls();
   Semaphore::Permit turn = co_await enlisted.turn.acquire();
   if (!enlisted.branch) throw_ended();
   throw_if_aborted();
   // A branch that is first used inside nested scopes gets their savepoints now.
-  while (enlisted.savepoints < savepoints_) {
-    co_await enlisted.branch->set_savepoint(enlisted.savepoints + 1);
-    ++enlisted.savepoints;
-  }
+  while (enlisted.savepoints < savepoints_) co_await set_savepoints(enlisted, savepoints_);
   co_return turn;
+}
+
+Semaphore::Permit Transaction::try_turn(Enlisted& enlisted) {
+  Semaphore::Permit turn = has_postponed_ ? nullptr : enlisted.turn.try_acquire();
+  if (turn && (!enlisted.branch || enlisted.savepoints < savepoints_ || aborted().is_set())) turn.reset();
+  return turn;
+}
+
+bool Transaction::postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call) {
+  throw_if_aborted();
+  return postponements_.add({&enlisted, std::move(call), savepoints_});
+}
+
+/// Their caller has been told that all is well, so an error aborts the transaction.
+Task<> Transaction::make_postponed_calls() {
+  const Semaphore::Permit alone = co_await making_postponed_calls_.acquire();
+  const std::vector<Postponements::Call> calls = postponements_.close();
+  std::size_t made = 0;
+  const auto unless_all_were_made = [&](Transaction* self) {
+    if (made < calls.size()) self->abort(self->cancelled("a call was abandoned"));
+    self->has_postponed_ = false;
+  };
+  const std::unique_ptr<Transaction, decltype(unless_all_were_made)> guard{this, unless_all_were_made};
+  for (; made < calls.size() && !abort_reason(); ++made) {
+    Enlisted& enlisted = *calls[made].enlisted;
+    const Semaphore::Permit turn = co_await enlisted.turn.acquire();
+    if (!enlisted.branch || abort_reason()) break;
+    try {
+      if (enlisted.savepoints < calls[made].depth) co_await set_savepoints(enlisted, calls[made].depth);
+      co_await calls[made].call->apply(*enlisted.branch);
+    } catch (...) {
+      const std::exception_ptr error = std::current_exception();
+      note_error(error);
+      // RolledBack would deny the effects that a misuse may have had.
+      abort(is_a<IllegalState>(error) ? error
+                                      : rolled_back("resource " + quote(enlisted.resource.name()) +
+                                                        " had failed: " + describe(error),
+                                                    cause_at(enlisted.resource, error)));
+    }
+  }
+}
+
+bool Transaction::can_all_batch() const {
+  const std::lock_guard lock{mutex_};
+  return std::ranges::all_of(branches_, [](const auto& enlisted) { return enlisted->resource.can_batch(); });
+}
+
+std::vector<Resource*> Transaction::resources_for_a_batch() const {
+  if (!postponements_.is_open() || !can_all_batch()) return {};
+  // A batch would wait for the locks and connections of an outer transaction that waits for it.
+  for (const Transaction* outer = suspended(); outer != nullptr; outer = outer->suspended()) {
+    const std::lock_guard lock{outer->mutex_};
+    if (outer->phase_ != Phase::over && !outer->branches_.empty() && !outer->has_postponed_) return {};
+  }
+  std::vector<Resource*> resources;
+  const std::lock_guard lock{mutex_};
+  resources.reserve(branches_.size());
+  for (const auto& enlisted : branches_) resources.push_back(&enlisted->resource);
+  return resources;
+}
+
+bool Transaction::board(std::shared_ptr<Transaction> batch) {
+  const std::lock_guard lock{mutex_};
+  if (abort_reason_ || phase_ == Phase::over) return false;
+  batch_ = std::move(batch);
+  return true;
+}
+
+void Transaction::alight(bool may_have_committed) {
+  std::unique_lock lock{mutex_};
+  batch_ = nullptr;
+  if (may_have_committed && phase_ != Phase::over) phase_ = Phase::past_commit_point;
+  const std::exception_ptr reason = std::exchange(late_abort_reason_, nullptr);
+  lock.unlock();
+  if (reason) abort(reason);
 }
 
 Task<std::optional<Cause>> Transaction::failure() {
@@ -196,6 +290,7 @@ Task<std::optional<Cause>> Transaction::failure() {
 
 Task<std::size_t> Transaction::set_savepoint() {
   const std::size_t depth = ++savepoints_;
+  if (postponements_.is_open() && can_all_batch()) co_return depth;
   std::vector<Task<>> steps;
   for (Enlisted* enlisted : branches()) steps.push_back(catch_up(*enlisted));
   std::exception_ptr refusal;
@@ -212,10 +307,12 @@ Task<std::size_t> Transaction::set_savepoint() {
 Task<> Transaction::catch_up(Enlisted& enlisted) { (co_await take_turn(enlisted)).reset(); }
 
 Task<> Transaction::rollback_to_savepoint(std::size_t depth) {
+  postponements_.return_to(depth);
   return unwind({&Branch::rollback_to_savepoint, depth, depth});
 }
 
 Task<> Transaction::release_savepoint(std::size_t depth) {
+  postponements_.release(depth);
   return unwind({&Branch::release_savepoint, depth, depth - 1});
 }
 
@@ -298,6 +395,10 @@ std::exception_ptr Transaction::with_outage(const std::exception_ptr& error) con
 bool Transaction::abort(const std::exception_ptr& reason) {
   const std::lock_guard lock{mutex_};
   if (abort_reason_ || phase_ == Phase::past_commit_point || phase_ == Phase::over) return false;
+  if (batch_ && !recall(*batch_)) {
+    if (!late_abort_reason_) late_abort_reason_ = reason;
+    return false;
+  }
   abort_reason_ = reason;
   if (aborted_) aborted_->set();
   if (branches_.empty()) return true;
@@ -346,10 +447,16 @@ std::vector<Enlisted*> Transaction::stop_work() {
   return branches_locked();
 }
 
-Task<Completion> Transaction::commit() {
+Task<Completion> Transaction::commit(std::optional<Task<std::optional<Completion>>> in_a_batch) {
   Closer closer{*this};
+  std::optional<Completion> shared;
+  if (in_a_batch) shared = co_await std::move(*in_a_batch);
   Completion completion;
-  if (!closer.branches().empty()) {
+  if (shared) {
+    completion = std::move(*shared);
+    co_await closer.take_turns();
+  } else if (!closer.branches().empty()) {
+    if (has_postponed_) co_await make_postponed_calls();
     co_await closer.take_turns();
     Committer committer{*context_, *this, closer.branches(), closer.needs_recovery};
     completion = co_await committer.commit();
@@ -375,7 +482,7 @@ Task<Transaction::Failures> Transaction::rollback(std::exception_ptr error) {
     const Undo step = [&](Enlisted& enlisted) { return undo(enlisted, closer.needs_recovery); };
     co_await databases_first(closer.branches(), step);
     announce_failed_rollbacks(closer.branches());
-    if (context_->log.verbose() && !autocommit_) context_->log.debug(title() + " rolled back");
+    if (context_->log.verbose() && !autocommit()) context_->log.debug(title() + " rolled back");
   }
   tell_listener(Outcome::rolled_back, error);
   co_return failures;
@@ -392,7 +499,7 @@ void Transaction::announce_failed_rollbacks(const std::vector<Enlisted*>& branch
 
 void Transaction::tell_listener(Outcome outcome, const std::exception_ptr& error) {
   Listener* listener = context_->options.listener.get();
-  if (listener == nullptr || autocommit_) return;
+  if (listener == nullptr || kind_ != Kind::usual) return;
   const Cause cause = diagnose(error);
   const char* kind = outcome == Outcome::committed ? "none" : kind_of(cause, is_from_a_resource(error));
   listener->on_ended({id(), name_, outcome, kind, began_at_, Deadline::clock::now() - began_at_});

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "coordinator/commit/context.hpp"
+#include "coordinator/commit/postponements.hpp"
 
 #include <troth/callbacks.hpp>
 #include <troth/resource.hpp>
@@ -34,20 +35,27 @@ struct Completion {
   std::exception_ptr error{};
 };
 
-/// The branches of one transaction. With `autocommit`, those of a scope that has none. Thread-safe.
+/// The branches of one transaction. Thread-safe.
 ///
 /// It ends with one call of `commit` or `rollback`. Until its commit point, anyone may abort it.
 class Transaction : public std::enable_shared_from_this<Transaction> {
  public:
+  enum class Kind {
+    usual,
+    autocommit,  ///< It holds the branches of a scope that has no transaction.
+    batch,       ///< It makes the calls of others, and no scope has it.
+  };
+
   /// `suspended` cannot go on until this one ends, and may be null.
-  Transaction(std::shared_ptr<const CommitContext> context, const Options& options, bool autocommit,
+  Transaction(std::shared_ptr<const CommitContext> context, const Options& options, Kind kind,
               std::shared_ptr<Transaction> suspended);
 
   [[nodiscard]] const TransactionId& id();
   [[nodiscard]] const std::string& name() const { return name_; }
   [[nodiscard]] Isolation isolation() const { return isolation_; }
   [[nodiscard]] bool read_only() const { return read_only_; }
-  [[nodiscard]] bool autocommit() const { return autocommit_; }
+  [[nodiscard]] Kind kind() const { return kind_; }
+  [[nodiscard]] bool autocommit() const { return kind_ == Kind::autocommit; }
 
   [[nodiscard]] Transaction* suspended() const { return suspended_.get(); }
 
@@ -56,8 +64,21 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
 
   [[nodiscard]] Enlisted& enlist(Resource& resource);
 
-  /// Throws if the transaction has been aborted, or is over.
+  /// Throws if the transaction has been aborted, or is over. It first makes the calls that were postponed.
   Task<Semaphore::Permit> take_turn(Enlisted& enlisted);
+  /// The same, if that needs no wait and no step. Otherwise null.
+  [[nodiscard]] Semaphore::Permit try_turn(Enlisted& enlisted);
+
+  /// Returns false if the call must be made now.
+  [[nodiscard]] bool postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call);
+  [[nodiscard]] const Postponements& postponements() const { return postponements_; }
+  /// In the order of their first use. None if it cannot commit in a batch.
+  [[nodiscard]] std::vector<Resource*> resources_for_a_batch() const;
+  /// From now on the batch's commit point is its own, and to abort it aborts the batch too. Returns false if
+  /// it has been aborted.
+  [[nodiscard]] bool board(std::shared_ptr<Transaction> batch);
+  /// That batch has ended. Unless it may have committed this one, an abort that came too late for it counts.
+  void alight(bool may_have_committed);
 
   /// The first error that keeps a branch from committing.
   Task<std::optional<Cause>> failure();
@@ -78,16 +99,16 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   /// A timeout is made before the rollback shows whether a resource was down. Other errors stay as they are.
   [[nodiscard]] std::exception_ptr with_outage(const std::exception_ptr& error) const;
 
-  template <class Kind = RolledBack>
+  template <class Rollback = RolledBack>
   [[nodiscard]] std::exception_ptr rolled_back(const std::string& why, const Cause& cause) {
     const char* what =
-        autocommit_ ? ", whose calls commit by themselves, lost its last one: " : " rolled back: ";
-    return std::make_exception_ptr(Kind{title() + what + why, to_string(id()), cause});
+        autocommit() ? ", whose calls commit by themselves, lost its last one: " : " rolled back: ";
+    return std::make_exception_ptr(Rollback{title() + what + why, to_string(id()), cause});
   }
 
   /// With no transaction it is a plain Error, because the calls so far have committed.
   [[nodiscard]] std::exception_ptr cancelled(const std::string& why) {
-    return autocommit_ ? std::make_exception_ptr(Error{why}) : rolled_back<Cancelled>(why, {});
+    return autocommit() ? std::make_exception_ptr(Error{why}) : rolled_back<Cancelled>(why, {});
   }
   [[nodiscard]] std::exception_ptr shut_down() { return cancelled("the manager was shut down"); }
 
@@ -96,11 +117,16 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   bool abort(const std::exception_ptr& reason);
   [[nodiscard]] std::exception_ptr abort_reason() const;
   void throw_if_aborted() const;
+  /// For one that has a branch.
+  [[nodiscard]] const Event& aborted() const {
+    return *aborted_;
+  }  // NOLINT(bugprone-unchecked-optional-access)
 
   /// Returns false if an abort came first. Otherwise none can come any more.
   [[nodiscard]] bool pass_commit_point();
 
-  Task<Completion> commit();
+  /// `in_a_batch` comes first. If it gives a completion, the transaction only ends with that.
+  Task<Completion> commit(std::optional<Task<std::optional<Completion>>> in_a_batch = std::nullopt);
   /// `error` is why, if there was one. Gives the errors that the branches had recorded.
   using Failures = std::vector<std::exception_ptr>;
   Task<Failures> rollback(std::exception_ptr error);
@@ -119,6 +145,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] std::vector<Enlisted*> branches() const;
   [[nodiscard]] std::vector<Enlisted*> branches_locked() const;
   [[nodiscard]] std::vector<Enlisted*> stop_work();
+  [[nodiscard]] bool can_all_batch() const;
+  Task<> make_postponed_calls();
   Task<> catch_up(Enlisted& enlisted);
   Task<> unwind(Unwinding how);
   Task<> unwind(Enlisted& enlisted, Unwinding how);
@@ -132,11 +160,14 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   std::string name_;
   Isolation isolation_;
   bool read_only_;
-  bool autocommit_;
+  Kind kind_;
   Deadline began_at_{};  // Only for a listener.
   std::shared_ptr<Transaction> suspended_;
   std::atomic<std::size_t> savepoints_ = 0;
   std::atomic<Outage> outage_ = Outage::none;
+  Postponements postponements_;
+  std::atomic<bool> has_postponed_ = postponements_.is_open();  // Until the last of those calls is made.
+  Semaphore making_postponed_calls_{1};
 
   mutable std::mutex mutex_;
   // Null once it is over, so that a stale session holds no lock file.
@@ -146,6 +177,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   std::vector<std::unique_ptr<Enlisted>> branches_;
   std::optional<Event> aborted_;
   std::exception_ptr abort_reason_;
+  std::shared_ptr<Transaction> batch_;
+  std::exception_ptr late_abort_reason_;
 };
 
 }  // namespace troth::detail

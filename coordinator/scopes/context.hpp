@@ -1,7 +1,7 @@
 #pragma once
 
 #include "base/tasks/alarms.hpp"
-#include "coordinator/commit/context.hpp"
+#include "coordinator/batches/batcher.hpp"
 
 namespace troth::detail {
 
@@ -12,6 +12,7 @@ struct ScopeContext {
   Gate& gate;
   Alarms& alarms;
   const CommitContext& commits;  ///< For the transactions that it begins.
+  Batcher& batcher;
 };
 
 }  // namespace troth::detail

@@ -79,7 +79,10 @@ Task<> Owner::commit(Frame& frame) {
   if (!error && !frame.asked_for_rollback() && !transaction.mark()) {
     frame.move_to(Frame::State::completing);
     frame.abort_if_out_of_order();
-    const Completion completion = co_await transaction.commit();
+    Task<Completion> committing = transaction.postponements().is_open()
+                                      ? frame.context().batcher.commit(transaction.shared_from_this())
+                                      : transaction.commit();
+    const Completion completion = co_await std::move(committing);
     if (completion.outcome == Outcome::rolled_back) worth_retrying_ = may_retry(frame, completion.error, {});
     frame.tell_callbacks(0, completion.outcome);
     if (completion.error) std::rethrow_exception(completion.error);

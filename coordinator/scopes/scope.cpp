@@ -115,9 +115,15 @@ Scope Handoff::take() {
 Enlistment Enlistment::for_caller() const { return {check_use(*frame_).shared_from_this(), *enlisted_}; }
 
 Task<Semaphore::Permit> Enlistment::take_turn() const {
+  frame_->refuse_if_inherited();
+  Semaphore::Permit turn = frame_->transaction().try_turn(*enlisted_);
+  if (!turn) turn = co_await frame_->transaction().take_turn(*enlisted_);
+  check_place();
+  co_return turn;
+}
+
+void Enlistment::check_place() const {
   Frame& frame = *frame_;
-  frame.refuse_if_inherited();
-  Semaphore::Permit turn = co_await frame.transaction().take_turn(*enlisted_);
   frame.transaction().forget_returned_conflict();
   if (!frame.is_open())
     throw IllegalState{frame.title() + " ended before a call that was started in it could run"};
@@ -126,8 +132,19 @@ Task<Semaphore::Permit> Enlistment::take_turn() const {
         frame.title() + " was used while another thread or coroutine has a nested scope open, which " +
         "could undo its work\nhint: do not run nested scopes beside other work of the transaction"};
   }
-  co_return turn;
 }
+
+bool Enlistment::may_postpone() const { return frame_->transaction().postponements().is_open(); }
+
+Task<> Enlistment::keep_or_apply(Enlistment self, std::shared_ptr<const PostponedCall> call) {
+  self.frame_->refuse_if_inherited();
+  self.check_place();
+  if (self.frame_->transaction().postpone(*self.enlisted_, call)) co_return;
+  const auto step = [&](Branch& branch) { return call->apply(branch); };
+  co_await guarded<Branch>(self, step);
+}
+
+TransactionId Enlistment::transaction() const { return check_use(*frame_).transaction().id(); }
 
 void Enlistment::keep_on_this_thread() const {
   if (check_use(*frame_).transaction().settle_threads(detail::ScopedTransaction::Threads::one)) return;

@@ -22,7 +22,8 @@ class ScopedTransaction : public Transaction {
 
   ScopedTransaction(std::shared_ptr<const CommitContext> context, const Options& options, bool autocommit,
                     std::shared_ptr<Transaction> suspended)
-      : Transaction(std::move(context), options, autocommit, std::move(suspended)),
+      : Transaction(std::move(context), options, autocommit ? Kind::autocommit : Kind::usual,
+                    std::move(suspended)),
         labels_(options.labels),
         may_retry_(options.retry.attempts > 1) {}
 

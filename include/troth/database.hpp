@@ -69,10 +69,14 @@ class Database : public Resource {
   /// The same, for Session::defer. By default that is refused.
   virtual Task<> execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change);
 
+  /// Whether a deferred statement may run in a batch: it is valid, and leaves nothing for the next member to
+  /// see but its rows.
+  [[nodiscard]] virtual bool can_postpone(const Statement& /*statement*/) const { return false; }
+
   /// Whether a statement numbers its row by a sequence or by AUTO_INCREMENT.
   enum class Numbering { none, automatic };
   /// The same, for a statement on Troth's own tables. It has the rights that the connection began with, and
-  /// the user's later statements do not take its number for theirs.
+  /// the user's later statements do not take its number for theirs. In a batch its result is empty.
   virtual Task<SqlResult> execute_own(Branch& branch, Statement statement, Numbering /*numbering*/) {
     return execute(branch, std::move(statement));
   }

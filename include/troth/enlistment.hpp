@@ -39,6 +39,15 @@ class Enlistment {
     }
   }
 
+  /// Whether the transaction may still commit in a batch. Any use of `start` or `call` ends that.
+  [[nodiscard]] bool may_postpone() const;
+  /// Keeps a call for the batch, or else makes it now. One that would be refused belongs in `start`, so that
+  /// its caller gets the error.
+  Task<> postpone(std::shared_ptr<const PostponedCall> call) const {
+    return keep_or_apply(for_caller(), std::move(call));
+  }
+
+  [[nodiscard]] TransactionId transaction() const;
   [[nodiscard]] Resource& resource() const;
   /// The branch of another resource in the same transaction. The first use enlists it.
   [[nodiscard]] Enlistment beside(Resource& other) const;
@@ -67,9 +76,12 @@ class Enlistment {
     }
   }
 
+  static Task<> keep_or_apply(Enlistment self, std::shared_ptr<const PostponedCall> call);
+
   /// The same branch, as the caller's innermost scope sees it.
   [[nodiscard]] Enlistment for_caller() const;
   Task<Semaphore::Permit> take_turn() const;
+  void check_place() const;
   [[nodiscard]] Branch& branch() const;
   /// In a handler. Throws the reason if the transaction has been aborted.
   void step_failed() const;

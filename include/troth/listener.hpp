@@ -8,6 +8,7 @@
 #include <chrono>
 #include <cstddef>
 #include <optional>
+#include <span>
 #include <string_view>
 
 namespace troth {
@@ -40,6 +41,13 @@ class Listener {
     Clock::duration length;
   };
 
+  /// One attempt at a batch. Its steps are told under its own id, and each member's end under the member's.
+  struct Batch {
+    const TransactionId& transaction;
+    std::span<const TransactionId> members;  ///< In the order in which they ran, with those that failed.
+    Outcome outcome;                         ///< After a rollback they are tried again.
+  };
+
   /// What is left to recovery, as of its latest passes.
   struct Backlog {
     std::size_t unfinished = 0;
@@ -59,6 +67,7 @@ class Listener {
 
   virtual void on_step(const Step& /*step*/) noexcept {}
   virtual void on_ended(const Ended& /*ended*/) noexcept {}
+  virtual void on_batch(const Batch& /*batch*/) noexcept {}
   virtual void on_backlog(const Backlog& /*backlog*/) noexcept {}
   virtual void on_pool(const PoolUse& /*use*/) noexcept {}
   /// After each background pass of recovery.

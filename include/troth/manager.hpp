@@ -46,6 +46,12 @@ struct ManagerOptions {
   /// If off, only `recover` finishes what is left, and the troth command is not served. For tools, not for
   /// applications.
   bool background_recovery = true;
+  /// How many transactions one batch may hold. See Options::batch.
+  std::size_t max_batch_members = 256;
+  /// How much SQL, parameters and messages it may hold. A transaction with more commits alone.
+  std::size_t max_batch_bytes = std::size_t{1} << 20U;
+  /// How long a batch waits for the commit before it, and for a lock that one of its members needs.
+  Duration batch_patience{100};
 };
 
 /// Runs transactions across resources, and finishes those that a crash or an outage interrupted.

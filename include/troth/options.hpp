@@ -45,6 +45,8 @@ struct Options {
   std::optional<Duration> timeout{};
   std::vector<Rule> rules{};
   Retry retry{};
+  /// A transaction that this scope begins may share its commit with others, if it only defers and sends.
+  bool batch = false;
 };
 
 namespace detail {

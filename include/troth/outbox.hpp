@@ -100,6 +100,7 @@ class Outbox final : public Resource {
   bool drop(const std::string& id);
 
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
+  [[nodiscard]] bool can_batch() const noexcept override { return true; }
   Task<Scan> scan(const ScanRequest& request) override;
   Task<Ending> commit(const Xid& xid) override;
   Task<Ending> rollback(const Xid& xid) override;
@@ -110,7 +111,11 @@ class Outbox final : public Resource {
  private:
   friend struct outbox::OutboxAccess;
 
-  Task<std::string> insert(Branch& branch, OutboxMessage message);
+  class Sending;
+
+  /// Null if it can be sent.
+  [[nodiscard]] std::exception_ptr flaw_of(const OutboxMessage& message) const;
+  Task<> insert(Branch& branch, const OutboxMessage& message);
 
   Database& database_;
   OutboxOptions options_;

@@ -77,6 +77,8 @@ class Postgres final : public Database {
   Task<SqlResult> execute(Branch& branch, Statement statement) override;
   Task<SqlResult> execute_own(Branch& branch, Statement statement, Numbering numbering) override;
   Task<> execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change) override;
+  [[nodiscard]] bool can_batch() const noexcept override { return true; }
+  [[nodiscard]] bool can_postpone(const Statement& statement) const override;
   [[nodiscard]] std::unique_ptr<Database> with_own_pool(std::size_t size) const override;
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
   Task<Scan> scan(const ScanRequest& request) override;

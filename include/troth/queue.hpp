@@ -93,6 +93,7 @@ class Queue final : public Resource, public CopyableStore, public TopicStore {
   [[nodiscard]] std::unique_ptr<Sink> sink();
 
   [[nodiscard]] std::unique_ptr<Branch> begin(BranchContext context) override;
+  [[nodiscard]] bool can_batch() const noexcept override { return true; }
   Task<Scan> scan(const ScanRequest& request) override;
   Task<Ending> commit(const Xid& xid) override;
   Task<Ending> rollback(const Xid& xid) override;

@@ -10,6 +10,7 @@
 // Every step is a Task, so that all branches of a phase run at once. Where the client library blocks,
 // write the step as `return troth::offload([this] { ... });`. The arguments of a step outlive its task.
 
+#include <troth/batch.hpp>
 #include <troth/check.hpp>
 #include <troth/decision.hpp>
 #include <troth/errors.hpp>
@@ -25,6 +26,7 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -100,6 +102,14 @@ class Branch {
   virtual Task<> rollback_to_savepoint(std::size_t depth);
   /// Drops that savepoint and deeper ones. The work stays.
   virtual Task<> release_savepoint(std::size_t depth);
+
+  /// The first step of a batch's branch: it takes in what each member asks of it. By default it applies the
+  /// calls of the kept shares, which suits calls that cannot fail.
+  virtual Task<> take_shares(std::span<const BatchShare> shares);
+  /// The second, which runs on all branches at once. Gives a finding for each share, or none if all passed.
+  /// No share may see a setting of another, or wait longer than `patience` for a lock. If this throws, the
+  /// members are tried again in smaller batches or alone, unless the error is IllegalState.
+  virtual Task<std::vector<BatchFinding>> try_shares(Duration patience);
 
   /// The first step of a commit. To throw is to vote no.
   virtual Task<Work> end_work();
@@ -197,6 +207,10 @@ class Resource {
 
   /// Called on a transaction's first use of this resource. Should do no I/O.
   [[nodiscard]] virtual std::unique_ptr<Branch> begin(BranchContext context) = 0;
+
+  /// Whether a branch that has had no call, or only postponed ones, holds nothing and may simply be dropped.
+  /// If not, a transaction that uses this resource is in no batch. See Enlistment::postpone.
+  [[nodiscard]] virtual bool can_batch() const noexcept { return false; }
 
   /// Lists every prepared branch, whoever made it.
   virtual Task<Scan> scan(const ScanRequest& request) = 0;

@@ -24,6 +24,8 @@ class Semaphore {
 
   /// Gives a null permit if the deadline passes, or `interrupt` is set, before one is free.
   Task<Permit> acquire(Deadline deadline = no_deadline, const Event* interrupt = nullptr);
+  /// Gives a null permit if none is free now.
+  [[nodiscard]] Permit try_acquire();
 
  private:
   class Waiter;

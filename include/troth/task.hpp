@@ -71,6 +71,10 @@ struct Fiber {
 };
 
 struct Promise {
+  /// A thread keeps the frames that it has freed, for its next tasks.
+  static void* operator new(std::size_t size);
+  static void operator delete(void* frame, std::size_t size) noexcept;
+
   // A finished task returns to the driver, which resumes the caller. The stack stays flat even where
   // the compiler does not turn a direct transfer into a jump.
   std::suspend_always final_suspend() noexcept {  // NOLINT(readability-make-member-function-const)

@@ -39,7 +39,7 @@ Task<Reply> MariaDbBranch::require(std::string sql) {
 }
 
 Reading MariaDbBranch::admit(const Statement& statement) {
-  Reading reading = read_sql(statement.sql);
+  Reading reading = *server_.readings().of(statement.sql);
   if (failure() && (tenure_.has_failed_for_good() || !reading.returns_to_savepoint))
     std::rethrow_exception(failure());
   if (!reading.transaction_control.empty()) tenure_.refuse(reading.transaction_control);
@@ -71,8 +71,9 @@ Task<> MariaDbBranch::defer(Statement statement, std::optional<std::size_t> rows
   // Taken now, in the user's order. Were all taken at the commit, two transactions could each get one.
   co_await tenure_.take_connection();
   if (!reading.changes_session && !reading.is_for_text) {
-    if (connection().must_learn_zone(statement)) co_await learn_zone();
+    if (!trial_ && connection().must_learn_zone(statement)) co_await learn_zone();
     give_types_to_parameters(statement, connection().is_mysql(), connection().has_escapes());
+    if (trial_) co_return trial_->add(std::move(statement), rows);
     co_return exchange_.defer(std::move(statement), reading, rows);
   }
 
@@ -91,6 +92,11 @@ Task<> MariaDbBranch::defer(Statement statement, std::optional<std::size_t> rows
 Task<SqlResult> MariaDbBranch::exec_own(Statement statement, Database::Numbering numbering) {
   if (failure()) std::rethrow_exception(failure());
   co_await tenure_.take_connection();
+  if (trial_) {
+    give_types_to_parameters(statement, connection().is_mysql(), connection().has_escapes());
+    trial_->add(std::move(statement), std::nullopt);
+    co_return SqlResult{};
+  }
   if (exchange_.has_deferred()) co_await catch_up(Author::user);
   if (!tenure_.has_begun()) exchange_.way_back().clear();
   if (exchange_.way_back().empty()) co_await step_aside(numbering);
@@ -251,6 +257,18 @@ Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
     writes_.hear_return(reply);
   }
   tenure_.forgive();
+}
+
+Task<> MariaDbBranch::take_shares(std::span<const BatchShare> shares) {
+  trial_ = std::make_unique<Trial>(
+      *this, tenure_, exchange_,
+      [this, plain = Reading{}](const Exchange::Result& result) { return check(result, plain); });
+  return sql::hand_in(shares, *this, *trial_);
+}
+
+Task<std::vector<BatchFinding>> MariaDbBranch::try_shares(Duration patience) {
+  if (tenure_.has_connection() && trial_->must_learn_zone()) co_await learn_zone();
+  co_return co_await trial_->run(patience);
 }
 
 Task<Work> MariaDbBranch::assess_work() {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "resources/mariadb/trial.hpp"
 #include "resources/mariadb/two_phase.hpp"
 
 namespace troth::mariadb {
@@ -16,6 +17,8 @@ class MariaDbBranch final : public sql::Branch {
   Task<> set_savepoint(std::size_t depth) override;
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;
+  Task<> take_shares(std::span<const BatchShare> shares) override;
+  Task<std::vector<BatchFinding>> try_shares(Duration patience) override;
   Task<> rollback() override;
 
  private:
@@ -56,6 +59,7 @@ class MariaDbBranch final : public sql::Branch {
   Writes writes_{tenure_};
   TwoPhase two_phase_{server_, tenure_, exchange_, writes_};
   std::exception_ptr lasting_write_;  // If the rollback has shown one.
+  std::unique_ptr<Trial> trial_;      // In a batch.
 };
 
 }  // namespace troth::mariadb

@@ -13,6 +13,7 @@ using sql::Doom;
 void judge_deferred(Reply& reply, const std::string& sql, std::optional<std::size_t> rows) {
   if (reply.ok() && rows && reply.result.affected_rows() != *rows) {
     reply.flaw = sql::unexpected_rows(sql, std::to_string(reply.result.affected_rows()), *rows);
+    reply.has_wrong_count = true;
   } else if (reply.flaw) {
     reply.flaw = std::make_exception_ptr(
         IllegalState{"in the deferred statement " + quote(sql) + ", " + describe(reply.flaw)});
@@ -68,6 +69,10 @@ Task<Exchange::Result> Exchange::catch_up(Author author) { return travel(agenda_
 
 Task<Exchange::Result> Exchange::send_deferred() { return travel(agenda_.take_deferred(), {}, Author::user); }
 
+Task<std::vector<Exchange::Result>> Exchange::send_shares(Duration patience) {
+  return carry(agenda_.take_deferred(), {}, Author::user, patience);
+}
+
 /// The old session may have begun this very XID, so it must be gone first.
 Task<> Exchange::replace_connection() {
   const sql::Orphans::Handle orphan = co_await tenure_.release();
@@ -81,6 +86,12 @@ Task<> Exchange::replace_connection() {
 }
 
 Task<Exchange::Result> Exchange::travel(std::vector<Pending> batch, Reading reading, Author author) {
+  std::vector<Result> results = co_await carry(std::move(batch), std::move(reading), author, std::nullopt);
+  co_return results.empty() ? Result{} : std::move(results.back());
+}
+
+Task<std::vector<Exchange::Result>> Exchange::carry(std::vector<Pending> batch, Reading reading,
+                                                    Author author, std::optional<Duration> for_a_statement) {
   const bool begins = !tenure_.has_begun();
   if (begins && author == Author::user) way_back_.clear();
   reading.names_insert_id |= std::exchange(names_insert_id_, false);
@@ -91,9 +102,11 @@ Task<Exchange::Result> Exchange::travel(std::vector<Pending> batch, Reading read
     requests.push_back({Kind::script, Statement{std::exchange(way_back_, "")}});
   const std::size_t first = requests.size();
   for (Pending& each : batch) requests.push_back(std::move(each.request));
-  if (requests.empty()) co_return Result{};
+  std::vector<Result> results;
+  if (requests.empty()) co_return results;
 
-  const Patience patience{tenure_.statement_limits(), tenure_.server().options().reply_timeout};
+  const Patience patience{tenure_.statement_limits(), tenure_.server().options().reply_timeout,
+                          for_a_statement.value_or(Duration::zero())};
   expect(reading);
   std::vector<Reply> replies = co_await connection().send(requests, patience);
   // Not even the begin was answered, so the branch has nothing to lose.
@@ -117,9 +130,13 @@ Task<Exchange::Result> Exchange::travel(std::vector<Pending> batch, Reading read
       row_changes_.hear(requests[i].statement.sql, reply);
     const Pending& pending = batch[i - first];
     if (pending.is_deferred) judge_deferred(reply, requests[i].statement.sql, pending.rows);
-    if (!reply.ok() || i + 1 == requests.size()) co_return Result{std::move(reply), pending.is_deferred};
+    const bool is_last =
+        i + 1 == requests.size() || (!reply.ok() && !(for_a_statement && reply.has_wrong_count));
+    if (is_last || for_a_statement) results.push_back({std::move(reply), pending.is_deferred});
+    if (is_last) co_return results;
   }
-  co_return Result{std::move(replies.back())};
+  results.push_back({std::move(replies.back())});
+  co_return results;
 }
 
 }  // namespace troth::mariadb

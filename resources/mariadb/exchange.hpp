@@ -35,6 +35,9 @@ class Exchange {
   /// Sends only what must come before such a statement.
   Task<Result> catch_up(Author author);
   Task<Result> send_deferred();
+  /// The same for a batch. It gives a result for each statement up to the first error, and goes on after a
+  /// wrong count of rows. A statement that takes longer than `patience` breaks the connection.
+  Task<std::vector<Result>> send_shares(Duration patience);
   /// What the statement may do to the session unreported.
   void expect(const Reading& reading);
 
@@ -42,6 +45,9 @@ class Exchange {
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
   [[nodiscard]] Request opening();
   Task<Result> travel(std::vector<Pending> batch, Reading reading, Author author);
+  /// With no patience it is for no batch, and the results end at the first that is not ok.
+  Task<std::vector<Result>> carry(std::vector<Pending> batch, Reading reading, Author author,
+                                  std::optional<Duration> for_a_statement);
   Task<> replace_connection();
 
   sql::Tenure& tenure_;

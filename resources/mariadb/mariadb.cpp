@@ -38,6 +38,13 @@ Task<> MariaDb::execute_later(Branch& branch, Statement statement, std::optional
   return static_cast<MariaDbBranch&>(branch).defer(std::move(statement), sql::count_of(must_change));
 }
 
+/// A reply with rows has no room for the server's report that the session has changed.
+bool MariaDb::can_postpone(const Statement& statement) const {
+  const auto reading = server_->readings().of(statement.sql);
+  return reading->changes_rows && !reading->changes_session && !reading->names_insert_id &&
+         !reading->asks_about_the_last;
+}
+
 std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {
   ResourceContext unheard = context();
   unheard.listener = nullptr;

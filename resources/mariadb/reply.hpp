@@ -42,6 +42,11 @@ inline constexpr unsigned mysql_idle_too_long = 4031;
 inline constexpr unsigned mysql_over_global_memory = 4081;
 inline constexpr unsigned mysql_over_session_memory = 4082;
 inline constexpr unsigned mysql_temporary_table_in_xa = 4091;
+
+/// The binary log's cache, the table of locks or the undo log is full, or a statement's time is up.
+[[nodiscard]] constexpr bool is_a_limit_of_the_transaction(unsigned error) {
+  return error == 1197 || error == 1206 || error == 1637 || error == 1713 || error == 3024;
+}
 }  // namespace code
 
 /// The server has refused a write as read-only, in a scope that is not.
@@ -67,6 +72,7 @@ struct Reply {
   std::string message{};
   bool takes_no_writes = false;
   std::exception_ptr flaw{};       ///< What Troth itself has against the statement, or against its effect.
+  bool has_wrong_count = false;    ///< The flaw is only that it changed another number of rows.
   std::size_t succeeded = 0;       ///< How many of the statements.
   unsigned warnings = 0;           ///< Of the last of those.
   bool has_warned = false;         ///< Any of them.

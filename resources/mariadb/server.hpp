@@ -1,6 +1,8 @@
 #pragma once
 
 #include "resources/mariadb/connection.hpp"
+#include "resources/mariadb/sql_text.hpp"
+#include "resources/sql/readings.hpp"
 #include "resources/sql/server.hpp"
 
 #include <map>
@@ -16,6 +18,8 @@ class Server final : public sql::Server {
  public:
   Server(const ResourceContext& context, Url url, const PoolOptions& options);
   ~Server() override { close(); }
+
+  [[nodiscard]] sql::Readings<Reading, read_sql>& readings() { return readings_; }
 
   Task<Ending> inquire(const Participant& participant);
   /// For what it has shown since the latest scan.
@@ -59,6 +63,7 @@ class Server final : public sql::Server {
   [[nodiscard]] std::string presence_lock(RunId run) const;
 
   Url url_;
+  sql::Readings<Reading, read_sql> readings_;
   std::mutex mutex_;
   Traits traits_;
   Identity scanned_;

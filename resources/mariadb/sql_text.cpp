@@ -108,6 +108,7 @@ Reading read_sql(std::string_view sql) {
   }
   const bool is_plain = is_one_of(verb, {"SELECT", "WITH", "VALUES", "INSERT", "UPDATE", "DELETE", "REPLACE",
                                          "SHOW", "DO", "SAVEPOINT", "RELEASE", "ROLLBACK"});
+  reading.changes_rows = is_one_of(verb, {"INSERT", "UPDATE", "DELETE", "REPLACE"});
   reading.calls_code = lexed.calls_code;
   reading.asks_about_the_last = verb == "SHOW" || verb == "GET" || std::ranges::count(words, "ROW_COUNT") > 0;
   const bool shows_diagnostics = verb == "SHOW" && is_one_of(words[1], {"WARNINGS", "ERRORS", "COUNT"});

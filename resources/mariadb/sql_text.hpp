@@ -10,6 +10,7 @@ namespace troth::mariadb {
 struct Reading {
   /// Its first word, if it begins or ends a transaction.
   std::string transaction_control;
+  bool changes_rows = false;  ///< It is an INSERT, UPDATE, DELETE or REPLACE.
   /// Whether it may leave something on the connection that outlasts the transaction.
   bool changes_session = false;
   bool outlasts_a_reset = false;

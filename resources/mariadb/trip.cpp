@@ -91,8 +91,8 @@ Task<> Trip::lose(const char* why) {
 
 Limits Trip::limits_for(const Request& request) const {
   Limits limits = patience_.limits;
-  if (!request.is_the_users() && patience_.for_a_script > Duration::zero())
-    limits.deadline = std::min(limits.deadline, after(patience_.for_a_script));
+  const Duration own = request.is_the_users() ? patience_.for_a_statement : patience_.for_a_script;
+  if (own > Duration::zero()) limits.deadline = std::min(limits.deadline, after(own));
   return limits;
 }
 
@@ -113,7 +113,7 @@ Task<StatementCache::Prepared> Trip::prepare(const Request& request) {
     if (status != 0) wire_.note_broken(mysql_stmt_error(prepared.get()));
     co_await read_all();
     status = 1;
-    if (!is_broken()) status = co_await wire_.read_prepared(prepared.get(), patience_.limits);
+    if (!is_broken()) status = co_await wire_.read_prepared(prepared.get(), limits_for(request));
     Reply reply = status == 0 ? Reply{} : failure({});
     if (has_failed_) co_return nullptr;
     if (reply.ok()) {
@@ -157,7 +157,7 @@ Task<> Trip::send_statement(const Request& request) {
   if (!refusal.ok()) co_return co_await give_up(std::move(refusal));
 
   int status = mysql_stmt_bind_param(prepared.get(), binding->data()) != 0 ? 1 : 0;
-  if (status == 0) status = co_await wire_.send_execute(prepared.get(), patience_.limits);
+  if (status == 0) status = co_await wire_.send_execute(prepared.get(), limits_for(request));
   if (status != 0) co_return co_await lose(mysql_stmt_error(prepared.get()));
   const bool has_rows = mysql_stmt_field_count(prepared.get()) > 0;
   unanswered_.push_back({&request, std::move(prepared), binds_an_instant(statement)});
@@ -172,7 +172,8 @@ Task<> Trip::read_all() {
     if (is_broken()) {
       reply = loss_of(line_);
     } else {
-      Task<Reply> step = sent.prepared ? read_execution(sent.prepared.get()) : read_text(*sent.request);
+      Task<Reply> step = sent.prepared ? read_execution(sent.prepared.get(), limits_for(*sent.request))
+                                       : read_text(*sent.request);
       reply = co_await std::move(step);
     }
     if (reply.ok() && misreads_its_values)
@@ -221,12 +222,12 @@ Task<Reply> Trip::read_text(const Request& request) {
   co_return failure(std::move(reply));
 }
 
-Task<Reply> Trip::read_execution(MYSQL_STMT* prepared) {
+Task<Reply> Trip::read_execution(MYSQL_STMT* prepared, Limits limits) {
   Reply reply;
-  int status = co_await wire_.read_executed(prepared, patience_.limits);
+  int status = co_await wire_.read_executed(prepared, limits);
   while (status == 0) {
     const bool has_rows = mysql_stmt_field_count(prepared) > 0;
-    if (has_rows) status = co_await wire_.read_rows(prepared, patience_.limits);
+    if (has_rows) status = co_await wire_.read_rows(prepared, limits);
     if (status != 0) break;
     note_success(reply, has_rows);
     const std::uint64_t affected = mysql_stmt_affected_rows(prepared);
@@ -244,7 +245,7 @@ Task<Reply> Trip::read_execution(MYSQL_STMT* prepared) {
       reply.updated_rows = updated_rows_in(mysql_info(wire_.handle()));
     }
     if (mysql_more_results(wire_.handle()) == 0) co_return reply;
-    status = co_await wire_.read_next(prepared, patience_.limits);
+    status = co_await wire_.read_next(prepared, limits);
   }
   co_return failure(std::move(reply), prepared);
 }

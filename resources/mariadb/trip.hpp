@@ -36,6 +36,7 @@ struct Patience {
   Limits limits;
   /// If set, the server must also answer each script that soon after the reply before it.
   Duration for_a_script{0};
+  Duration for_a_statement{0};  ///< The same, for each of the user's.
 };
 
 /// Sends requests in order, and waits for the server only where it must: for a statement that has yet to be
@@ -62,7 +63,7 @@ class Trip {
   Task<StatementCache::Prepared> prepare(const Request& request);
   Task<> read_all();
   Task<Reply> read_text(const Request& request);
-  Task<Reply> read_execution(st_mysql_stmt* prepared);
+  Task<Reply> read_execution(st_mysql_stmt* prepared, Limits limits);
   /// Ends the trip at a request that was not sent.
   Task<> give_up(Reply why);
   Task<> lose(const char* why);

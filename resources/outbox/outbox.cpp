@@ -48,15 +48,39 @@ class OutboxBranch final : public Branch {
   outbox::Relay& relay_;
 };
 
+Task<std::string> giving(std::string id, Task<> step) {
+  co_await std::move(step);
+  co_return id;
+}
+
 }  // namespace
+
+/// One send, which is a call on the database's branch.
+class Outbox::Sending final : public PostponedCall {
+ public:
+  Sending(Outbox& owner, OutboxMessage message) : owner_(owner), message_(std::move(message)) {}
+
+  [[nodiscard]] std::size_t bytes() const override {
+    return message_.topic.size() + message_.key.size() + message_.body.size();
+  }
+  Task<> apply(Branch& branch) const override { return owner_.insert(branch, message_); }
+
+ private:
+  Outbox& owner_;
+  OutboxMessage message_;
+};
 
 Task<std::string> Outbox::Session::async_send(std::string topic, std::string body, std::string key) const {
   auto& owner = static_cast<Outbox&>(enlistment_.resource());
-  OutboxMessage message{"", std::move(topic), std::move(key), std::move(body)};
-  return enlistment_.beside(owner.database_)
-      .start<Branch>([&owner, message = std::move(message)](Branch& branch) mutable {
-        return owner.insert(branch, std::move(message));
-      });
+  const Enlistment database = enlistment_.beside(owner.database_);
+  std::string id = owner.rows_->new_id({database.transaction(), Xid::branch_for(owner.name())});
+  OutboxMessage message{id, std::move(topic), std::move(key), std::move(body)};
+  const bool may_postpone = database.may_postpone() && owner.database_.can_batch() && !owner.flaw_of(message);
+  const auto sending = std::make_shared<Sending>(owner, std::move(message));
+  return giving(std::move(id),
+                may_postpone ? database.postpone(sending) : database.start<Branch>([sending](Branch& branch) {
+                  return sending->apply(branch);
+                }));
 }
 
 Outbox::Outbox(ResourceContext context, Database& database, const OutboxOptions& options)
@@ -68,18 +92,26 @@ Outbox::Outbox(ResourceContext context, Database& database, const OutboxOptions&
 
 Outbox::~Outbox() = default;
 
-Task<std::string> Outbox::insert(Branch& branch, OutboxMessage message) {
-  const auto check = [&](const char* what, std::size_t size, std::size_t limit, const char* hint) {
-    if (size <= limit) return;
-    throw IllegalState{std::string{"a "} + what + " of " + std::to_string(size) +
-                       " bytes is over the limit of outbox " + quote(name()) + ", which is " +
-                       std::to_string(limit) + "\nhint: " + hint};
+std::exception_ptr Outbox::flaw_of(const OutboxMessage& message) const {
+  const auto excess = [&](const char* what, std::size_t size, std::size_t limit, const char* hint) {
+    return std::make_exception_ptr(IllegalState{std::string{"a "} + what + " of " + std::to_string(size) +
+                                                " bytes is over the limit of outbox " + quote(name()) +
+                                                ", which is " + std::to_string(limit) + "\nhint: " + hint});
   };
-  check("topic", message.topic.size(), longest_name, "use a shorter one");
-  check("key", message.key.size(), longest_name, "use a shorter one, or a hash");
-  check("message", message.body.size(), options_.max_message_bytes,
-        "send a reference to the data, or raise max_message_bytes");
-  if (message.topic.empty()) throw IllegalState{"a topic is empty\nhint: it must have 1 to 255 bytes"};
+  if (message.topic.size() > longest_name)
+    return excess("topic", message.topic.size(), longest_name, "use a shorter one");
+  if (message.key.size() > longest_name)
+    return excess("key", message.key.size(), longest_name, "use a shorter one, or a hash");
+  if (message.body.size() > options_.max_message_bytes) {
+    return excess("message", message.body.size(), options_.max_message_bytes,
+                  "send a reference to the data, or raise max_message_bytes");
+  }
+  if (!message.topic.empty()) return nullptr;
+  return std::make_exception_ptr(IllegalState{"a topic is empty\nhint: it must have 1 to 255 bytes"});
+}
+
+Task<> Outbox::insert(Branch& branch, const OutboxMessage& message) {
+  if (const std::exception_ptr flaw = flaw_of(message)) std::rethrow_exception(flaw);
   if (branch.context().read_only) {
     throw IllegalState{"a send changes outbox " + quote(name()) +
                        ", and the scope is read-only\nhint: use a scope that is not"};
@@ -94,7 +126,6 @@ Task<std::string> Outbox::insert(Branch& branch, OutboxMessage message) {
   Statement insertion = rows_->insertion_of(message, xid);
   co_await database_.execute_own(branch, std::move(insertion), Database::Numbering::automatic);
   if (branch.context().autocommit) relay_->wake();
-  co_return std::move(message.id);
 }
 
 void Outbox::relay_to(std::unique_ptr<Sink> sink) { relay_->start(std::move(sink)); }

@@ -90,9 +90,8 @@ Statement Rows::edit_of(const std::vector<std::int64_t>& numbers, const std::str
       tables::edit_by_key(tables_.dialect(), "troth_outbox", "number", as_sql(numbers), assignment)};
 }
 
-Statement Rows::insertion_of(OutboxMessage& message, const Xid& xid) {
+Statement Rows::insertion_of(const OutboxMessage& message, const Xid& xid) {
   const std::string branch = to_string(xid);
-  message.id = branch + ":" + std::to_string(++sent_);
   // It runs in the user's session, where sql_mode may reserve the word, or take an empty value for NULL.
   const bool is_postgres = tables_.dialect() == Dialect::postgres;
   const std::string body = is_postgres ? "body" : "`body`";

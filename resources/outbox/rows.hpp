@@ -28,8 +28,11 @@ class Rows {
                                   const std::string& assignment = "") const;
   [[nodiscard]] std::string now() const { return tables::now_in(tables_.dialect()); }
 
-  /// Gives the message its id.
-  [[nodiscard]] Statement insertion_of(OutboxMessage& message, const Xid& xid);
+  [[nodiscard]] std::string new_id(const Xid& sender) {
+    return to_string(sender) + ":" + std::to_string(++sent_);
+  }
+  /// `xid` is that of the transaction which will commit it. For a member of a batch, that is the batch.
+  [[nodiscard]] Statement insertion_of(const OutboxMessage& message, const Xid& xid);
 
   /// A hold keeps the messages of a transaction from the relay, until all of its databases have committed.
   Task<> hold(Xid xid);

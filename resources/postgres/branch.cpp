@@ -31,6 +31,11 @@ std::exception_ptr flaw_of(const Statement& statement, const Reading& reading) {
 
 }  // namespace
 
+bool can_share_a_branch(const Statement& statement, const Reading& reading) {
+  return reading.is_query && reading.transaction_control.empty() && !reading.changes_session &&
+         !reading.asks_for_last_number && !flaw_of(statement, reading);
+}
+
 std::exception_ptr PostgresBranch::failure() {
   lending_.take_notes();
   return tenure_.failure();
@@ -43,7 +48,7 @@ void PostgresBranch::throw_if_failed() {
 
 Reading PostgresBranch::admit(const Statement& statement) {
   throw_if_failed();
-  Reading reading = read_sql(statement.sql);
+  Reading reading = *server_.readings().of(statement.sql);
   if (!reading.transaction_control.empty()) tenure_.refuse(reading.transaction_control);
   if (const std::exception_ptr flaw = flaw_of(statement, reading))
     tenure_.fail(flaw, Doom::until_a_savepoint);
@@ -57,7 +62,9 @@ Task<> PostgresBranch::defer(Statement statement, std::optional<std::size_t> row
   // Taken now, in the user's order. Were all taken at the prepare, two transactions could each get one.
   if (!tenure_.has_connection()) co_await tenure_.take_connection();
   footprint_.note_write();
-  exchange_.agenda().defer(Vouching::request_for(std::move(statement), std::move(reading.tables)), rows);
+  Request request = Vouching::request_for(std::move(statement), std::move(reading.tables));
+  if (trial_) co_return trial_->add(std::move(request), rows);
+  exchange_.agenda().defer(std::move(request), rows);
   if (lending_.is_lent()) co_await lending_.flush();
 }
 
@@ -83,6 +90,12 @@ Task<Reply> PostgresBranch::run(Statement statement) {
 Task<Reply> PostgresBranch::run_own(Statement statement, Database::Numbering numbering) {
   throw_if_failed();
   traces_.note_own_statement(numbering);
+  if (trial_) {
+    if (!tenure_.has_connection()) co_await tenure_.take_connection();
+    footprint_.note_write();
+    trial_->add(Request::cached(std::move(statement)), std::nullopt);
+    co_return Reply{};
+  }
   const Reading reading{.is_query = true, .takes_locks = true};
   if (context().autocommit) co_return co_await autocommit_.run(std::move(statement), reading, Author::troth);
   co_return co_await run_in_transaction(std::move(statement), reading, Author::troth);
@@ -93,7 +106,7 @@ Task<Reply> PostgresBranch::run_in_transaction(Statement statement, Reading read
   if (reading.takes_locks) connection().set_takes_locks(true);
   if (reading.forbids_writes) connection().set_only_reads(true);
   std::vector<Request> requests;
-  requests.reserve(2);
+  requests.reserve(3);
   std::size_t place = 0;
   if (author == Author::troth) {
     place = traces_.add_own(requests, std::move(statement));
@@ -143,6 +156,11 @@ Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   if (lending_.loses_tripwire_at(depth)) requests.push_back(lending_.set_tripwire());
   const Probe probe = footprint_.was_probed() ? Probe::yes : Probe::no;
   co_await exchange_.send(std::move(requests), tenure_.reply_limits(), probe);
+}
+
+Task<> PostgresBranch::take_shares(std::span<const BatchShare> shares) {
+  trial_ = std::make_unique<Trial>(server_, tenure_, exchange_, footprint_);
+  return sql::hand_in(shares, *this, *trial_);
 }
 
 Task<> PostgresBranch::check_foreign_writes() {

@@ -3,9 +3,13 @@
 #include "resources/postgres/autocommit.hpp"
 #include "resources/postgres/lending.hpp"
 #include "resources/postgres/one_phase.hpp"
+#include "resources/postgres/trial.hpp"
 #include "resources/postgres/two_phase.hpp"
 
 namespace troth::postgres {
+
+/// For Database::can_postpone.
+[[nodiscard]] bool can_share_a_branch(const Statement& statement, const Reading& reading);
 
 /// BEGIN, savepoints and deferred statements wait, and travel with the next statement or the prepare.
 class PostgresBranch final : public sql::Branch {
@@ -23,6 +27,9 @@ class PostgresBranch final : public sql::Branch {
   Task<> set_savepoint(std::size_t depth) override;
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;
+
+  Task<> take_shares(std::span<const BatchShare> shares) override;
+  Task<std::vector<BatchFinding>> try_shares(Duration patience) override { return trial_->run(patience); }
 
   Task<> before_one_phase() override;
   /// The server that a statement of Troth's own would reach, with the connection's rights. Null if none.
@@ -59,6 +66,7 @@ class PostgresBranch final : public sql::Branch {
   Autocommit autocommit_{server_, tenure_, traces_};
   OnePhase one_phase_{server_, tenure_, exchange_, footprint_, traces_};
   TwoPhase two_phase_{server_, tenure_, exchange_, traces_};
+  std::unique_ptr<Trial> trial_;  // In a batch.
 };
 
 }  // namespace troth::postgres

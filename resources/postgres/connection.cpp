@@ -13,6 +13,8 @@
 #include <sys/socket.h>
 
 #include <algorithm>
+#include <array>
+#include <memory_resource>
 #include <sstream>
 
 namespace troth::postgres {
@@ -49,18 +51,24 @@ std::string failures_of(const PGconn* handle) {
 }
 
 /// With no name, the text is sent.
-bool send_statement(PGconn* handle, const Statement& statement, const std::string& name) {
-  std::vector<const char*> values;
-  std::vector<int> lengths;
-  std::vector<int> formats;
+bool send_statement(PGconn* handle, const Statement& statement, const char* name) {
+  constexpr std::size_t usual_most = 16;
+  std::array<std::byte, usual_most * 16> room;
+  std::pmr::monotonic_buffer_resource memory{room.data(), room.size()};
+  std::pmr::vector<const char*> values{&memory};
+  std::pmr::vector<int> lengths{&memory};
+  std::pmr::vector<int> formats{&memory};
+  values.reserve(statement.parameters.size());
+  lengths.reserve(statement.parameters.size());
+  formats.reserve(statement.parameters.size());
   for (const Parameter& parameter : statement.parameters) {
     values.push_back(parameter.kind() == Parameter::Kind::null ? nullptr : parameter.data().c_str());
     lengths.push_back(static_cast<int>(parameter.data().size()));
     formats.push_back(parameter.kind() == Parameter::Kind::bytes ? 1 : 0);
   }
-  if (!name.empty()) {
-    return PQsendQueryPrepared(handle, name.c_str(), static_cast<int>(values.size()), values.data(),
-                               lengths.data(), formats.data(), 0) == 1;
+  if (name != nullptr) {
+    return PQsendQueryPrepared(handle, name, static_cast<int>(values.size()), values.data(), lengths.data(),
+                               formats.data(), 0) == 1;
   }
   return PQsendQueryParams(handle, statement.sql.c_str(), static_cast<int>(values.size()), nullptr,
                            values.data(), lengths.data(), formats.data(), 0) == 1;
@@ -323,8 +331,8 @@ bool Connection::send_some(Progress& progress) {
 
 bool Connection::send_one(const Request& request, Progress& progress) {
   const StatementCache::Use use = cache_.use(request);
-  progress.sent.push_back({!use.name.empty() && !use.is_new, use.is_new});
-  if (use.is_new && PQsendPrepare(handle(), use.name.c_str(), request.statement.sql.c_str(), 0, nullptr) != 1)
+  progress.sent.push_back({use.name != nullptr && !use.is_new, use.is_new});
+  if (use.is_new && PQsendPrepare(handle(), use.name, request.statement.sql.c_str(), 0, nullptr) != 1)
     return false;
   return send_statement(handle(), request.statement, use.name) &&
          (!request.flushes || PQsendFlushRequest(handle()) == 1);

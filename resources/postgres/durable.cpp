@@ -108,8 +108,8 @@ Task<Finish> Finish::send(Connection& connection, Xid xid, Ending ending, const 
   }
   const std::size_t step = batch.size();
   // These take no parameter. An Xid's text has no character that needs quoting.
-  batch.emplace_back((ending == Ending::committed ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") +
-                     to_string(xid) + "'");
+  batch.emplace_back(sql::joined(
+      {ending == Ending::committed ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '", to_string(xid), "'"}));
   batch.back().is_a_command = true;
 
   // The server always syncs these, so the settings matter only for a standby. The session's own apply.

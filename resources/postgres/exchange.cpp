@@ -10,17 +10,16 @@ bool is_a_failed_wait(const Reply& error) {
   return sql::is_one_of(error.sqlstate(), {"55P03", "57014", "40P01", "40001"});
 }
 
-std::exception_ptr flaw_in(const Connection& connection, const Pending& pending, const std::string& sql,
-                           const Reply& reply) {
-  if (!reply.ok())
-    return connection.error_of(reply, sql,
-                               pending.is_deferred ? "it was the deferred statement " + quote(sql) : "");
-  const std::string changed{reply.changed_rows().empty() ? "0" : reply.changed_rows()};
-  if (!pending.rows || changed == std::to_string(*pending.rows)) return nullptr;
-  return sql::unexpected_rows(sql, changed, *pending.rows);
-}
-
 }  // namespace
+
+std::exception_ptr flaw_in(const Connection& connection, const Reply& reply, const std::string& sql,
+                           bool is_deferred, std::optional<std::size_t> rows) {
+  if (!reply.ok())
+    return connection.error_of(reply, sql, is_deferred ? "it was the deferred statement " + quote(sql) : "");
+  if (!rows) return nullptr;
+  const std::string changed{reply.changed_rows().empty() ? "0" : reply.changed_rows()};
+  return changed == std::to_string(*rows) ? nullptr : sql::unexpected_rows(sql, changed, *rows);
+}
 
 std::string modes_of(const BranchContext& context) {
   std::string modes;
@@ -90,9 +89,13 @@ Task<Exchange::Trip> Exchange::travel(std::vector<Request> requests, Limits limi
   }
   std::vector<Pending> pending = agenda_.take();
   Trip trip{.given = pending.size()};
-  trip.requests.reserve(pending.size() + requests.size());
-  for (Pending& each : pending) trip.requests.push_back(std::move(each.request));
-  std::ranges::move(requests, std::back_inserter(trip.requests));
+  if (pending.empty()) {
+    trip.requests = std::move(requests);
+  } else {
+    trip.requests.reserve(pending.size() + requests.size());
+    for (Pending& each : pending) trip.requests.push_back(std::move(each.request));
+    std::ranges::move(requests, std::back_inserter(trip.requests));
+  }
   // The server keeps its replies until it has many, and would seem silent while it works.
   for (std::size_t i = 0; i + 1 < trip.given && limits.renewal > Duration::zero(); ++i)
     trip.requests[i].flushes = true;
@@ -110,8 +113,8 @@ Task<Exchange::Trip> Exchange::travel(std::vector<Request> requests, Limits limi
   }
   if (!connection().is_lent()) connection().set_takes_locks(false);
   for (std::size_t i = 0; i < pending.size() && !trip.flaw; ++i)
-    trip.flaw =
-        flaw_in(connection(), pending[i], trip.requests[i].statement.sql, trip.conversation.replies[i]);
+    trip.flaw = flaw_in(connection(), trip.conversation.replies[i], trip.requests[i].statement.sql,
+                        pending[i].is_deferred, pending[i].rows);
   co_return trip;
 }
 

@@ -14,6 +14,11 @@ using sql::Tenure;
 /// What follows BEGIN, such as " READ ONLY". Empty for the server's defaults.
 [[nodiscard]] std::string modes_of(const BranchContext& context);
 
+/// Null unless the reply is an error, or has changed another number of `rows`.
+[[nodiscard]] std::exception_ptr flaw_in(const Connection& connection, const Reply& reply,
+                                         const std::string& sql, bool is_deferred,
+                                         std::optional<std::size_t> rows);
+
 /// Whether Footprint's probe follows some requests.
 enum class Probe { no, yes };
 

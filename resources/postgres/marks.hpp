@@ -6,6 +6,8 @@
 // takes a shared advisory lock, whose key is the run. Behind a pooler it takes one for its connection as
 // well.
 
+#include "resources/sql/conventions.hpp"
+
 #include <cstdint>
 #include <string>
 
@@ -13,8 +15,8 @@ namespace troth::postgres {
 
 /// An SQL expression that takes the lock, until the transaction ends.
 inline std::string taking_mark(std::uint64_t key) {
-  return "pg_catalog.pg_advisory_xact_lock_shared('" + std::to_string(static_cast<std::int64_t>(key)) +
-         "'::bigint)";
+  return sql::joined({"pg_catalog.pg_advisory_xact_lock_shared('",
+                      std::to_string(static_cast<std::int64_t>(key)), "'::bigint)"});
 }
 
 /// A condition on a row of pg_stat_activity.

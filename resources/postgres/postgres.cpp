@@ -2,6 +2,7 @@
 
 #include "resources/postgres/branch.hpp"
 #include "resources/postgres/examination.hpp"
+#include "resources/sql/deferring.hpp"
 
 namespace troth {
 
@@ -15,11 +16,7 @@ Task<pqxx::result> Postgres::Session::async_exec(Statement statement) const {
 }
 
 Task<> Postgres::Session::async_defer(Statement statement, std::optional<Rows> must_change) const {
-  const auto rows = sql::count_of(must_change);
-  return enlistment_.start<PostgresBranch>(
-      [statement = std::move(statement), rows](PostgresBranch& branch) mutable {
-        return branch.defer(std::move(statement), rows);
-      });
+  return sql::defer(enlistment_, std::move(statement), must_change);
 }
 
 pqxx::dbtransaction& Postgres::Session::lend() const {
@@ -50,7 +47,11 @@ Task<SqlResult> Postgres::execute(Branch& branch, Statement statement) {
 Task<SqlResult> Postgres::execute_own(Branch& branch, Statement statement, Numbering numbering) {
   const postgres::Reply reply =
       co_await static_cast<PostgresBranch&>(branch).run_own(std::move(statement), numbering);
-  co_return postgres::to_sql_result(reply);
+  co_return reply.ok() ? postgres::to_sql_result(reply) : SqlResult{};
+}
+
+bool Postgres::can_postpone(const Statement& statement) const {
+  return postgres::can_share_a_branch(statement, *server_->readings().of(statement.sql));
 }
 
 Task<> Postgres::execute_later(Branch& branch, Statement statement, std::optional<Rows> must_change) {

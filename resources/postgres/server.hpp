@@ -1,9 +1,12 @@
 #pragma once
 
+#include "resources/postgres/deferrables.hpp"
 #include "resources/postgres/durable.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/pooling.hpp"
+#include "resources/postgres/sql_text.hpp"
 #include "resources/postgres/transport.hpp"
+#include "resources/sql/readings.hpp"
 #include "resources/sql/server.hpp"
 
 #include <set>
@@ -21,6 +24,8 @@ class Server final : public sql::Server {
   [[nodiscard]] bool is_pooled() const { return is_pooled_; }
 
   [[nodiscard]] PoolingTest& pooling_test() { return pooling_test_; }
+  [[nodiscard]] sql::Readings<Reading, read_sql>& readings() { return readings_; }
+  [[nodiscard]] KnownDeferrables& deferrables() { return deferrables_; }
 
   [[nodiscard]] std::string slots_hint() const;
   /// What to do about a failed PREPARE TRANSACTION, or nothing.
@@ -84,6 +89,8 @@ class Server final : public sql::Server {
   Semaphore pins_;
   PoolingTest pooling_test_{*this};
   LockWatch lock_watch_{*this};
+  sql::Readings<Reading, read_sql> readings_;
+  KnownDeferrables deferrables_;
   std::mutex mutex_;
   // Each server and history that has shown recovery an ending, to `inquire` or to a scan.
   std::set<std::pair<std::string, std::string>> witnesses_;

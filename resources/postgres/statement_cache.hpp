@@ -15,8 +15,8 @@ class StatementCache {
   [[nodiscard]] bool is_usable() const { return capacity_ > 0 && !is_stale_; }
 
   struct Use {
-    std::string name{};   ///< Empty if the text is to be sent.
-    bool is_new = false;  ///< It is yet to be prepared under that name.
+    const char* name = nullptr;  ///< Null if the text is to be sent. It lasts until the next call.
+    bool is_new = false;         ///< It is yet to be prepared under that name.
   };
   [[nodiscard]] Use use(const Request& request);
   /// The server did not prepare it after all.
@@ -31,8 +31,11 @@ class StatementCache {
     bool can_be_locked = false;  ///< By itself. The lock of a view goes on to its tables.
     std::string stamp{};
     std::optional<bool> is_inert{};  ///< No statement on it can run the user's code.
+    std::string check{};             ///< The text of that check.
   };
   [[nodiscard]] Nature& nature_of(const std::string& table);
+  /// As of its latest check. Only the next one can tell whether that still holds.
+  [[nodiscard]] bool takes_for_inert(const std::string& table) const;
 
   /// Nothing is used or added until the server has dropped them all, and `clear` is called.
   void mark_stale() { is_stale_ = capacity_ > 0; }

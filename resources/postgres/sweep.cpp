@@ -30,8 +30,9 @@ std::vector<Request> Sweep::requests(After after) const {
   all.push_back(Request::cached("RESET ALL"));
   all.push_back(Request::cached(restoration_));
   if (after == After::prepare) return all;
-  for (const char* command : {"CLOSE ALL", "UNLISTEN *", "DISCARD TEMP"})
-    all.push_back(Request::cached(command));
+  all.push_back(Request::cached("CLOSE ALL"));
+  if (after == After::any_end) all.push_back(Request::cached("UNLISTEN *"));
+  all.push_back(Request::cached("DISCARD TEMP"));
   return all;
 }
 

@@ -26,7 +26,8 @@ class Sweep {
 
   enum class After {
     prepare,         ///< That refuses temporary tables, cursors WITH HOLD and LISTEN.
-    failed_prepare,  ///< That has undone all but the advisory locks.
+    failed_prepare,  ///< That, like a return to a savepoint, has undone all but the advisory locks.
+    member,          ///< Of a batch, in its open transaction.
     any_end,
   };
   [[nodiscard]] std::vector<Request> requests(After after) const;

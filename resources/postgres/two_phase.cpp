@@ -31,6 +31,7 @@ bool TwoPhase::can_carry_deferred() const {
 Task<sql::Vote> TwoPhase::prepare() {
   exchange_.agenda().drop_last_savepoints();
   std::vector<Request> batch;
+  batch.reserve(2);
   if (!has_label()) {
     tenure_.note_changed_session();
     const std::string& own = connection().label();
@@ -39,7 +40,7 @@ Task<sql::Vote> TwoPhase::prepare() {
   }
   batch.push_back(Seal::request());
   const std::size_t step = exchange_.agenda().size() + batch.size();
-  batch.emplace_back("PREPARE TRANSACTION '" + to_string(tenure_.context().xid) + "'");
+  batch.emplace_back(sql::joined({"PREPARE TRANSACTION '", to_string(tenure_.context().xid), "'"}));
   if (connection().shares_sessions()) traces_.add_sweep(batch, Sweep::After::prepare);
   if (connection().is_pooled()) pin_ = co_await server_.pin();
   if (pin_) add_pin(batch, connection());

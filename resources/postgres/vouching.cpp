@@ -1,5 +1,7 @@
 #include "resources/postgres/vouching.hpp"
 
+#include "resources/sql/conventions.hpp"
+
 #include <algorithm>
 #include <atomic>
 
@@ -12,14 +14,13 @@ constinit std::atomic<std::uint64_t> stretches = 0;
 
 /// Fails if the table's columns have changed since this was prepared, or if its name now stands for another.
 /// Gives a stamp that is new after any other change.
-Request check_of(const std::string& table) {
+std::string check_of(const std::string& table) {
   // The server refuses a prepared query whose columns have changed. It reads the literals when it prepares,
   // which it does again after each change of the table, and calls the function each time.
-  return Request::cached(
-      "SELECT 'now'::pg_catalog.timestamptz, (NULL::" + table +
-      ").* WHERE CASE WHEN pg_catalog.to_regclass('" + table + "') IS DISTINCT FROM '" + table +
-      "'::pg_catalog.regclass THEN pg_catalog.current_setting('troth.the_name_has_moved')::bool"
-      " ELSE true END");
+  return "SELECT 'now'::pg_catalog.timestamptz, (NULL::" + table +
+         ").* WHERE CASE WHEN pg_catalog.to_regclass('" + table + "') IS DISTINCT FROM '" + table +
+         "'::pg_catalog.regclass THEN pg_catalog.current_setting('troth.the_name_has_moved')::bool"
+         " ELSE true END";
 }
 
 /// Whether it is an ordinary table with no trigger, rule, policy or cascade, no type but the server's own and
@@ -44,7 +45,7 @@ const char* const can_be_locked =
 
 /// An earlier or a weaker lock could deadlock with a migration, where the statement alone would not.
 Request lock_of(const Table& table) {
-  return Request::cached("LOCK TABLE ONLY " + table.name + " IN " + table.lock + " MODE");
+  return Request::cached(sql::joined({"LOCK TABLE ONLY ", table.name, " IN ", table.lock, " MODE"}));
 }
 
 /// Drops the checks, and all before `start`, from a batch or from its replies.
@@ -78,7 +79,7 @@ void Vouching::begin(std::vector<Request>& batch, std::vector<Request> requests,
   is_first_stretch_ = true;
   has_vouched_for_all_ = !has_given_up_;
   inert_tables_ = 0;
-  const std::vector<Check> locked = vouch(requests, may_check && cache.is_usable() ? &cache : nullptr);
+  std::vector<Check> locked = vouch(requests, may_check && cache.is_usable() ? &cache : nullptr);
   // To start over after a statement has run would advance its sequences twice. So each table gets a first
   // look.
   checks_.clear();
@@ -86,7 +87,8 @@ void Vouching::begin(std::vector<Request>& batch, std::vector<Request> requests,
     if (each.kind == Check::Kind::look && each.before != locked.front().before)
       checks_.push_back({Check::Kind::first_look, locked.front().before, each.request, each.table});
   }
-  checks_.insert(checks_.end(), locked.begin(), locked.end());
+  checks_.insert(checks_.end(), std::make_move_iterator(locked.begin()),
+                 std::make_move_iterator(locked.end()));
 
   start_ = batch.size();
   batch.reserve(start_ + checks_.size() + requests.size());
@@ -144,17 +146,19 @@ std::vector<Vouching::Check> Vouching::vouch(std::vector<Request>& requests, Sta
   const auto is_checked = [&](const Table& table) {
     if (std::ranges::find(checked_, table.name) != checked_.end()) return true;
     if (cache == nullptr || cache->shuns(table.name) || checked_.size() == most_checks) return false;
-    if (!cache->nature_of(table.name).can_be_locked) {
+    StatementCache::Nature& nature = cache->nature_of(table.name);
+    if (!nature.can_be_locked) {
       if (asked.size() < most_checks && std::ranges::find(asked, table.name) == asked.end())
         checks.push_back({Check::Kind::kind, place,
                           Request{Statement{can_be_locked, asked.emplace_back(table.name)}}, table.name});
       return false;
     }
     checked_.push_back(table.name);
+    checks.reserve(checks.size() + 2);
     checks.push_back({Check::Kind::lock, place, lock_of(table), table.name});
-    checks.push_back({Check::Kind::look, place, check_of(table.name), table.name});
-    if (const StatementCache::Nature& nature = cache->nature_of(table.name);
-        !nature.stamp.empty() && !nature.is_inert.has_value())
+    if (nature.check.empty()) nature.check = check_of(table.name);
+    checks.push_back({Check::Kind::look, place, Request::cached(nature.check), table.name});
+    if (!nature.stamp.empty() && !nature.is_inert.has_value())
       checks.push_back({Check::Kind::nature, place, Request{Statement{is_inert, table.name}}, table.name});
     return true;
   };

@@ -142,9 +142,26 @@ class QueueBranch final : public Branch {
   bool was_sent_away_ = false;
 };
 
+class PostponedSend final : public PostponedCall {
+ public:
+  PostponedSend(std::string topic, std::string body) : topic_(std::move(topic)), body_(std::move(body)) {}
+
+  [[nodiscard]] std::size_t bytes() const override { return topic_.size() + body_.size(); }
+  Task<> apply(Branch& branch) const override {
+    return static_cast<QueueBranch&>(branch).send(topic_, body_);
+  }
+
+ private:
+  std::string topic_;
+  std::string body_;
+};
+
 }  // namespace
 
 Task<> Queue::Session::async_send(std::string topic, std::string body) const {
+  if (enlistment_.may_postpone() && !topic.empty() && topic.size() <= max_topic_bytes &&
+      body.size() <= static_cast<Queue&>(enlistment_.resource()).depot().options().max_message_bytes)
+    return enlistment_.postpone(std::make_shared<PostponedSend>(std::move(topic), std::move(body)));
   return enlistment_.start<QueueBranch>(
       [topic = std::move(topic), body = std::move(body)](QueueBranch& branch) mutable {
         return branch.send(std::move(topic), std::move(body));

@@ -58,4 +58,13 @@ class Branch : public troth::Branch {
   std::string preparer_;
 };
 
+/// For Branch::take_shares. The branch passes each statement on to its trial.
+template <class Trial>
+Task<> hand_in(std::span<const BatchShare> shares, Branch& branch, Trial& trial) {
+  for (const BatchShare& share : shares) {
+    trial.begin_share(share.is_kept);
+    for (const PostponedCall* call : share.calls) co_await call->apply(branch);
+  }
+}
+
 }  // namespace troth::sql

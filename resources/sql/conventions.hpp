@@ -63,8 +63,18 @@ inline constexpr const char* lock_for_creating = "SELECT pg_catalog.pg_advisory_
 /// For a binary column.
 inline Parameter as_bytes(std::string_view text) { return std::as_bytes(std::span{text}); }
 
+/// With one allocation, for the SQL that every transaction builds.
+inline std::string joined(std::initializer_list<std::string_view> parts) {
+  std::size_t size = 0;
+  for (const std::string_view part : parts) size += part.size();
+  std::string text;
+  text.reserve(size);
+  for (const std::string_view part : parts) text += part;
+  return text;
+}
+
 /// Marks the sessions of a run.
-inline std::string tag_of(RunId run) { return "troth:" + to_string(run); }
+inline std::string tag_of(RunId run) { return joined({"troth:", to_string(run)}); }
 
 /// Tells the presence of one resource from that of another on the same server. It needs no quoting.
 inline std::string presence_name(const std::string& resource) {

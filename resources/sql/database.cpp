@@ -1,4 +1,7 @@
 #include <troth/database.hpp>
+
+#include "resources/sql/deferring.hpp"
+
 #include <troth/text.hpp>
 
 namespace troth {
@@ -10,9 +13,7 @@ Task<SqlResult> Database::Session::async_exec(Statement statement) const {
 }
 
 Task<> Database::Session::async_defer(Statement statement, std::optional<Rows> must_change) const {
-  return enlistment_.start<Branch>([statement = std::move(statement), must_change](Branch& branch) mutable {
-    return static_cast<Database&>(branch.resource()).execute_later(branch, std::move(statement), must_change);
-  });
+  return sql::defer(enlistment_, std::move(statement), must_change);
 }
 
 // NOLINTNEXTLINE(performance-unnecessary-value-param)

@@ -121,6 +121,7 @@ TEST_CASE_METHOD(Managers, "among patterns an exact name wins, then the longest,
   test::write_file(folder / "troth.toml", R"(
     [transactions."*"]
     name = "any"
+    batch = true
     [transactions."Orders::find*"]
     name = "first"
     timeout = "${TROTH_TEST_UNSET:5s}"
@@ -138,6 +139,8 @@ TEST_CASE_METHOD(Managers, "among patterns an exact name wins, then the longest,
     return patterns->find({&typeid(store::Orders), name}).value().options;
   };
   CHECK(options_of("place").name == "any");
+  CHECK(options_of("place").batch);
+  CHECK_FALSE(options_of("find_all").batch);
   CHECK(options_of("find_all").name == "first");
   CHECK(options_of("find_all").timeout == 5s);
   CHECK(options_of("find_all").rules.at(0).type_name == "Declined");

@@ -19,7 +19,9 @@ TEST_CASE_METHOD(World, "bank is killed 50 times and MariaDB 7, and no transfer 
   int undecided = 0;
   for (int round = 0; round < 50; ++round) {
     CAPTURE(round);
-    Process bank{{program("bank"), "--config", file, "--clients", "8", "--seconds", "600"}};
+    Strings arguments{program("bank"), "--config", file, "--clients", "8", "--seconds", "600"};
+    if (round % 4 >= 2) arguments.emplace_back("--batch");
+    Process bank{arguments};
     const std::size_t commits = std::uniform_int_distribution<std::size_t>{1, 60}(random);
     REQUIRE(eventually(
         [&] { return test::lines_after("committed ", bank.out()).size() >= commits || !bank.is_running(); }));
@@ -48,6 +50,8 @@ TEST_CASE_METHOD(World, "bank is killed 50 times and MariaDB 7, and no transfer 
          db_a.sql("SELECT id FROM transfers ORDER BY id")));
   CHECK(decided > 0);
   CHECK(undecided > 0);
+  CHECK(db_a.sql.count("transfers") >
+        db_a.sql.count("(SELECT DISTINCT xmin::text FROM transfers) AS commits"));
 }
 
 TEST_CASE_METHOD(World, "a prepare that outlives its killed client is not missed", "[crash][P4]") {

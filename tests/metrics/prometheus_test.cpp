@@ -36,6 +36,10 @@ TEST_CASE_METHOD(test::World, "metrics count what happened, and promtool accepts
   CHECK(shows(R"(troth_pool_wait_duration_seconds_count{manager="shop",resource="a"} 2)"));
   CHECK(shows(R"(troth_pool_in_use{manager="shop",resource="a"} 0)"));
 
+  const std::vector<TransactionId> members(3);
+  options.listener->on_batch({TransactionId{}, members, Outcome::committed});
+  CHECK(shows(R"(troth_batch_members_sum{manager="shop",outcome="committed"} 3)"));
+
   const test::Finished lint = test::run({"promtool", "check", "metrics"}, metrics());
   INFO(lint.out << lint.err);
   CHECK(lint.status == 0);

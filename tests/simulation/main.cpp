@@ -1,6 +1,8 @@
 // Usage: simulate TRANSACTIONS [FIRST_SEED]
-// Each seed is one history of 100 transactions. The first that breaks a rule is printed with its trace.
+// Each seed is one history of 100 transactions, and one batch. The first that breaks a rule is printed with
+// its trace.
 
+#include "tests/simulation/batches.hpp"
 #include "tests/simulation/world.hpp"
 
 #include <iostream>
@@ -23,9 +25,15 @@ int main(int count, char** arguments) try {
       }
       return 1;
     }
+    try {
+      simulation::run_batch(seed);
+    } catch (const simulation::Violation& violation) {
+      std::cout << "seed " << seed << ": " << violation.what() << "\nreplay: simulate 1 " << seed << '\n';
+      return 1;
+    }
   }
-  std::cout << seeds * per_seed << " transactions, seeds " << first << " to " << first + seeds - 1
-            << ": no rule was broken\n";
+  std::cout << seeds * per_seed << " transactions and " << seeds << " batches, seeds " << first << " to "
+            << first + seeds - 1 << ": no rule was broken\n";
 } catch (const std::logic_error&) {
   std::cerr << "usage: simulate TRANSACTIONS [FIRST_SEED]\n";
   return 2;

@@ -30,7 +30,9 @@ std::string snippet(const std::string& file, const std::string& name) {
 
 std::vector<test::fs::path> pages() {
   std::vector<test::fs::path> all{source("README.md"), source("CONTRIBUTING.md")};
-  for (const auto& page : test::fs::directory_iterator{source("docs")}) all.push_back(page);
+  for (const auto& page : test::fs::directory_iterator{source("docs")}) {
+    if (page.path().extension() == ".md") all.push_back(page);
+  }
   return all;
 }
 
@@ -190,7 +192,7 @@ TEST_CASE("the example of PostgreSQL writes its rows and relays its message", "[
   INFO(result.err);
   CHECK(result.status == 0);
   CHECK(result.out == "balance 100\ndeposits: 5 to account 2\n");
-  CHECK(db.sql(balances) == Strings{"70", "35"});
+  CHECK(db.sql(balances) == Strings{"60", "45"});
 }
 
 TEST_CASE("the example of MariaDB reads back what it wrote", "[examples][mariadb]") {

@@ -22,7 +22,16 @@ int main(int argc, char** argv) try {
   app.add_option("--count", load.count, "The backlog, for recovery, receive, relay and defer")
       ->check(CLI::PositiveNumber);
   app.add_option("--broker", load.broker, "For relay: the url of RabbitMQ");
-  app.add_flag("--deferred", load.deferred, "For transfer: send the statements with the prepare");
+  CLI::Option* deferred =
+      app.add_flag("--deferred", load.deferred, "For transfer: send the statements with the prepare");
+  app.add_flag("--batch", load.batch, "For transfer: defer the statements, and commit in batches")
+      ->excludes(deferred);
+  app.add_flag("--hot", load.hot, "For transfer: credit account 1 each time");
+  app.add_option("--fail-one-in", load.fail_one_in,
+                 "For a deferred or batched transfer: how often it debits no account, and so fails its count "
+                 "of rows. "
+                 "Those are not counted")
+      ->check(CLI::Range(2, 1'000'000));
   try {
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {

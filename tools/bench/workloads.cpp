@@ -52,6 +52,17 @@ double nanoseconds_for(troth::Duration length, Call call) {
   return in<std::nano>(Clock::now() - start) / static_cast<double>(count);
 }
 
+/// One that returns false is not.
+template <class Transaction>
+bool is_counted(Transaction& transaction, int account) {
+  if constexpr (std::is_void_v<decltype(transaction(account))>) {
+    transaction(account);
+    return true;
+  } else {
+    return transaction(account);
+  }
+}
+
 /// Each client is a thread that calls `transaction(account)` over and over. The clock starts after a
 /// second, as the floor's does: a new backend is slow until it has touched its pages.
 template <class Transaction>
@@ -72,9 +83,10 @@ std::string measure(const Load& load, Transaction transaction) {
     warm.arrive_and_wait();
     std::vector<Clock::duration> latencies;
     for (Clock::time_point began = Clock::now(); latencies.empty() || began < start + load.length;) {
-      transaction(std::uniform_int_distribution{1, accounts}(random));
+      const bool counts = is_counted(transaction, std::uniform_int_distribution{1, accounts}(random));
       const Clock::time_point ended = Clock::now();
-      latencies.push_back(ended - std::exchange(began, ended));
+      if (counts) latencies.push_back(ended - began);
+      began = ended;
     }
     return latencies;
   };
@@ -116,17 +128,31 @@ std::string transfer(const Load& load) {
   auto& a = manager.get<troth::Postgres>("a");
   auto& b = manager.get<troth::Postgres>("b");
   // Deferred statements reach both servers at once, so two transfers can lock in opposite order.
-  const troth::Options options{.retry = {.attempts = 20}};
-  return measure(load, [&](int account) {
+  const troth::Options options{.retry = {.attempts = 20}, .batch = load.batch};
+  const bool defers = load.deferred || load.batch;
+  const auto move = [&](int from, int to) {
     manager.run(options, [&](Scope& tx) {
-      if (load.deferred) {
-        tx.on(a).defer(troth::Rows{1}, update, -1, account);
-        tx.on(b).defer(troth::Rows{1}, update, 1, account);
+      if (defers) {
+        tx.on(a).defer(troth::Rows{1}, update, -1, from);
+        tx.on(b).defer(troth::Rows{1}, update, 1, to);
       } else {
-        tx.on(a).exec(update, -1, account);
-        tx.on(b).exec(update, 1, account);
+        tx.on(a).exec(update, -1, from);
+        tx.on(b).exec(update, 1, to);
       }
     });
+  };
+  return measure(load, [&](int account) {
+    const int to = load.hot ? 1 : account;
+    if (!defers || load.fail_one_in == 0 || account % load.fail_one_in != 0) {
+      move(account, to);
+      return true;
+    }
+    try {
+      move(-account, to);
+    } catch (const troth::RolledBack&) {
+      return false;
+    }
+    throw std::logic_error{"a transfer from no account has committed"};
   });
 }
 

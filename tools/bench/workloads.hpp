@@ -11,6 +11,9 @@ struct Load {
   int clients = 1;
   troth::Duration length{};
   bool deferred = false;
+  bool batch = false;
+  bool hot = false;
+  int fail_one_in = 0;  ///< None, if it is 0.
   int count = 1000;
   std::string broker;
 };
@@ -19,7 +22,7 @@ struct Load {
 
 /// Scopes that touch no resource, beside a plain call that takes a mutex.
 [[nodiscard]] std::string empty(const Load& load);
-/// Moves 1 from a random account on "a" to the same account on "b".
+/// Moves 1 from a random account on "a" to the same account on "b", or with `hot` to account 1.
 [[nodiscard]] std::string transfer(const Load& load);
 /// Updates one account on "a".
 [[nodiscard]] std::string single(const Load& load);
@@ -43,7 +46,7 @@ struct Load {
 // relay.cpp
 
 /// The clients send `count` messages to an outbox on "a", one in each transaction. Then the relay drains them
-/// to the broker's queue "bench".
+/// to the broker's queue "bench", from which a consumer takes them.
 [[nodiscard]] std::string relay(const Load& load);
 
 }  // namespace bench

@@ -25,6 +25,12 @@ const std::map<std::string, troth::Isolation> isolations{
     {"repeatable_read", troth::Isolation::repeatable_read},
     {"serializable", troth::Isolation::serializable}};
 
+/// Release 1.0 has none.
+template <class Options>
+void allow_batches(Options& options, bool allowed) {
+  if constexpr (requires { options.batch; }) options.batch = allowed;
+}
+
 troth::Options options_of(const nlohmann::json& json) {
   troth::Options options;
   options.propagation = troth::Propagation::requires_new;
@@ -32,6 +38,7 @@ troth::Options options_of(const nlohmann::json& json) {
   options.isolation = isolations.at(json.at("isolation"));
   options.timeout = troth::Duration{json.at("timeout_ms").get<int>()};
   options.retry.attempts = json.at("attempts");
+  allow_batches(options, json.at("batch"));
   return options;
 }
 

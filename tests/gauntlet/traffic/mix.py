@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from random import Random
 
 from gauntlet.deployment.layout import Layout
-from gauntlet.traffic import messages, scopes, tcc, writes
+from gauntlet.traffic import batches, messages, scopes, tcc, writes
 from gauntlet.traffic.plan import Plan
 from gauntlet.traffic.script import Script
 
@@ -20,6 +20,8 @@ KINDS = {
     "one-phase": Kind(writes.one_phase),
     "two-phase": Kind(writes.two_phase),
     "deferred": Kind(writes.deferred),
+    "batched": Kind(batches.batched),
+    "batched on hot rows": Kind(batches.batched_on_hot_rows),
     "lent": Kind(writes.lent),
     "hot rows": Kind(writes.hot_rows),
     "reading": Kind(writes.reading),
@@ -65,4 +67,8 @@ def draw_mix(random: Random, layout: Layout) -> Mix:
     """A round leaves some kinds out, so that the rest meet each other and the faults more often."""
     kinds = [name for name, kind in KINDS.items() if kind.fits(layout)]
     chosen = random.sample(kinds, random.randint(3, len(kinds)))
-    return Mix({name: random.randint(1, 4) for name in chosen}, random.choice([0, 0.3, 0.9]))
+    weights = {name: random.randint(1, 4) for name in chosen}
+    # A batch forms only where several callers of one kind wait at once.
+    if random.random() < 0.5:
+        weights[random.choice(["batched", "batched on hot rows"])] = 3 * sum(weights.values())
+    return Mix(weights, random.choice([0, 0.3, 0.9]))

@@ -24,6 +24,7 @@ class Plan:
     isolation: str = "default"
     timeout: float = 2.0
     attempts: int = 1
+    batch: bool = False
     steps: list[Step] = field(default_factory=list)
     effects: list[Effect] = field(default_factory=list)
     # Transactions of their own, which its steps start.
@@ -42,5 +43,6 @@ class Plan:
             "isolation": self.isolation,
             "timeout_ms": round(self.timeout * 1000),
             "attempts": self.attempts,
+            "batch": self.batch,
             "steps": self.steps,
         }

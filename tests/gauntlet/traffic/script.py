@@ -29,7 +29,7 @@ class Script:
         return self.random.sample(names, self.random.randint(least, len(names)))
 
     def sql(self, database: str, text: str, *values: object, verb: str = "exec") -> None:
-        """Only PostgreSQL can defer and lend, so any other database executes."""
+        """Only PostgreSQL can lend, so any other database executes."""
         self._steps.append(self._statement(database, text, values, verb))
 
     def mark(self, database: str, *, verb: str = "exec", text: str = INSERT_MARK) -> None:
@@ -40,6 +40,11 @@ class Script:
         amount = self.random.randint(-99, 99)
         self.sql(database, CREDIT, amount, account, verb=verb)
         self._mark(database, account, amount, verb, INSERT_MARK)
+
+    def miss_a_row(self, database: str) -> None:
+        """Defers a statement that fails its count of rows, and so the whole transaction."""
+        self.sql(database, CREDIT, 1, 0, verb="defer")
+        self._undo_since(0)
 
     def send(self, resource: str, key: str = "") -> None:
         self._add(resource, {"verb": "send", "text": TOPICS[resource], "values": [self._token, key]})
@@ -103,6 +108,9 @@ class Script:
 
     def _fail_since(self, first: int) -> None:
         self._steps.append({"verb": "fail"})
+        self._undo_since(first)
+
+    def _undo_since(self, first: int) -> None:
         self.plan.effects[first:] = [replace(effect, is_kept=False) for effect in self.plan.effects[first:]]
 
     def _statement(self, database: str, text: str, values: tuple[object, ...], verb: str) -> Step:

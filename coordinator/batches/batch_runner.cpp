@@ -1,0 +1,176 @@
+#include "coordinator/batches/batch_runner.hpp"
+
+#include "base/is_a.hpp"
+#include "coordinator/commit/causes.hpp"
+
+#include <algorithm>
+
+namespace troth::detail {
+
+using protocol::Batch;
+
+static_assert(static_cast<int>(Batch::Finding::left_traces) ==
+              static_cast<int>(BatchFinding::Kind::left_traces));
+
+Task<> BatchRunner::run() {
+  // The manager outlasts this. A share in it could have its own thread destroy it.
+  const std::shared_ptr<const CommitContext> context{std::shared_ptr<void>{}, &context_};
+  const Transaction& first = *members_.front()->transaction;
+  const Options options{.name = first.name().empty() ? "a batch" : "a batch with " + first.name(),
+                        .isolation = first.isolation()};
+  for (std::size_t unsettled = members_.size(); unsettled > 0;) {
+    const auto batch = std::make_shared<Transaction>(context, options, Transaction::Kind::batch, nullptr);
+    const Places& places =
+        protocol_.begin_attempt([&](std::size_t i) { return members_[i]->transaction->board(batch); });
+    if (!places.empty()) {
+      const Batch::End end = co_await attempt(*batch, places);
+      protocol_.end_attempt(end);
+      announce(*batch, places, end);
+      // Till now, none of them could be aborted without the batch.
+      const bool is_final = completion_.outcome != Outcome::rolled_back;
+      for (const Batch::Place& place : places)
+        members_[place.member]->transaction->alight(is_final && place.is_kept);
+    }
+    const std::vector<Batch::Verdict> verdicts = protocol_.take_verdicts();
+    unsettled -= verdicts.size();
+    if (unsettled == 0) precedence_.reset();
+    for (const Batch::Verdict& verdict : verdicts) settle(*batch, verdict);
+  }
+}
+
+Task<Batch::End> BatchRunner::attempt(Transaction& batch, const Places& places) {
+  Findings findings(places.size(), Batch::Finding::passed);
+  completion_ = {Outcome::rolled_back};
+  try {
+    co_await try_everywhere(batch, places, findings);
+  } catch (...) {
+    completion_.error = std::current_exception();
+  }
+  const std::exception_ptr abort_reason = batch.abort_reason();
+  if (abort_reason && !is_a<IllegalState>(completion_.error)) completion_.error = abort_reason;
+  if (completion_.error) {
+    // What a resource says of a member may then be a symptom.
+    for (Batch::Finding& finding : findings) {
+      if (finding != Batch::Finding::left_traces) finding = Batch::Finding::untried;
+    }
+  }
+  could_not_share_ |= places.size() > 1 && std::ranges::all_of(findings, [](Batch::Finding finding) {
+                        return finding == Batch::Finding::must_leave;
+                      });
+
+  if (protocol_.hear(findings)) {
+    completion_ = co_await batch.commit();
+  } else {
+    co_await batch.rollback(completion_.error);
+  }
+  co_return end_for(places);
+}
+
+Task<> BatchRunner::try_everywhere(Transaction& batch, const Places& places, Findings& findings) {
+  std::vector<Task<>> trials;
+  // One after another, as a member would take its connections.
+  for (Resource* resource : members_[places.front().member]->resources) {
+    Enlisted& enlisted = batch.enlist(*resource);
+    const Semaphore::Permit turn = co_await batch.take_turn(enlisted);
+    const std::vector<BatchShare> shares = shares_on(*resource, places);
+    co_await enlisted.branch->take_shares(shares);
+    trials.push_back(try_on(batch, enlisted, places, findings));
+  }
+  co_await all(std::move(trials));
+}
+
+std::vector<BatchShare> BatchRunner::shares_on(const Resource& resource, const Places& places) const {
+  std::vector<BatchShare> shares;
+  shares.reserve(places.size());
+  for (const Batch::Place& place : places) {
+    shares.push_back({.is_kept = place.is_kept});
+    for (const Member::Call& each : members_[place.member]->calls) {
+      if (each.resource == &resource) shares.back().calls.push_back(each.call.get());
+    }
+  }
+  return shares;
+}
+
+Task<> BatchRunner::try_on(Transaction& batch, Enlisted& enlisted, const Places& places, Findings& findings) {
+  const Semaphore::Permit turn = co_await batch.take_turn(enlisted);
+  const std::vector<BatchFinding> found =
+      co_await enlisted.branch->try_shares(context_.options.batch_patience);
+  if (!found.empty() && found.size() != places.size())
+    throw ResourceError{"resource " + quote(enlisted.resource.name()) + " gave no finding for each share"};
+  for (std::size_t i = 0; i < found.size(); ++i) {
+    const auto kind = static_cast<Batch::Finding>(found[i].kind);
+    if (kind <= findings[i]) continue;
+    findings[i] = kind;
+    causes_[places[i].member] = found[i].error ? cause_at(enlisted.resource, found[i].error) : Cause{};
+  }
+}
+
+Batch::End BatchRunner::end_for(const Places& places) const {
+  const auto was_aborted = [&](const Batch::Place& place) {
+    return members_[place.member]->transaction->abort_reason() != nullptr;
+  };
+  if (completion_.outcome == Outcome::committed) return Batch::End::committed;
+  if (completion_.outcome != Outcome::rolled_back) return Batch::End::unknown;
+  if (!completion_.error) return Batch::End::undone;
+  if (is_a<IllegalState>(completion_.error)) return Batch::End::left_traces;
+  if (std::ranges::any_of(places, was_aborted)) return Batch::End::interrupted;
+  return outage_behind(completion_.error, context_.resources.all()) == Outage::none ? Batch::End::refused
+                                                                                    : Batch::End::outage;
+}
+
+void BatchRunner::announce(Transaction& batch, const Places& places, Batch::End end) {
+  Listener* listener = context_.options.listener.get();
+  const bool is_logged = end == Batch::End::unknown || context_.log.verbose();
+  if (listener == nullptr && !is_logged) return;
+  std::vector<TransactionId> ids;
+  ids.reserve(places.size());
+  for (const Batch::Place& place : places) ids.push_back(members_[place.member]->transaction->id());
+  if (listener != nullptr) listener->on_batch({batch.id(), ids, completion_.outcome});
+  if (!is_logged) return;
+
+  std::string line = batch.title() + " ran the calls of";
+  for (std::size_t i = 0; i < ids.size(); ++i) {
+    if (places[i].is_kept) line += " " + to_string(ids[i]);
+  }
+  end == Batch::End::unknown ? context_.log.error(line) : context_.log.debug(line);
+}
+
+void BatchRunner::settle(Transaction& batch, const Batch::Verdict& verdict) {
+  Member& member = *members_[verdict.member];
+  Transaction& transaction = *member.transaction;
+  const Cause& cause = causes_[verdict.member];
+  switch (verdict.fate) {
+    case Batch::Fate::committed: member.completion.emplace(); break;
+    case Batch::Fate::failed:
+      member.completion = {
+          Outcome::rolled_back,
+          is_a<IllegalState>(cause.error)
+              ? cause.error
+              : transaction.rolled_back(
+                    "resource " + quote(cause.resource) + " had failed: " + describe(cause.error), cause)};
+      break;
+    case Batch::Fate::shares_the_end:
+      member.completion = {completion_.outcome, shared_error(batch, transaction)};
+      break;
+    case Batch::Fate::alone: break;
+  }
+  member.settled.set();
+}
+
+/// Its id is the batch's, which is the one that the journal and the XIDs have.
+std::exception_ptr BatchRunner::shared_error(Transaction& batch, Transaction& member) const {
+  const std::string id = to_string(batch.id());
+  const std::string message = member.title() + " was a member of " + describe(completion_.error);
+  try {
+    std::rethrow_exception(completion_.error);
+  } catch (const Heuristic& error) {
+    return std::make_exception_ptr(Heuristic{message, id, error.cause()});
+  } catch (const OutcomeError& error) {
+    return std::make_exception_ptr(InDoubt{message, id, error.cause()});
+  } catch (...) {
+    return std::make_exception_ptr(IllegalState{member.title() + " rolled back with its batch, in which " +
+                                                describe(completion_.error)});
+  }
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,105 @@
+#include "coordinator/protocol/batch.hpp"
+
+#include "base/invariant.hpp"
+
+#include <algorithm>
+#include <utility>
+
+namespace troth::protocol {
+
+Batch::Batch(std::size_t members) : members_(members), most_places_(members) {}
+
+const std::vector<Batch::Place>& Batch::begin_attempt(const std::function<bool(std::size_t)>& boards) {
+  places_.clear();
+  first_miss_.reset();
+  for (std::size_t i = 0; i < members_.size() && places_.size() < most_places_; ++i) {
+    if (members_[i].is_settled) continue;
+    if (boards(i)) {
+      places_.push_back({i, !members_[i].is_expected_to_fail});
+    } else {
+      settle(i, Fate::alone);
+    }
+  }
+  return places_;
+}
+
+bool Batch::hear(const std::vector<Finding>& findings) {
+  detail::invariant(findings.size() == places_.size(), "a batch has not one finding for each place");
+  bool is_exact = true;
+  bool follows_work = false;
+  for (std::size_t i = 0; i < places_.size(); ++i) {
+    const auto [member, is_kept] = places_[i];
+    const Finding finding = findings[i];
+    if (finding == Finding::must_leave) leave(member);
+    // A failure that came after others' work counts only once that work has committed.
+    if (finding == Finding::left_traces || (finding == Finding::failed && is_exact && !follows_work))
+      settle(member, Fate::failed);
+
+    const bool has_run = finding == Finding::passed || finding == Finding::failed;
+    const bool was_guessed = has_run && (finding == Finding::passed) == is_kept;
+    if (has_run) members_[member].is_expected_to_fail = finding == Finding::failed;
+    if (has_run && !was_guessed && is_exact) first_miss_ = i;
+    is_exact = is_exact && was_guessed;
+    follows_work = follows_work || is_kept;
+  }
+  return is_exact && follows_work;
+}
+
+void Batch::end_attempt(End end) {
+  const auto is_settled = [&](const Place& place) { return members_[place.member].is_settled; };
+  switch (end) {
+    case End::committed:
+      for (const Place& place : places_) settle(place.member, place.is_kept ? Fate::committed : Fate::failed);
+      misses_ = 0;
+      most_places_ = std::min(most_places_ * 2, members_.size());
+      break;
+    case End::undone:
+      if (first_miss_) {
+        shrink_after_a_miss();
+      } else if (std::ranges::none_of(places_, is_settled)) {
+        shrink_after_a_refusal();
+      }
+      break;
+    case End::interrupted: break;
+    case End::refused: shrink_after_a_refusal(); break;
+    case End::outage: dissolve(); break;
+    case End::left_traces:
+      for (const Place& place : places_) settle(place.member, Fate::shares_the_end);
+      break;
+    case End::unknown:
+      // One that was undone has failed after work that may never commit.
+      for (const Place& place : places_)
+        settle(place.member, place.is_kept ? Fate::shares_the_end : Fate::alone);
+      dissolve();
+      break;
+  }
+  if (leavers_ >= most_leavers) dissolve();
+}
+
+std::vector<Batch::Verdict> Batch::take_verdicts() { return std::exchange(verdicts_, {}); }
+
+void Batch::settle(std::size_t member, Fate fate) {
+  if (!std::exchange(members_[member].is_settled, true)) verdicts_.push_back({member, fate});
+}
+
+void Batch::leave(std::size_t member) {
+  settle(member, Fate::alone);
+  ++leavers_;
+}
+
+/// The guesses up to the miss are now known. Only a change in the data can make them wrong again.
+void Batch::shrink_after_a_miss() {
+  if (++misses_ >= 2) most_places_ = first_miss_.value_or(0) + 1;
+  if (misses_ >= 3) most_places_ = std::clamp<std::size_t>(places_.size() / 2, 1, most_places_);
+}
+
+void Batch::shrink_after_a_refusal() {
+  if (places_.size() == 1) leave(places_.front().member);
+  most_places_ = std::max<std::size_t>(places_.size() / 2, 1);
+}
+
+void Batch::dissolve() {
+  for (std::size_t i = 0; i < members_.size(); ++i) settle(i, Fate::alone);
+}
+
+}  // namespace troth::protocol

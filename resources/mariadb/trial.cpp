@@ -1,0 +1,109 @@
+#include "resources/mariadb/trial.hpp"
+
+namespace troth::mariadb {
+
+void Trial::add(Statement statement, std::optional<std::size_t> rows) {
+  shares_.back().statements.emplace_back(std::move(statement), rows);
+}
+
+bool Trial::must_learn_zone() const {
+  return std::ranges::any_of(shares_, [&](const Part& share) {
+    return std::ranges::any_of(share.statements,
+                               [&](const auto& each) { return connection().must_learn_zone(each.first); });
+  });
+}
+
+bool Trial::goes_by_itself(const Part& share) const {
+  return std::ranges::any_of(share.statements, [&](const auto& each) {
+    return !share.is_kept || !has_run_.contains(each.first.sql);
+  });
+}
+
+/// A wait, a conflict, a limit or an interruption may have come of the other members. Alone, a statement that
+/// Troth itself refuses gets its usual error.
+BatchFinding Trial::finding_for(const Reply& failure) const {
+  const std::exception_ptr error = error_of(failure);
+  const Cause cause = branch_.resource().diagnose(error).value_or(Cause{});
+  const bool is_its_own = failure.flaw
+                              ? failure.has_wrong_count
+                              : failure.refused() && !cause.retryable && cause.outage == Outage::none &&
+                                    !sql::is_one_of(failure.sqlstate.substr(0, 2), {"08", "70", "XA"}) &&
+                                    !code::is_a_limit_of_the_transaction(failure.error);
+  return is_its_own ? BatchFinding{BatchFinding::Kind::failed, error}
+                    : BatchFinding{BatchFinding::Kind::must_leave};
+}
+
+Task<bool> Trial::send(std::span<Part> shares, Duration patience) {
+  const Reading plain;
+  for (const Part& share : shares) {
+    for (const auto& [statement, rows] : share.statements) exchange_.defer(statement, plain, rows);
+  }
+  std::vector<Exchange::Result> results;
+  if (exchange_.has_deferred()) results = co_await exchange_.send_shares(patience);
+
+  auto result = results.begin();
+  for (Part& share : shares) {
+    if (result == results.end() && !share.statements.empty()) break;
+    share.finding = {};
+    for (auto each = share.statements.begin(); each != share.statements.end() && result != results.end();
+         ++each, ++result) {
+      if (!result->reply.ok() && share.finding.kind == BatchFinding::Kind::passed)
+        share.finding = finding_for(result->reply);
+      if (shares.size() == 1 && result->reply.error == 0) has_run_.insert(each->first.sql);
+    }
+  }
+  if (results.empty()) co_return true;
+
+  Exchange::Result last{std::move(results.back().reply), shares.front().is_kept};
+  if (last.reply.has_wrong_count) last.reply.flaw = nullptr;
+  try {
+    co_await check_(last);
+  } catch (const IllegalState&) {
+    if (std::current_exception() == last.reply.flaw) co_return false;
+    if (shares.size() > 1) throw;
+    shares.front().finding = {BatchFinding::Kind::left_traces, std::current_exception()};
+  } catch (...) {
+    if (last.reply.ok()) throw;
+  }
+  co_return !tenure_.has_failed_for_good();
+}
+
+Task<bool> Trial::send_and_undo(Part& share, Duration patience) {
+  const RowChanges kept_changes = exchange_.row_changes();
+  co_await branch_.set_savepoint(1);
+  const bool can_go_on = co_await send(std::span{&share, 1}, patience);
+  if (!can_go_on) co_return false;
+  co_await branch_.rollback_to_savepoint(1);
+  co_await branch_.release_savepoint(1);
+  exchange_.row_changes() = kept_changes;
+  co_return true;
+}
+
+Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
+  if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
+  bool can_go_on = true;
+  for (auto first = shares_.begin(); can_go_on && first != shares_.end();) {
+    const bool is_by_itself = goes_by_itself(*first);
+    const auto last = is_by_itself ? first + 1 : std::find_if(first, shares_.end(), [&](const Part& share) {
+      return goes_by_itself(share);
+    });
+    Task<bool> step = is_by_itself && !first->is_kept ? send_and_undo(*first, patience)
+                                                      : send(std::span{first, last}, patience);
+    can_go_on = co_await std::move(step);
+    can_go_on = can_go_on && !connection().has_changed();
+    first = last;
+  }
+
+  std::vector<BatchFinding> findings;
+  findings.reserve(shares_.size());
+  for (Part& share : shares_) {
+    if (share.is_kept && share.finding.error) tenure_.note_failure(share.finding.error, sql::Doom::for_good);
+    // A trigger has set a variable, say, and only a new session would be free of that.
+    if (connection().has_changed() && share.finding.kind != BatchFinding::Kind::left_traces)
+      share.finding = {BatchFinding::Kind::must_leave};
+    findings.push_back(std::move(share.finding));
+  }
+  co_return findings;
+}
+
+}  // namespace troth::mariadb

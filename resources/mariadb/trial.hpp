@@ -1,0 +1,52 @@
+#pragma once
+
+#include "resources/mariadb/exchange.hpp"
+
+#include <functional>
+#include <span>
+#include <unordered_set>
+
+namespace troth::mariadb {
+
+/// Runs the shares of a batch's members, as many in one round trip as is safe.
+///
+/// A write to a table that has no transactions must not be repeated, and the server does not say which
+/// statement made it. So a share with a statement that this branch has not yet run goes by itself.
+class Trial {
+ public:
+  /// Throws if the reply is an error, or if the branch has done what no transaction may.
+  using Check = std::function<Task<>(const Exchange::Result&)>;
+
+  Trial(Branch& branch, sql::Tenure& tenure, Exchange& exchange, Check check)
+      : branch_(branch), tenure_(tenure), exchange_(exchange), check_(std::move(check)) {}
+
+  void begin_share(bool is_kept) { shares_.push_back({is_kept}); }
+  void add(Statement statement, std::optional<std::size_t> rows);
+  [[nodiscard]] bool must_learn_zone() const;
+
+  /// As Branch::try_shares.
+  Task<std::vector<BatchFinding>> run(Duration patience);
+
+ private:
+  struct Part {
+    bool is_kept;
+    std::vector<std::pair<Statement, std::optional<std::size_t>>> statements{};
+    BatchFinding finding{BatchFinding::Kind::untried};
+  };
+
+  [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
+  [[nodiscard]] bool goes_by_itself(const Part& share) const;
+  /// These say whether the branch can go on.
+  Task<bool> send(std::span<Part> shares, Duration patience);
+  Task<bool> send_and_undo(Part& share, Duration patience);
+  [[nodiscard]] BatchFinding finding_for(const Reply& failure) const;
+
+  Branch& branch_;
+  sql::Tenure& tenure_;
+  Exchange& exchange_;
+  Check check_;
+  std::vector<Part> shares_;
+  std::unordered_set<std::string> has_run_;
+};
+
+}  // namespace troth::mariadb

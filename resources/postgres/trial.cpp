@@ -1,0 +1,155 @@
+#include "resources/postgres/trial.hpp"
+
+namespace troth::postgres {
+namespace {
+
+using FindingKind = BatchFinding::Kind;
+
+/// A wait, a conflict, a limit or the state of the session. The other members may have brought it about.
+bool may_come_of_sharing(const Reply& error) {
+  return !error.refused() || sql::is_one_of(error.sqlstate().substr(0, 2),
+                                            {"08", "25", "26", "40", "53", "54", "55", "57", "58", "XX"});
+}
+
+}  // namespace
+
+void Trial::add(Request request, std::optional<std::size_t> rows) {
+  const bool is_the_users = request.needs_vouching;
+  shares_.back().statements.push_back({std::move(request), 0, is_the_users, rows});
+}
+
+Task<Deferrables> Trial::learn_deferrables() {
+  if (std::optional<Deferrables> known = server_.deferrables().get()) co_return std::move(*known);
+  Statement question{Deferrables::question()};
+  const Reply answer = co_await server_.ask(std::move(question));
+  Deferrables found = Deferrables::from(answer);
+  if (found.have_a_way_back) server_.deferrables().set(found);
+  co_return found;
+}
+
+bool Trial::expects_no_code() const {
+  const StatementCache& cache = connection().cache();
+  const auto is_inert = [&](const Table& table) { return cache.takes_for_inert(table.name); };
+  for (const Part& share : shares_) {
+    for (const Pending& each : share.statements) {
+      if (!share.is_kept || !each.is_deferred) continue;
+      if (!each.request.tables || !std::ranges::all_of(*each.request.tables, is_inert)) return false;
+    }
+  }
+  return cache.is_usable();
+}
+
+void Trial::add_statements(std::vector<Request>& requests, Part& share) const {
+  for (Pending& each : share.statements) {
+    const bool needs_first_rights = !each.is_deferred && (sweeps_ || !share.is_kept);
+    if (needs_first_rights) requests.push_back(connection().sweep().taking_first_rights());
+    if (each.is_deferred) share.steps.push_back({requests.size(), each.rows});
+    // The locks under which Vouching would check its tables go with the savepoint.
+    if (!share.is_kept) each.request.needs_vouching = false;
+    requests.push_back(std::move(each.request));
+    if (needs_first_rights) requests.push_back(Sweep::returning_rights());
+  }
+}
+
+void Trial::add_sweep(std::vector<Request>& requests, const Request& limit) const {
+  std::ranges::move(connection().sweep().requests(Sweep::After::member), std::back_inserter(requests));
+  if (connection().is_pooled()) connection().add_local_settings(requests);
+  requests.push_back(limit);
+}
+
+std::vector<Request> Trial::script(const Request& limit, const Deferrables& deferrables) {
+  std::vector<Request> requests;
+  requests.reserve(shares_.size() * 2 + 8);
+  requests.push_back(limit);
+  // Even with none known, since one may be newer than the snapshot. Then it is checked after each statement.
+  bool may_have_deferred = true;
+  for (Part& share : shares_) {
+    if (!share.is_kept && !share.statements.empty())
+      requests.push_back(Request::cached("SAVEPOINT troth_member"));
+    share.start = share.end = requests.size();
+    if (share.statements.empty()) continue;
+    add_statements(requests, share);
+    if (may_have_deferred) requests.push_back(Request::cached("SET CONSTRAINTS ALL IMMEDIATE"));
+    share.end = requests.size();
+    if (share.is_kept) {
+      may_have_deferred = deferrables.exist;
+      deferrables.add_way_back(requests);
+      if (sweeps_) add_sweep(requests, limit);
+    } else {
+      requests.emplace_back("ROLLBACK TO SAVEPOINT troth_member", true);
+      requests.push_back(Request::cached("RELEASE SAVEPOINT troth_member"));
+      std::ranges::move(connection().sweep().requests(Sweep::After::failed_prepare),
+                        std::back_inserter(requests));
+    }
+  }
+  requests.push_back(Request::cached("SET LOCAL lock_timeout TO DEFAULT"));
+  if (connection().is_pooled()) requests.push_back(connection().guard());
+  requests.push_back(deferrables.check());
+  requests.push_back(Footprint::probe(tenure_.context().xid.transaction.run));
+  return requests;
+}
+
+BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& requests,
+                                const std::vector<Reply>& replies) const {
+  auto step = share.steps.begin();
+  for (std::size_t place = share.start; place < share.end; ++place) {
+    const Reply& reply = replies[place];
+    if (!reply.ok() && may_come_of_sharing(reply)) return {FindingKind::must_leave};
+    const bool is_the_users = step != share.steps.end() && step->place == place;
+    const std::optional<std::size_t> rows = is_the_users ? step++->rows : std::nullopt;
+    if (std::exception_ptr flaw =
+            flaw_in(connection(), reply, requests[place].statement.sql, is_the_users, rows))
+      return {FindingKind::failed, std::move(flaw)};
+  }
+  return {};
+}
+
+void Trial::check_assumptions(const Deferrables& assumed, const Deferrables& found) {
+  if (found != assumed) server_.deferrables().set(std::nullopt);
+  if (found == assumed && (sweeps_ || exchange_.vouching().ran_no_code())) return;
+  throw ResourceError{"the tables of resource " + quote(server_.name()) +
+                      " have changed since the last batch"};
+}
+
+Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
+  if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
+  const Deferrables deferrables = co_await learn_deferrables();
+  if (!deferrables.have_a_way_back)
+    co_return std::vector<BatchFinding>(shares_.size(), BatchFinding{FindingKind::must_leave});
+
+  sweeps_ = !expects_no_code();
+  const Request limit = Request::cached("SET LOCAL lock_timeout = " + std::to_string(patience.count()));
+  Exchange::Trip trip = co_await exchange_.travel(script(limit, deferrables), tenure_.reply_limits());
+  if (connection().is_broken()) tenure_.fail(connection().loss(), Doom::for_good);
+  const std::vector<Reply> replies = trip.conversation.take_replies();
+
+  std::size_t next = 0;
+  const auto require_up_to = [&](std::size_t end) {
+    for (; next < end; ++next) {
+      if (replies[next].ok()) continue;
+      server_.deferrables().set(std::nullopt);  // It may name one that is gone.
+      const std::string& sql = trip.requests[next].statement.sql;
+      tenure_.fail(replies[next].refused()
+                       ? connection().error_of(replies[next], sql)
+                       : std::make_exception_ptr(ResourceError{"the server skipped " + quote(sql)}),
+                   Doom::for_good);
+    }
+  };
+  std::vector<BatchFinding> findings(shares_.size(), BatchFinding{FindingKind::untried});
+  for (std::size_t i = 0; i < shares_.size(); ++i) {
+    const Part& share = shares_[i];
+    require_up_to(share.start);
+    findings[i] = finding_for(share, trip.requests, replies);
+    next = share.end;
+    if (share.is_kept && findings[i].error) tenure_.note_failure(findings[i].error, Doom::for_good);
+    // After an error the server skips all up to the next Sync, and refuses the rest.
+    const bool has_stopped = share.is_kept && share.end > share.start && !replies[share.end - 1].ok();
+    if (has_stopped || findings[i].kind == FindingKind::must_leave) co_return findings;
+  }
+  require_up_to(replies.size());
+  footprint_.hear_probe(replies.back());
+  check_assumptions(deferrables, Deferrables::from(replies[replies.size() - 2]));
+  co_return findings;
+}
+
+}  // namespace troth::postgres

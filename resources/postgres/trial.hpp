@@ -1,0 +1,55 @@
+#pragma once
+
+#include "resources/postgres/exchange.hpp"
+#include "resources/postgres/server.hpp"
+
+namespace troth::postgres {
+
+/// Runs the shares of a batch's members in one round trip, and keeps each from the next.
+///
+/// After a member its deferred constraints are checked. If it may have run code of the user's, such as a
+/// trigger, the session is swept as it would be after a commit.
+class Trial {
+ public:
+  Trial(Server& server, Tenure& tenure, Exchange& exchange, Footprint& footprint)
+      : server_(server), tenure_(tenure), exchange_(exchange), footprint_(footprint) {}
+
+  void begin_share(bool is_kept) { shares_.push_back({is_kept}); }
+  /// One that needs no vouching is Troth's own.
+  void add(Request request, std::optional<std::size_t> rows);
+
+  /// As Branch::try_shares.
+  Task<std::vector<BatchFinding>> run(Duration patience);
+
+ private:
+  struct Step {
+    std::size_t place;  // Among the requests.
+    std::optional<std::size_t> rows;
+  };
+  struct Part {
+    bool is_kept;
+    std::vector<Pending> statements{};
+    std::vector<Step> steps{};  // The user's statements, once they are among the requests.
+    std::size_t start = 0;      // The requests from here to `end` fail only through its fault.
+    std::size_t end = 0;
+  };
+
+  [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
+  Task<Deferrables> learn_deferrables();
+  [[nodiscard]] bool expects_no_code() const;
+  [[nodiscard]] std::vector<Request> script(const Request& limit, const Deferrables& deferrables);
+  void add_statements(std::vector<Request>& requests, Part& share) const;
+  void add_sweep(std::vector<Request>& requests, const Request& limit) const;
+  [[nodiscard]] BatchFinding finding_for(const Part& share, const std::vector<Request>& requests,
+                                         const std::vector<Reply>& replies) const;
+  void check_assumptions(const Deferrables& assumed, const Deferrables& found);
+
+  Server& server_;
+  Tenure& tenure_;
+  Exchange& exchange_;
+  Footprint& footprint_;
+  std::vector<Part> shares_;
+  bool sweeps_ = true;
+};
+
+}  // namespace troth::postgres

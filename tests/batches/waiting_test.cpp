@@ -1,0 +1,172 @@
+#include "tests/batches/crowd.hpp"
+
+#include <future>
+
+using namespace troth;
+using test::Call;
+using test::Crowd;
+using test::key;
+
+namespace {
+
+/// The row 0 of a table `seats` on "host" is locked until `free_the_seat`.
+struct LockedSeat : Crowd {
+  void lock_a_seat(Dialect dialect) {
+    choose(dialect);
+    sql("CREATE TABLE seats (id int PRIMARY KEY, taken int); INSERT INTO seats VALUES (0, 0), (1, 0)");
+    if (db_m) on_mariadb.emplace(db_m->server.port(), db_m->name);
+    as_holder("BEGIN; UPDATE seats SET taken = 10 WHERE id = 0");
+  }
+  void free_the_seat() { as_holder("COMMIT"); }
+  void as_holder(const std::string& text) { on_mariadb ? (*on_mariadb)(text) : on_postgres(text); }
+  static std::vector<Call> take(int seat, int number) {
+    return {{"host", "UPDATE seats SET taken = taken + 1 WHERE id = ?", {seat}}, key(number)};
+  }
+
+  test::Sql on_postgres{db_a.url()};
+  std::optional<test::MariaSql> on_mariadb;
+};
+
+}  // namespace
+
+TEST_CASE_METHOD(LockedSeat, "the others go on without a member that waits for a lock", "[batches][B3]") {
+  options.batch_patience = 1s;
+  lock_a_seat(GENERATE(Dialect::postgres, Dialect::mariadb));
+  close_gate();
+  for (const int number : {1, 2, 3}) arrive(take(number == 2 ? 0 : 1, number));
+  open_gate();
+  CHECK(runs_until([&] { return outcomes() == Strings{"committed", "waiting", "committed"}; }));
+  CHECK(db_b.keys() == Keys{1, 3});
+  free_the_seat();
+  CHECK(final_outcomes() == Strings(3, "committed"));
+  CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "2"});
+}
+
+TEST_CASE_METHOD(Crowd, "a line does not wait for a caller that is stuck, or never resumed",
+                 "[batches][B3]") {
+  options.batch_patience = 50ms;
+  resources = {"b"};
+  close_gate();
+  manager().run({.batch = true}, [&](Scope& tx) { tx.on(b()).defer("INSERT INTO keys VALUES (1)"); });
+  arrive({key(2)});
+  manager().run({.batch = true}, [&](Scope& tx) { tx.on(b()).defer("INSERT INTO keys VALUES (3)"); });
+  CHECK(db_b.sql.count("keys WHERE key <> 2") == 2);
+}
+
+TEST_CASE_METHOD(LockedSeat, "a member that times out before the commit point is left out", "[batches][B4]") {
+  lock_a_seat(GENERATE(Dialect::postgres, Dialect::mariadb));
+  close_gate();
+  const test::Caller& in_line = arrive(take(1, 1), 100ms);
+  REQUIRE(runs_until([&] { return in_line.has_ended; }));
+  arrive(take(1, 2));
+  const test::Caller& on_its_way = arrive(take(1, 3), 2s);
+  arrive(take(0, 4));
+  open_gate();
+  REQUIRE(runs_until([&] { return on_its_way.has_ended; }));
+  free_the_seat();
+  CHECK(final_outcomes() == Strings{"timed out", "committed", "timed out", "committed"});
+  CHECK(db_b.keys() == Keys{2, 4});
+  CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "1"});
+}
+
+TEST_CASE_METHOD(Crowd, "a member that is cancelled after the commit point has committed, if its batch has",
+                 "[batches][B4]") {
+  const bool is_refused = GENERATE(false, true);
+  const auto both = [](int number) {
+    return std::vector{key(number), Call{"host", "INSERT INTO keys VALUES (?)", {number}}};
+  };
+  close_gate();
+  std::promise<void> cancelled;
+  std::atomic<bool> is_deciding = false;
+  journal().before_decision = [&](const Decision&) {
+    is_deciding = true;
+    cancelled.get_future().wait();
+    if (is_refused) throw Refusal{std::make_exception_ptr(Declined{})};
+  };
+  arrive(both(1));
+  arrive(both(2));
+  open_gate();
+  REQUIRE(runs_until([&] { return is_deciding && callers[0].has_ended; }));
+  CHECK(manager().shutdown(0ms) == 0);
+  cancelled.set_value();
+  final_outcomes();
+  for (const std::size_t i : {1U, 2U}) {
+    if (is_refused) CHECK_THROWS_AS(std::rethrow_exception(callers[i].error), Cancelled);
+    if (!is_refused) CHECK(callers[i].outcome() == "committed");
+  }
+  CHECK(db_a.keys() == (is_refused ? Keys{} : Keys{1, 2}));
+  CHECK(db_b.keys() == db_a.keys());
+}
+
+TEST_CASE_METHOD(LockedSeat, "members whose coroutines are destroyed do not commit", "[batches][B4]") {
+  lock_a_seat(Dialect::postgres);
+  close_gate();
+  arrive(take(1, 1));
+  arrive(take(0, 2));
+  open_gate();
+  REQUIRE(runs_until([&] { return db_a.waiting_for("Lock") == 1 && callers[0].has_ended; }));
+  loop.reset();
+  REQUIRE(eventually([&] { return !batches->attempts().empty(); }));
+  free_the_seat();
+  close();
+  CHECK(db_b.keys().empty());
+  CHECK(prepared() == 0);
+}
+
+TEST_CASE_METHOD(Crowd, "the id in a member's doubt finds its batch", "[batches][B6]") {
+  const Call on_a{"host", "INSERT INTO keys VALUES (?)", {1}};
+  options.background_recovery = false;
+  journal().after_decision = [](const Decision&) { throw ResourceError{"the disk is silent"}; };
+  const Call no_row{"host", "DELETE FROM keys WHERE key = 0", {}, Rows{1}};
+  CHECK(as_one_batch({{on_a, key(1)}, {key(2)}, {no_row}}) == Strings{"in doubt", "in doubt", "host: rows"});
+  const auto doubt = thrown<InDoubt>([&] { std::rethrow_exception(callers[2].error); });
+  CHECK(doubt.transaction() == batches->attempts().back().id);
+  CHECK_THAT(doubt.what(), Contains(callers[2].id) && Contains(doubt.transaction()));
+  CHECK_THAT(log.text(), Contains("ran the calls of " + callers[1].id + " " + callers[2].id + "\n"));
+
+  close();
+  config("[resources.host]\ntype = 'postgres'\nurl = '" + url_a + "'\n");
+  CHECK_THAT(command({"show", doubt.transaction()}).out, Contains("a batch") && Contains("commit"));
+  CHECK(command({"recover"}).status == 0);
+  CHECK(db_a.keys() == Keys{1});
+  CHECK(db_b.keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(Crowd, "members go on alone when their batch loses its connection", "[batches]") {
+  db_b.sql("CREATE SEQUENCE once");
+  const Call cut{"b", "SELECT pg_terminate_backend(pg_backend_pid()) WHERE nextval('once') = 1"};
+  CHECK(as_one_batch({{key(1)}, {key(2), cut}, {key(3)}}) == Strings(3, "committed"));
+  CHECK(db_b.keys() == Keys{1, 2, 3});
+  CHECK(batches->committed_sizes().empty());
+}
+
+TEST_CASE_METHOD(test::World, "threads commit in batches on a hot row", "[batches]") {
+  const auto batches = std::make_shared<test::BatchLog>();
+  options.listener = batches;
+  for (test::Database* database : {&db_a, &db_b}) database->sql("INSERT INTO keys VALUES (0)");
+  open();
+  std::atomic<int> committed = 0;
+  std::atomic<int> told = 0;
+  const auto transfer = [&](Scope& tx) {
+    tx.on(a()).defer(Rows{1}, "UPDATE keys SET key = key + 1 WHERE key < 150");
+    tx.on(b()).defer(Rows{1}, "UPDATE keys SET key = key - 1");
+    tx.after_commit([&] { ++told; });
+  };
+  const auto client = [&] {
+    for (int i = 0; i < 25; ++i) {
+      try {
+        manager().run({.retry = {.attempts = 20}, .batch = true}, transfer);
+        ++committed;
+      } catch (const RolledBack& error) {
+        if (!Contains("must change 1").match(error.what())) throw;
+      }
+    }
+  };
+  std::array<std::future<void>, 8> clients;
+  for (auto& each : clients) each = std::async(std::launch::async, client);
+  for (auto& each : clients) each.get();
+  CHECK(committed == 150);
+  CHECK(told == 150);
+  CHECK(db_b.keys() == Keys{-150});
+  CHECK_FALSE(batches->committed_sizes().empty());
+}
