@@ -61,6 +61,7 @@ def _rounds(rig: Rig, arguments: argparse.Namespace) -> Iterator[Result]:
         )
         elapsed = time.monotonic() - start
         work = f"{result.faults} faults, {result.commits} of {result.transactions} committed"
+        work += f", {result.batches} batches" if result.batches else ""
         print(f"{elapsed:4.0f} s  round {number}: {scenario}; {work}: {result.verdict.value}")
         for finding in result.findings[:FINDINGS_SHOWN]:
             print(f"        {finding if result.verdict is Verdict.BROKEN else finding[:400]}")

@@ -30,6 +30,7 @@ class Result:
     faults: int
     transactions: int
     commits: int
+    batches: int
     evidence: Path | None
 
 
@@ -62,4 +63,5 @@ def run_round(
     shutil.rmtree(deployment.folder)
     history = deployment.history
     transactions = sum(bool(call.ids) for call in history.calls())
-    return Result(verdict, findings, len(history.events("fault")), transactions, history.commits, saved)
+    faults, batches = len(history.events("fault")), len(history.events("batch"))
+    return Result(verdict, findings, faults, transactions, history.commits, batches, saved)

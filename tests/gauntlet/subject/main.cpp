@@ -1,5 +1,5 @@
 // The application that the gauntlet tests. It runs each line of its input as a transaction, several at once,
-// and prints what happens. At the end of its input it shuts down. It uses only the released API.
+// and prints what happens. At the end of its input it shuts down. It also compiles against a release.
 // Usage: gauntlet_subject CONFIG LOOP_THREADS callback|config
 
 #include "tests/gauntlet/subject/blocking_form.hpp"
@@ -23,6 +23,17 @@ constexpr std::size_t blocking_threads = 16;
 constexpr troth::Duration grace{100};
 /// The driver starts the program again after this, as a supervisor would. Any other failure is a violation.
 constexpr int could_not_open = 3;
+
+/// Release 1.0 has no batches.
+class BatchReporter final : public troth::Listener {
+#if __has_include(<troth/batch.hpp>)
+  void on_batch(const Batch& batch) noexcept override {
+    std::string members;
+    for (const troth::TransactionId& member : batch.members) members += to_string(member) + ' ';
+    gauntlet::emit("batch", {{"id", to_string(batch.transaction)}, {"members", members}});
+  }
+#endif
+};
 
 void serve(troth::Manager& manager, std::size_t loop_threads) {
   asio::thread_pool threads{blocking_threads};
@@ -52,7 +63,7 @@ int main(int argc, char** argv) {
   }
   std::optional<troth::Manager> manager;
   try {
-    manager.emplace(troth::open(arguments[0]));
+    manager.emplace(troth::open(arguments[0], {.listener = std::make_shared<BatchReporter>()}));
   } catch (const troth::Error& error) {
     gauntlet::emit("could not open", {{"message", error.what()}});
     return could_not_open;
