@@ -49,7 +49,9 @@ class PaddedLog final : public rocksdb::FSWritableFileOwnerWrapper {
     const std::uint64_t start = size_;
     size_ += data.size();
     if (size_ <= padded_size_) return target()->PositionedAppend(data, start, options, debug);
-    padded_size_ = rounded_up(size_ + (logs_->newest == this ? std::min(start, most_zeros_ahead) : 0));
+    // Zeros ahead of long writes would double what the disk must take.
+    const bool looks_ahead = logs_->newest == this && data.size() < log_padding;
+    padded_size_ = rounded_up(size_ + (looks_ahead ? std::min(start, most_zeros_ahead) : 0));
     std::string padded = data.ToString();
     padded.resize(padded_size_ - start);
     return target()->PositionedAppend(padded, start, options, debug);
