@@ -43,9 +43,10 @@ inline constexpr unsigned mysql_over_global_memory = 4081;
 inline constexpr unsigned mysql_over_session_memory = 4082;
 inline constexpr unsigned mysql_temporary_table_in_xa = 4091;
 
-/// The binary log's cache, the table of locks or the undo log is full, or a statement's time is up.
+/// The binary log's cache, the table of locks or the undo log is full, or a statement's time is up. Or MySQL,
+/// for the sake of GTIDs, refuses a write because of the writes before it.
 [[nodiscard]] constexpr bool is_a_limit_of_the_transaction(unsigned error) {
-  return error == 1197 || error == 1206 || error == 1637 || error == 1713 || error == 3024;
+  return error == 1197 || error == 1206 || error == 1637 || error == 1713 || error == 1785 || error == 3024;
 }
 }  // namespace code
 

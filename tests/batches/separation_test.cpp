@@ -62,7 +62,7 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
   sql("CREATE TABLE lasting (id int) ENGINE = MyISAM");
   const auto item = [](int id) { return Call{"host", "INSERT INTO items VALUES (?)", {id}}; };
   const Call lasting{"host", "INSERT INTO lasting VALUES (1)"};
-  CHECK(as_one_batch({{item(1)}, {item(2), lasting}, {item(3)}, {lasting}, {item(4)}}) ==
+  CHECK(as_one_batch({{item(1)}, {lasting, item(2)}, {item(3)}, {lasting}, {item(4)}}) ==
         Strings{"committed", "illegal", "committed", "illegal", "committed"});
   CHECK(count("lasting") == 2);
   CHECK(sql("SELECT k FROM items ORDER BY k") == Strings{"1", "3", "4"});

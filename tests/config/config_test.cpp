@@ -67,7 +67,9 @@ TEST_CASE_METHOD(ConfigFile, "each mistake gets its line and cause, and creates 
 
 TEST_CASE_METHOD(ConfigFile, "a file reads the same however it was saved", "[config]") {
   const std::u16string text =
-      u"name = 'é😀'\r\nrecovery_interval = ' 1.5 S'\r\nmax_nesting = '7'\r\n[journal]\r\npath = '~/j'\r\n"
+      u"name = 'é😀'\r\nrecovery_interval = ' 1.5 S'\r\nmax_nesting = '7'\r\n"
+      u"max_batch_members = 5\r\nmax_batch_bytes = 600\r\nbatch_patience = '7ms'\r\n[journal]\r\npath = "
+      u"'~/j'\r\n"
       u"[resources.a]\r\ntype = 'PostgreSQL'\r\nurl = 'host=db'\r\n";
   std::string little;
   std::string big;
@@ -82,6 +84,9 @@ TEST_CASE_METHOD(ConfigFile, "a file reads the same however it was saved", "[con
     CHECK(plan.manager.name == "é😀");
     CHECK(plan.manager.recovery_interval == 1500ms);
     CHECK(plan.manager.max_nesting == 7);
+    CHECK(plan.manager.max_batch_members == 5);
+    CHECK(plan.manager.max_batch_bytes == 600);
+    CHECK(plan.manager.batch_patience == 7ms);
     CHECK(plan.journal == test::fs::path{std::getenv("HOME")} / "j");
     CHECK(plan.resources.at(0).build);
   }
