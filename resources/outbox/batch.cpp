@@ -24,7 +24,7 @@ std::vector<std::exception_ptr> offer(Sink& sink, const std::vector<OutboxMessag
 
 }  // namespace
 
-std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_rows, Window& window) {
+std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_rows) {
   const SqlResult claimed =
       run(Statement{"SELECT number, attempts, octet_length(body), " + rows_.unconfirmed_server() + " FROM " +
                         rows_.by("troth_outbox_by_due") +
@@ -44,7 +44,7 @@ std::optional<std::int64_t> Batch::claim(std::int64_t cursor, std::size_t most_r
   if (!claimed[0][3].is_null()) block_on(rows_.confirm_commits(claimed[0][3].as<std::string>()));
   const std::string list = tables::sql_list(as_sql(numbers));
   read_messages(list);
-  block_behind_others(list, window, cursor > 0 || claimed.size() == most_rows);
+  block_behind_others(list, cursor > 0 || claimed.size() == most_rows);
   return numbers.back();
 }
 
@@ -61,32 +61,36 @@ void Batch::read_messages(const std::string& numbers) {
   }
 }
 
-void Batch::move_up(Window& window) {
-  const bool starts_anew = entries_.back().number > window.highest;
+std::int64_t Batch::lowest_number() {
   // As a plain condition, the box could lead the server to an index in which it must read all rows.
-  const SqlResult ends = run(Statement{"SELECT (SELECT number FROM " + rows_.by("PRIMARY") +
-                                           " WHERE number >= ? AND CASE WHEN box = ? THEN 1 END IS NOT NULL "
-                                           "ORDER BY number LIMIT 1), (SELECT max(number) FROM troth_outbox)",
-                                       starts_anew ? 0 : window.lowest, rows_.box()});
-  window = {ends[0][0].as<std::int64_t>(), starts_anew ? ends[0][1].as<std::int64_t>() : window.highest};
+  const SqlResult lowest =
+      run(Statement{"SELECT number FROM " + rows_.by("PRIMARY") +
+                        " WHERE CASE WHEN box = ? THEN 1 END IS NOT NULL ORDER BY number LIMIT 1",
+                    rows_.box()});
+  return lowest[0][0].as<std::int64_t>();
 }
 
 /// An earlier row of the same key may have failed, be another relay's, or have committed late.
-void Batch::block_behind_others(const std::string& numbers, Window& window, bool is_a_backlog) {
+void Batch::block_behind_others(const std::string& numbers, bool is_a_backlog) {
   std::set<std::string_view> keys;
   for (const Entry& entry : entries_) {
     if (!entry.message.key.empty()) keys.insert(entry.message.key);
   }
   if (keys.empty()) return;
-  if (is_a_backlog) move_up(window);
+  // Delivered rows stay in an index until the server cleans up. One walk past them spares each key its own.
+  const std::int64_t lowest = is_a_backlog ? lowest_number() : 0;
+  const bool leaves_no_gap =
+      entries_.back().number - lowest + 1 == static_cast<std::int64_t>(entries_.size());
+  if (is_a_backlog && leaves_no_gap) return;
 
+  // With a plain `number` before NOT IN, MySQL plans a range for each gap of each key.
   Statement question{
       "SELECT order_key, min(number), min(CASE WHEN due <> 0 AND attempts > 0 THEN number END) FROM " +
           rows_.by("troth_outbox_by_key") +
-          " WHERE box = ? AND number >= ? AND number < ? AND number NOT IN " + numbers +
+          " WHERE box = ? AND number >= ? AND number < ? AND number + 0 NOT IN " + numbers +
           " AND order_key IN " + tables::sql_list(std::vector<std::string>(keys.size(), "?")) +
           " GROUP BY order_key",
-      rows_.box(), window.lowest, entries_.back().number};
+      rows_.box(), lowest, entries_.back().number};
   for (const std::string_view key : keys) question.parameters.push_back(tables::as_bytes(key));
 
   std::map<std::string, std::int64_t> firsts;

@@ -8,14 +8,6 @@
 
 namespace troth::outbox {
 
-/// Spares the check of a key's order the walk over what was delivered, which stays in an index until the
-/// server cleans up. A row's predecessors had committed before it got its number. So no row up to `highest`,
-/// which has been seen, has a predecessor below `lowest` that is yet to show.
-struct Window {
-  std::int64_t lowest = 0;
-  std::int64_t highest = 0;
-};
-
 /// Claims ready rows, delivers them, and records how that went, in one local transaction. Its row locks keep
 /// other relays off them. If it dies, they are free again, and may be delivered twice. It blocks.
 class Batch {
@@ -24,7 +16,7 @@ class Batch {
       : rows_(rows), options_(options), context_(context), excuses_(excuses) {}
 
   /// Takes rows with a number above `cursor`, and gives the last. Nothing if there was none.
-  std::optional<std::int64_t> claim(std::int64_t cursor, std::size_t most_rows, Window& window);
+  std::optional<std::int64_t> claim(std::int64_t cursor, std::size_t most_rows);
   void deliver(Sink& sink);
   void commit();
 
@@ -44,8 +36,8 @@ class Batch {
 
   SqlResult run(Statement statement) { return block_on(local_.run(std::move(statement))); }
   void read_messages(const std::string& numbers);
-  void move_up(Window& window);
-  void block_behind_others(const std::string& numbers, Window& window, bool is_a_backlog);
+  [[nodiscard]] std::int64_t lowest_number();
+  void block_behind_others(const std::string& numbers, bool is_a_backlog);
   /// The first entry of each key, and those with none. They leave `entries_`.
   std::vector<Entry> next_round();
   [[nodiscard]] bool is_excused(const Entry& entry, const std::exception_ptr& error);

@@ -119,12 +119,11 @@ bool Relay::cycle() {
 
   // The cursor only spares the walk over rows that were passed. Each cycle begins without one.
   bool delivered = false;
-  Window window;
   const Deadline end = after(longest_cycle);
   for (std::optional<std::int64_t> cursor = 0; cursor && !is_stopping();) {
     if (delivered && Deadline::clock::now() > end) break;
     Batch batch{rows_, options_, context_, excuses_};
-    cursor = batch.claim(*cursor, batch_size_, window);
+    cursor = batch.claim(*cursor, batch_size_);
     deliver(batch);
     // A server may end a transaction that waits too long for a slow sink. A batch of the same size would then
     // be delivered for ever.

@@ -286,14 +286,19 @@ TEST_CASE_METHOD(WithOutbox, "a key keeps its order behind a message that commit
     manager().run({.propagation = Propagation::requires_new}, [&](Scope&) {
       for (int i = 0; i < 510; ++i) send(std::to_string(i), "key " + std::to_string(i));
     });
+    send("second", "one");
+    manager().run({.propagation = Propagation::requires_new}, [&](Scope&) { send("other"); });
     relay();
     reached.get_future().wait();
   });
-  send("second", "one");
+  send("third", "one");
   resumed.set_value();
   REQUIRE(outbox().drain(30s));
-  const Strings bodies = mailbox.bodies();
-  CHECK(Strings{bodies.begin() + 510, bodies.end()} == Strings{"first", "second"});
+  Strings bodies;
+  for (const OutboxMessage& message : mailbox.messages()) {
+    if (message.key == "one") bodies.push_back(message.body);
+  }
+  CHECK(bodies == Strings{"first", "second", "third"});
   close();
 }
 
