@@ -31,11 +31,12 @@ Task<> Branch::set_savepoint(std::size_t /*depth*/) { return refuse_savepoints(r
 Task<> Branch::rollback_to_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
 Task<> Branch::release_savepoint(std::size_t /*depth*/) { return refuse_savepoints(resource_); }
 
-Task<> Branch::take_shares(std::span<const BatchShare> shares) {
+Task<std::string> Branch::take_shares(std::span<const BatchShare> shares) {
   for (const BatchShare& share : shares) {
     if (!share.is_kept) continue;
     for (const PostponedCall* call : share.calls) co_await call->apply(*this);
   }
+  co_return "";
 }
 
 Task<std::vector<BatchFinding>> Branch::try_shares(Duration /*patience*/) {

@@ -15,9 +15,7 @@ static_assert(static_cast<int>(Batch::Finding::left_traces) ==
 Task<> BatchRunner::run() {
   // The manager outlasts this. A share in it could have its own thread destroy it.
   const std::shared_ptr<const CommitContext> context{std::shared_ptr<void>{}, &context_};
-  const Transaction& first = *members_.front()->transaction;
-  const Options options{.name = first.name().empty() ? "a batch" : "a batch with " + first.name(),
-                        .isolation = first.isolation()};
+  const Options options{.name = "a batch", .isolation = members_.front()->transaction->isolation()};
   for (std::size_t unsettled = members_.size(); unsettled > 0;) {
     const auto batch = std::make_shared<Transaction>(context, options, Transaction::Kind::batch, nullptr);
     const Places& places =
@@ -33,12 +31,21 @@ Task<> BatchRunner::run() {
     }
     const std::vector<Batch::Verdict> verdicts = protocol_.take_verdicts();
     unsettled -= verdicts.size();
+    const auto is_in_turn = [](const Batch::Verdict& verdict) {
+      return verdict.fate == Batch::Fate::alone_in_turn;
+    };
     if (unsettled == 0) precedence_.reset();
-    for (const Batch::Verdict& verdict : verdicts) settle(*batch, verdict);
+    for (const Batch::Verdict& verdict : verdicts) {
+      if (!is_in_turn(verdict)) settle(*batch, verdict);
+    }
+    for (const Batch::Verdict& verdict : verdicts) {
+      if (is_in_turn(verdict)) co_await send_alone_in_turn(verdict.member);
+    }
   }
 }
 
 Task<Batch::End> BatchRunner::attempt(Transaction& batch, const Places& places) {
+  const Deadline overdue_at = after(context_.options.batch_patience);
   Findings findings(places.size(), Batch::Finding::passed);
   completion_ = {Outcome::rolled_back};
   try {
@@ -54,26 +61,30 @@ Task<Batch::End> BatchRunner::attempt(Transaction& batch, const Places& places) 
       if (finding != Batch::Finding::left_traces) finding = Batch::Finding::untried;
     }
   }
-  could_not_share_ |= places.size() > 1 && std::ranges::all_of(findings, [](Batch::Finding finding) {
-                        return finding == Batch::Finding::must_leave;
-                      });
+  if (std::ranges::count(findings, Batch::Finding::cannot_share) > 0) on_refusal_();
 
   if (protocol_.hear(findings)) {
     completion_ = co_await batch.commit();
   } else {
     co_await batch.rollback(completion_.error);
   }
-  co_return end_for(places);
+  co_return end_for(places, overdue_at);
 }
 
 Task<> BatchRunner::try_everywhere(Transaction& batch, const Places& places, Findings& findings) {
   std::vector<Task<>> trials;
+  std::vector<std::string> stores;
   // One after another, as a member would take its connections.
   for (Resource* resource : members_[places.front().member]->resources) {
     Enlisted& enlisted = batch.enlist(*resource);
     const Semaphore::Permit turn = co_await batch.take_turn(enlisted);
     const std::vector<BatchShare> shares = shares_on(*resource, places);
-    co_await enlisted.branch->take_shares(shares);
+    std::string store = co_await enlisted.branch->take_shares(shares);
+    if (!store.empty() && std::ranges::count(stores, store) > 0) {
+      std::ranges::fill(findings, Batch::Finding::cannot_share);
+      co_return;
+    }
+    stores.push_back(std::move(store));
     trials.push_back(try_on(batch, enlisted, places, findings));
   }
   co_await all(std::move(trials));
@@ -105,7 +116,7 @@ Task<> BatchRunner::try_on(Transaction& batch, Enlisted& enlisted, const Places&
   }
 }
 
-Batch::End BatchRunner::end_for(const Places& places) const {
+Batch::End BatchRunner::end_for(const Places& places, Deadline overdue_at) const {
   const auto was_aborted = [&](const Batch::Place& place) {
     return members_[place.member]->transaction->abort_reason() != nullptr;
   };
@@ -113,9 +124,11 @@ Batch::End BatchRunner::end_for(const Places& places) const {
   if (completion_.outcome != Outcome::rolled_back) return Batch::End::unknown;
   if (!completion_.error) return Batch::End::undone;
   if (is_a<IllegalState>(completion_.error)) return Batch::End::left_traces;
-  if (std::ranges::any_of(places, was_aborted)) return Batch::End::interrupted;
+  // Slow work that starts over for each member that times out would make all of them time out.
+  if (std::ranges::any_of(places, was_aborted))
+    return Deadline::clock::now() < overdue_at ? Batch::End::interrupted : Batch::End::hopeless;
   return outage_behind(completion_.error, context_.resources.all()) == Outage::none ? Batch::End::refused
-                                                                                    : Batch::End::outage;
+                                                                                    : Batch::End::hopeless;
 }
 
 void BatchRunner::announce(Transaction& batch, const Places& places, Batch::End end) {
@@ -135,8 +148,17 @@ void BatchRunner::announce(Transaction& batch, const Places& places, Batch::End 
   end == Batch::End::unknown ? context_.log.error(line) : context_.log.debug(line);
 }
 
+Task<> BatchRunner::send_alone_in_turn(std::size_t place) {
+  const Event ended;
+  members_[place]->precedence = std::make_unique<Precedence>(ended);
+  std::exchange(members_[place], nullptr)->settled.set();
+  if (keeps_the_order_) co_await wait({.event = &ended, .deadline = after(context_.options.batch_patience)});
+  keeps_the_order_ = keeps_the_order_ && ended.is_set();
+}
+
 void BatchRunner::settle(Transaction& batch, const Batch::Verdict& verdict) {
-  Member& member = *members_[verdict.member];
+  const std::shared_ptr<Member> kept = std::move(members_[verdict.member]);
+  Member& member = *kept;
   Transaction& transaction = *member.transaction;
   const Cause& cause = causes_[verdict.member];
   switch (verdict.fate) {
@@ -152,7 +174,8 @@ void BatchRunner::settle(Transaction& batch, const Batch::Verdict& verdict) {
     case Batch::Fate::shares_the_end:
       member.completion = {completion_.outcome, shared_error(batch, transaction)};
       break;
-    case Batch::Fate::alone: break;
+    case Batch::Fate::alone:
+    case Batch::Fate::alone_in_turn: break;
   }
   member.settled.set();
 }

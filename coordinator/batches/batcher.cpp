@@ -122,12 +122,12 @@ Task<> Batcher::dispatch(std::shared_ptr<Line> line) {
 }
 
 Task<> Batcher::run(std::shared_ptr<Line> line, Members members, std::unique_ptr<Precedence> precedence) {
-  BatchRunner runner{context_, std::move(members), std::move(precedence)};
-  co_await runner.run();
-  if (runner.could_not_share()) {
+  const auto give_it_a_rest = [&] {
     const std::lock_guard lock{mutex_};
     line->rests_until = after(rest_of_a_line);
-  }
+  };
+  BatchRunner runner{context_, std::move(members), std::move(precedence), give_it_a_rest};
+  co_await runner.run();
   --running_;
 }
 

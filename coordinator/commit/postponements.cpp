@@ -4,11 +4,12 @@
 
 namespace troth::detail {
 
-bool Postponements::add(Call call) {
-  const std::size_t bytes = call.call->bytes();
+bool Postponements::add(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call,
+                        const std::function<std::size_t()>& depth) {
+  const std::size_t bytes = call->bytes();
   const std::lock_guard lock{mutex_};
   if (!is_open_ || bytes > room_ - bytes_) return false;
-  calls_.push_back(std::move(call));
+  calls_.push_back({&enlisted, std::move(call), depth()});
   bytes_ += bytes;
   return true;
 }

@@ -3,6 +3,7 @@
 #include <troth/batch.hpp>
 
 #include <atomic>
+#include <functional>
 #include <memory>
 #include <mutex>
 #include <vector>
@@ -25,8 +26,10 @@ class Postponements {
   explicit Postponements(std::size_t room) : room_(room), is_open_(room > 0) {}
 
   [[nodiscard]] bool is_open() const { return is_open_; }
-  /// Returns false if it is closed, or has no room for the call.
-  [[nodiscard]] bool add(Call call);
+  /// Returns false if it is closed, or has no room for the call. `depth` may throw. No other call is added or
+  /// dropped meanwhile.
+  [[nodiscard]] bool add(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call,
+                         const std::function<std::size_t()>& depth);
   /// Drops the calls since that savepoint.
   void return_to(std::size_t depth);
   void release(std::size_t depth);

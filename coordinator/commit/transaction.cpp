@@ -95,6 +95,7 @@ class Transaction::Closer {
       transaction_.id_ = context->live.spare_id();
     }
     lock.unlock();
+    for (std::size_t i = turns_.size(); i < branches_.size(); ++i) transaction_.drop_if_over(*branches_[i]);
     // Only now, because recovery passes over a transaction that is still live.
     if (needs_recovery) context->recoverer.wake();
   }
@@ -209,9 +210,15 @@ Semaphore::Permit Transaction::try_turn(Enlisted& enlisted) {
   return turn;
 }
 
-bool Transaction::postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call) {
+bool Transaction::postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call,
+                           const std::function<void()>& check_place) {
   throw_if_aborted();
-  return postponements_.add({&enlisted, std::move(call), savepoints_});
+  return postponements_.add(enlisted, std::move(call), [&] {
+    // In this order, because a nested scope takes its place before its savepoint.
+    const std::size_t depth = savepoints_;
+    check_place();
+    return depth;
+  });
 }
 
 /// Their caller has been told that all is well, so an error aborts the transaction.
@@ -307,17 +314,20 @@ Task<std::size_t> Transaction::set_savepoint() {
 Task<> Transaction::catch_up(Enlisted& enlisted) { (co_await take_turn(enlisted)).reset(); }
 
 Task<> Transaction::rollback_to_savepoint(std::size_t depth) {
-  postponements_.return_to(depth);
-  return unwind({&Branch::rollback_to_savepoint, depth, depth});
+  return unwind({&Branch::rollback_to_savepoint, &Postponements::return_to, depth, depth});
 }
 
 Task<> Transaction::release_savepoint(std::size_t depth) {
-  postponements_.release(depth);
-  return unwind({&Branch::release_savepoint, depth, depth - 1});
+  return unwind({&Branch::release_savepoint, &Postponements::release, depth, depth - 1});
 }
 
 Task<> Transaction::unwind(Unwinding how) {
+  // While another thread makes the postponed calls, they are neither in the list nor on a branch.
+  Semaphore::Permit alone;
+  if (has_postponed_) alone = co_await making_postponed_calls_.acquire();
+  std::invoke(how.on_postponed, postponements_, how.depth);
   savepoints_ = how.left;
+  alone.reset();
   std::vector<Task<>> steps;
   for (Enlisted* enlisted : branches()) steps.push_back(unwind(*enlisted, how));
   co_await all(std::move(steps));
@@ -411,6 +421,7 @@ Task<> Transaction::abort_branches(std::shared_ptr<Transaction> self, std::vecto
                                    const CommitContext& context) {
   const Undo step = [&](Enlisted& enlisted) { return self->abort_branch(enlisted, context.log); };
   co_await databases_first(branches, step);
+  for (Enlisted* enlisted : branches) self->drop_if_over(*enlisted);
   --context.gate.aborting_transactions;
 }
 
@@ -503,6 +514,12 @@ void Transaction::tell_listener(Outcome outcome, const std::exception_ptr& error
   const Cause cause = diagnose(error);
   const char* kind = outcome == Outcome::committed ? "none" : kind_of(cause, is_from_a_resource(error));
   listener->on_ended({id(), name_, outcome, kind, began_at_, Deadline::clock::now() - began_at_});
+}
+
+/// For a transaction whose end was abandoned. A session may keep it for longer than its resources last.
+void Transaction::drop_if_over(Enlisted& enlisted) {
+  if (const std::lock_guard lock{mutex_}; phase_ != Phase::over) return;
+  if (const Semaphore::Permit turn = enlisted.turn.try_acquire()) enlisted.branch.reset();
 }
 
 Task<> Transaction::undo(Enlisted& enlisted, bool& needs_recovery) {

@@ -69,8 +69,10 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   /// The same, if that needs no wait and no step. Otherwise null.
   [[nodiscard]] Semaphore::Permit try_turn(Enlisted& enlisted);
 
-  /// Returns false if the call must be made now.
-  [[nodiscard]] bool postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call);
+  /// Returns false if the call must be made now. `check_place` throws if the caller is outside the nested
+  /// scope that is open.
+  [[nodiscard]] bool postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call,
+                              const std::function<void()>& check_place);
   [[nodiscard]] const Postponements& postponements() const { return postponements_; }
   /// In the order of their first use. None if it cannot commit in a batch.
   [[nodiscard]] std::vector<Resource*> resources_for_a_batch() const;
@@ -137,6 +139,7 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   /// A step that takes savepoints away, and how many are left after it.
   struct Unwinding {
     Task<> (Branch::*step)(std::size_t depth);
+    void (Postponements::*on_postponed)(std::size_t depth);
     std::size_t depth;
     std::size_t left;
   };
@@ -150,6 +153,7 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   Task<> catch_up(Enlisted& enlisted);
   Task<> unwind(Unwinding how);
   Task<> unwind(Enlisted& enlisted, Unwinding how);
+  void drop_if_over(Enlisted& enlisted);
   Task<> undo(Enlisted& enlisted, bool& needs_recovery);
   static Task<> abort_branches(std::shared_ptr<Transaction> self, std::vector<Enlisted*> branches,
                                const CommitContext& context);

@@ -12,6 +12,7 @@ Batch::Batch(std::size_t members) : members_(members), most_places_(members) {}
 const std::vector<Batch::Place>& Batch::begin_attempt(const std::function<bool(std::size_t)>& boards) {
   places_.clear();
   first_miss_.reset();
+  exact_places_ = 0;
   for (std::size_t i = 0; i < members_.size() && places_.size() < most_places_; ++i) {
     if (members_[i].is_settled) continue;
     if (boards(i)) {
@@ -25,12 +26,14 @@ const std::vector<Batch::Place>& Batch::begin_attempt(const std::function<bool(s
 
 bool Batch::hear(const std::vector<Finding>& findings) {
   detail::invariant(findings.size() == places_.size(), "a batch has not one finding for each place");
-  bool is_exact = true;
+  // Then no finding counts, since the members may have met in ways that they would not one by one.
+  cannot_share_ = std::ranges::count(findings, Finding::cannot_share) > 0;
+  bool is_exact = !cannot_share_;
   bool follows_work = false;
   for (std::size_t i = 0; i < places_.size(); ++i) {
     const auto [member, is_kept] = places_[i];
     const Finding finding = findings[i];
-    if (finding == Finding::must_leave) leave(member);
+    if (finding == Finding::must_leave) leave(member, Fate::alone);
     // A failure that came after others' work counts only once that work has committed.
     if (finding == Finding::left_traces || (finding == Finding::failed && is_exact && !follows_work))
       settle(member, Fate::failed);
@@ -39,6 +42,7 @@ bool Batch::hear(const std::vector<Finding>& findings) {
     const bool was_guessed = has_run && (finding == Finding::passed) == is_kept;
     if (has_run) members_[member].is_expected_to_fail = finding == Finding::failed;
     if (has_run && !was_guessed && is_exact) first_miss_ = i;
+    if (finding == Finding::untried && is_exact) exact_places_ = i;
     is_exact = is_exact && was_guessed;
     follows_work = follows_work || is_kept;
   }
@@ -56,13 +60,15 @@ void Batch::end_attempt(End end) {
     case End::undone:
       if (first_miss_) {
         shrink_after_a_miss();
+      } else if (exact_places_ > 0) {
+        most_places_ = exact_places_;
       } else if (std::ranges::none_of(places_, is_settled)) {
         shrink_after_a_refusal();
       }
       break;
     case End::interrupted: break;
     case End::refused: shrink_after_a_refusal(); break;
-    case End::outage: dissolve(); break;
+    case End::hopeless: dissolve(); break;
     case End::left_traces:
       for (const Place& place : places_) settle(place.member, Fate::shares_the_end);
       break;
@@ -73,7 +79,7 @@ void Batch::end_attempt(End end) {
       dissolve();
       break;
   }
-  if (leavers_ >= most_leavers) dissolve();
+  if (cannot_share_ || leavers_ >= most_leavers) dissolve();
 }
 
 std::vector<Batch::Verdict> Batch::take_verdicts() { return std::exchange(verdicts_, {}); }
@@ -82,8 +88,8 @@ void Batch::settle(std::size_t member, Fate fate) {
   if (!std::exchange(members_[member].is_settled, true)) verdicts_.push_back({member, fate});
 }
 
-void Batch::leave(std::size_t member) {
-  settle(member, Fate::alone);
+void Batch::leave(std::size_t member, Fate fate) {
+  settle(member, fate);
   ++leavers_;
 }
 
@@ -94,12 +100,12 @@ void Batch::shrink_after_a_miss() {
 }
 
 void Batch::shrink_after_a_refusal() {
-  if (places_.size() == 1) leave(places_.front().member);
+  if (places_.size() == 1) leave(places_.front().member, Fate::alone_in_turn);
   most_places_ = std::max<std::size_t>(places_.size() / 2, 1);
 }
 
 void Batch::dissolve() {
-  for (std::size_t i = 0; i < members_.size(); ++i) settle(i, Fate::alone);
+  for (std::size_t i = 0; i < members_.size(); ++i) settle(i, Fate::alone_in_turn);
 }
 
 }  // namespace troth::protocol

@@ -22,14 +22,14 @@ class Batch {
     bool is_kept;
   };
   /// As BatchFinding::Kind.
-  enum class Finding { passed, untried, failed, must_leave, left_traces };
+  enum class Finding { passed, untried, failed, must_leave, cannot_share, left_traces };
   /// How an attempt ended.
   enum class End {
     committed,
     undone,       ///< It rolled back for its findings alone.
-    interrupted,  ///< It rolled back, because a member was aborted.
+    interrupted,  ///< It soon rolled back, because a member was aborted.
     refused,      ///< It rolled back for an error that names no member.
-    outage,       ///< The same, and a smaller attempt would fare no better.
+    hopeless,     ///< It rolled back, and a smaller attempt would fare no better.
     left_traces,  ///< It rolled back, but some effect stays, and nobody knows whose.
     unknown,      ///< It is in doubt, or heuristic.
   };
@@ -38,6 +38,7 @@ class Batch {
     failed,          ///< With the error of its latest finding.
     shares_the_end,  ///< With the attempt's error.
     alone,           ///< Nothing of it has happened. It goes on as a transaction of its own.
+    alone_in_turn,   ///< The same, and the later ones wait for it a while, to keep the order.
   };
   struct Verdict {
     std::size_t member;
@@ -62,7 +63,7 @@ class Batch {
   };
 
   void settle(std::size_t member, Fate fate);
-  void leave(std::size_t member);
+  void leave(std::size_t member, Fate fate);
   void shrink_after_a_miss();
   void shrink_after_a_refusal();
   void dissolve();
@@ -72,7 +73,9 @@ class Batch {
   std::vector<Verdict> verdicts_;
   std::size_t most_places_;
   std::optional<std::size_t> first_miss_;  // The first place of this attempt whose guess was wrong.
-  std::size_t misses_ = 0;                 // Attempts with one, since the last commit.
+  std::size_t exact_places_ = 0;           // If a resource stopped early with no miss: how far it came.
+  bool cannot_share_ = false;
+  std::size_t misses_ = 0;  // Attempts with one, since the last commit.
   std::size_t leavers_ = 0;
 };
 

@@ -19,6 +19,12 @@ void CallbackList::add(Callbacks callbacks) {
   list_.push_back(std::move(callbacks));
 }
 
+void CallbackList::clear() {
+  std::vector<Callbacks> dropped;
+  const std::lock_guard lock{mutex_};
+  dropped.swap(list_);
+}
+
 std::size_t CallbackList::size() const {
   const std::lock_guard lock{mutex_};
   return list_.size();

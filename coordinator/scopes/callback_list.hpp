@@ -26,6 +26,8 @@ class CallbackList {
 
   /// Removes all but the first `keep`, and tells those the outcome.
   void complete(std::size_t keep, Outcome outcome, Errors& errors);
+  /// Removes all, and calls none.
+  void clear();
 
  private:
   template <class Call>

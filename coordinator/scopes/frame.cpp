@@ -78,7 +78,11 @@ void Frame::end() noexcept {
   if (timeout_) context->alarms.cancel(timeout_->alarm);
   if (as<Nested>() != nullptr)
     static_cast<void>(transaction_->replace_nested_scope(this, parent_->nested_scope_));
-  if (owner != nullptr) transaction_->unbind_all();
+  if (owner != nullptr) {
+    // They may own the manager, and a thread of the manager's may be the last to hold the transaction.
+    transaction_->unbind_all();
+    transaction_->callbacks().clear();
+  }
   if (parent_ != nullptr) --parent_->open_children_;
 
   std::shared_ptr<Frame>& innermost = innermost_of_thread();

@@ -138,8 +138,7 @@ bool Enlistment::may_postpone() const { return frame_->transaction().postponemen
 
 Task<> Enlistment::keep_or_apply(Enlistment self, std::shared_ptr<const PostponedCall> call) {
   self.frame_->refuse_if_inherited();
-  self.check_place();
-  if (self.frame_->transaction().postpone(*self.enlisted_, call)) co_return;
+  if (self.frame_->transaction().postpone(*self.enlisted_, call, [&] { self.check_place(); })) co_return;
   const auto step = [&](Branch& branch) { return call->apply(branch); };
   co_await guarded<Branch>(self, step);
 }

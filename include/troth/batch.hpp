@@ -38,9 +38,10 @@ struct BatchFinding {
   /// Where resources differ, the later kind counts.
   enum class Kind {
     passed,
-    untried,     ///< An earlier share has stopped the branch.
-    failed,      ///< As it would have in a transaction of its own.
-    must_leave,  ///< It waits for a lock, say. It will commit alone.
+    untried,       ///< An earlier share has stopped the branch.
+    failed,        ///< As it would have in a transaction of its own.
+    must_leave,    ///< It waits for a lock, say. It will commit alone.
+    cannot_share,  ///< The members need a commit each. They get those in their order.
     /// It has had an effect that no rollback undoes, and must not run again. Its caller gets the error as is.
     left_traces,
   };

@@ -50,7 +50,7 @@ struct ManagerOptions {
   std::size_t max_batch_members = 256;
   /// How much SQL, parameters and messages it may hold. A transaction with more commits alone.
   std::size_t max_batch_bytes = std::size_t{1} << 20U;
-  /// How long a batch waits for the commit before it, and for a lock that one of its members needs.
+  /// How long a batch waits for the commit before it, and for one statement of a member.
   Duration batch_patience{100};
 };
 

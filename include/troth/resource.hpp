@@ -104,10 +104,11 @@ class Branch {
   virtual Task<> release_savepoint(std::size_t depth);
 
   /// The first step of a batch's branch: it takes in what each member asks of it. By default it applies the
-  /// calls of the kept shares, which suits calls that cannot fail.
-  virtual Task<> take_shares(std::span<const BatchShare> shares);
+  /// calls of the kept shares, which suits calls that cannot fail. It may name the data that it reaches. Two
+  /// branches that give one name would hide a member's work from the next, so they run no batch.
+  virtual Task<std::string> take_shares(std::span<const BatchShare> shares);
   /// The second, which runs on all branches at once. Gives a finding for each share, or none if all passed.
-  /// No share may see a setting of another, or wait longer than `patience` for a lock. If this throws, the
+  /// No share may see a setting of another, or wait longer than `patience`. If this throws, the
   /// members are tried again in smaller batches or alone, unless the error is IllegalState.
   virtual Task<std::vector<BatchFinding>> try_shares(Duration patience);
 

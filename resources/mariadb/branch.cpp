@@ -94,7 +94,7 @@ Task<SqlResult> MariaDbBranch::exec_own(Statement statement, Database::Numbering
   co_await tenure_.take_connection();
   if (trial_) {
     give_types_to_parameters(statement, connection().is_mysql(), connection().has_escapes());
-    trial_->add(std::move(statement), std::nullopt);
+    trial_->add_own(std::move(statement));
     co_return SqlResult{};
   }
   if (exchange_.has_deferred()) co_await catch_up(Author::user);
@@ -259,15 +259,20 @@ Task<> MariaDbBranch::rollback_to_savepoint(std::size_t depth) {
   tenure_.forgive();
 }
 
-Task<> MariaDbBranch::take_shares(std::span<const BatchShare> shares) {
+Task<std::string> MariaDbBranch::take_shares(std::span<const BatchShare> shares) {
   trial_ = std::make_unique<Trial>(
-      *this, tenure_, exchange_,
+      *this, tenure_, exchange_, writes_,
       [this, plain = Reading{}](const Exchange::Result& result) { return check(result, plain); });
-  return sql::hand_in(shares, *this, *trial_);
+  co_await sql::hand_in(shares, *this, *trial_);
+  co_return tenure_.has_connection() ? connection().identity().process + "/" + connection().first_database()
+                                     : "";
 }
 
 Task<std::vector<BatchFinding>> MariaDbBranch::try_shares(Duration patience) {
-  if (tenure_.has_connection() && trial_->must_learn_zone()) co_await learn_zone();
+  if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
+  const bool has_lasting_tables = co_await server_.has_lasting_tables();
+  if (has_lasting_tables) co_return trial_->refusal();
+  if (trial_->must_learn_zone()) co_await learn_zone();
   co_return co_await trial_->run(patience);
 }
 

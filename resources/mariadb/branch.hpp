@@ -17,7 +17,7 @@ class MariaDbBranch final : public sql::Branch {
   Task<> set_savepoint(std::size_t depth) override;
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;
-  Task<> take_shares(std::span<const BatchShare> shares) override;
+  Task<std::string> take_shares(std::span<const BatchShare> shares) override;
   Task<std::vector<BatchFinding>> try_shares(Duration patience) override;
   Task<> rollback() override;
 

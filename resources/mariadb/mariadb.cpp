@@ -42,7 +42,7 @@ Task<> MariaDb::execute_later(Branch& branch, Statement statement, std::optional
 bool MariaDb::can_postpone(const Statement& statement) const {
   const auto reading = server_->readings().of(statement.sql);
   return reading->changes_rows && !reading->changes_session && !reading->names_insert_id &&
-         !reading->asks_about_the_last;
+         !reading->asks_about_the_last && !reading->searches_full_text;
 }
 
 std::unique_ptr<Database> MariaDb::with_own_pool(std::size_t size) const {

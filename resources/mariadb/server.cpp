@@ -6,6 +6,7 @@
 #include "resources/mariadb/durable.hpp"
 #include "resources/mariadb/flavour.hpp"
 #include "resources/mariadb/log_sync.hpp"
+#include "resources/mariadb/writes.hpp"
 
 #include <set>
 
@@ -83,6 +84,17 @@ Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned al
   return consult<Answer, Connection>(
       [sql = std::move(sql), codes = std::array{expected, also_expected}](
           Connection& connection, Limits limits) { return ask_on(connection, sql, codes, limits); });
+}
+
+Task<bool> Server::has_lasting_tables() {
+  constexpr Duration max_age{10'000};
+  const Deadline now = Deadline::clock::now();
+  if (const std::lock_guard lock{mutex_}; has_lasting_tables_ && now < has_lasting_tables_->second + max_age)
+    co_return has_lasting_tables_->first;
+  std::string question = question_for_lasting_tables("table_schema = DATABASE()");
+  const Answer answer = co_await ask(std::move(question));
+  const std::lock_guard lock{mutex_};
+  co_return has_lasting_tables_.emplace(!answer.result.empty(), now).first;
 }
 
 Task<bool> Server::may_drop_a_detached_branch(bool copies_online, Duration max_age) {

@@ -129,6 +129,7 @@ Reading read_sql(std::string_view sql) {
   reading.hides_writes = verb == "CALL" || std::ranges::count(words, "SESSION_TRACK_TRANSACTION_INFO") > 0;
   reading.relaxes_checks = reading.changes_session && mentions(sql, "unique_checks");
   reading.names_a_temporary_table = !is_plain && std::ranges::count(words, "TEMPORARY") > 0;
+  reading.searches_full_text = std::ranges::count(words, "AGAINST") > 0;
   reading.names_insert_id =
       std::ranges::count(words, "LAST_INSERT_ID") + std::ranges::count(words, "RETURNING") > 0;
   return reading;

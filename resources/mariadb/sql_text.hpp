@@ -30,6 +30,7 @@ struct Reading {
   bool hides_writes = false;
   /// Whether it may turn unique_checks off.
   bool relaxes_checks = false;
+  bool searches_full_text = false;  ///< That finds only what has committed.
   bool names_a_temporary_table = false;
 };
 

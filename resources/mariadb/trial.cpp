@@ -3,7 +3,14 @@
 namespace troth::mariadb {
 
 void Trial::add(Statement statement, std::optional<std::size_t> rows) {
-  shares_.back().statements.emplace_back(std::move(statement), rows);
+  Part& share = shares_.back();
+  share.statements.emplace(share.statements.end() - static_cast<std::ptrdiff_t>(share.own_statements),
+                           std::move(statement), rows);
+}
+
+void Trial::add_own(Statement statement) {
+  shares_.back().statements.emplace_back(std::move(statement), std::nullopt);
+  ++shares_.back().own_statements;
 }
 
 bool Trial::must_learn_zone() const {
@@ -13,7 +20,8 @@ bool Trial::must_learn_zone() const {
   });
 }
 
-bool Trial::goes_by_itself(const Part& share) const {
+bool Trial::goes_by_itself(const Part& share) {
+  if (writes_.suspicion()) return true;
   return std::ranges::any_of(share.statements, [&](const auto& each) {
     return !share.is_kept || !has_run_.contains(each.first.sql);
   });
@@ -47,12 +55,18 @@ Task<bool> Trial::send(std::span<Part> shares, Duration patience) {
     share.finding = {};
     for (auto each = share.statements.begin(); each != share.statements.end() && result != results.end();
          ++each, ++result) {
-      if (!result->reply.ok() && share.finding.kind == BatchFinding::Kind::passed)
-        share.finding = finding_for(result->reply);
+      BatchFinding found = result->reply.ok() ? BatchFinding{} : finding_for(result->reply);
+      if (found.kind > share.finding.kind) share.finding = std::move(found);
+      has_met_an_error_ |= result->reply.error != 0;
       if (shares.size() == 1 && result->reply.error == 0) has_run_.insert(each->first.sql);
     }
   }
   if (results.empty()) co_return true;
+  if (const std::exception_ptr suspicion = writes_.suspicion(); suspicion && connection().is_broken()) {
+    if (shares.size() > 1) std::rethrow_exception(suspicion);
+    shares.front().finding = {BatchFinding::Kind::left_traces, suspicion};
+    co_return false;
+  }
 
   Exchange::Result last{std::move(results.back().reply), shares.front().is_kept};
   if (last.reply.has_wrong_count) last.reply.flaw = nullptr;
@@ -72,7 +86,11 @@ Task<bool> Trial::send_and_undo(Part& share, Duration patience) {
   const RowChanges kept_changes = exchange_.row_changes();
   co_await branch_.set_savepoint(1);
   const bool can_go_on = co_await send(std::span{&share, 1}, patience);
-  if (!can_go_on) co_return false;
+  if (!can_go_on) {
+    // It cannot be undone, so the attempt must not commit.
+    if (share.finding.kind < BatchFinding::Kind::must_leave) share.finding = {BatchFinding::Kind::must_leave};
+    co_return false;
+  }
   co_await branch_.rollback_to_savepoint(1);
   co_await branch_.release_savepoint(1);
   exchange_.row_changes() = kept_changes;
@@ -80,7 +98,6 @@ Task<bool> Trial::send_and_undo(Part& share, Duration patience) {
 }
 
 Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
-  if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
   bool can_go_on = true;
   for (auto first = shares_.begin(); can_go_on && first != shares_.end();) {
     const bool is_by_itself = goes_by_itself(*first);
@@ -90,7 +107,8 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     Task<bool> step = is_by_itself && !first->is_kept ? send_and_undo(*first, patience)
                                                       : send(std::span{first, last}, patience);
     can_go_on = co_await std::move(step);
-    can_go_on = can_go_on && !connection().has_changed();
+    // An error has no room for the report of what its triggers have set, and MariaDB does not send it later.
+    can_go_on = can_go_on && !connection().has_changed() && !has_met_an_error_;
     first = last;
   }
 
@@ -100,7 +118,7 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     if (share.is_kept && share.finding.error) tenure_.note_failure(share.finding.error, sql::Doom::for_good);
     // A trigger has set a variable, say, and only a new session would be free of that.
     if (connection().has_changed() && share.finding.kind != BatchFinding::Kind::left_traces)
-      share.finding = {BatchFinding::Kind::must_leave};
+      share.finding = {BatchFinding::Kind::cannot_share};
     findings.push_back(std::move(share.finding));
   }
   co_return findings;

@@ -8,12 +8,15 @@ using sql::Doom;
 /// It sets a flag that few transactions have, and so has all of them reported.
 const char* const reporting_flags = "DO UUID()";
 
-const char* const lasting_tables = R"(
-  SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
-  WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES'
-    AND table_schema NOT IN ('mysql', 'sys', 'performance_schema') LIMIT 1)";
-
 }  // namespace
+
+std::string question_for_lasting_tables(const char* condition) {
+  return std::string{R"(
+  SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
+  WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES' AND )"}
+             .append(condition) +
+         " LIMIT 1";
+}
 
 void Writes::expect(const Reading& reading) {
   has_temporary_table_ |= reading.names_a_temporary_table && !connection().is_mysql();
@@ -56,10 +59,17 @@ std::exception_ptr Writes::found_at_the_prepare() {
 Task<std::exception_ptr> Writes::found_by(Reply rollback) {
   if (!rollback.ok() || rollback.warnings == 0) co_return nullptr;
   if (has_temporary_table_ && !opened_a_lasting_table_) {
-    const Reply tables = co_await connection().script(lasting_tables, tenure_.server().reply_limits());
+    std::string question =
+        question_for_lasting_tables("table_schema NOT IN ('mysql', 'sys', 'performance_schema')");
+    const Reply tables = co_await connection().script(std::move(question), tenure_.server().reply_limits());
     if (tables.ok() && tables.result.empty()) co_return nullptr;
   }
   co_return lasting_write();
+}
+
+std::exception_ptr Writes::suspicion() {
+  note_flags();
+  return opened_a_lasting_table_ ? lasting_write(false) : nullptr;
 }
 
 /// Says whether the server has reported any since the last call.

@@ -6,6 +6,9 @@
 
 namespace troth::mariadb {
 
+/// It gives a row if a table that meets the condition has an engine with no transactions.
+[[nodiscard]] std::string question_for_lasting_tables(const char* condition);
+
 /// Finds out whether a branch has written, and whether any write is a lasting one: to a table whose engine
 /// cannot roll back. That dooms the branch.
 class Writes {
@@ -24,6 +27,8 @@ class Writes {
   [[nodiscard]] std::exception_ptr found_at_the_prepare();
   /// The error, if the reply to a rollback shows a lasting write.
   Task<std::exception_ptr> found_by(Reply rollback);
+  /// The error, if a lasting table has been opened to write. It asks the server nothing.
+  [[nodiscard]] std::exception_ptr suspicion();
 
  private:
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }

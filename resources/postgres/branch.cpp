@@ -158,9 +158,10 @@ Task<> PostgresBranch::rollback_to_savepoint(std::size_t depth) {
   co_await exchange_.send(std::move(requests), tenure_.reply_limits(), probe);
 }
 
-Task<> PostgresBranch::take_shares(std::span<const BatchShare> shares) {
+Task<std::string> PostgresBranch::take_shares(std::span<const BatchShare> shares) {
   trial_ = std::make_unique<Trial>(server_, tenure_, exchange_, footprint_);
-  return sql::hand_in(shares, *this, *trial_);
+  co_await sql::hand_in(shares, *this, *trial_);
+  co_return tenure_.has_connection() ? connection().identity().server : "";
 }
 
 Task<> PostgresBranch::check_foreign_writes() {

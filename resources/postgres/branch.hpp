@@ -28,7 +28,7 @@ class PostgresBranch final : public sql::Branch {
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;
 
-  Task<> take_shares(std::span<const BatchShare> shares) override;
+  Task<std::string> take_shares(std::span<const BatchShare> shares) override;
   Task<std::vector<BatchFinding>> try_shares(Duration patience) override { return trial_->run(patience); }
 
   Task<> before_one_phase() override;

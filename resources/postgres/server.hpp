@@ -1,6 +1,6 @@
 #pragma once
 
-#include "resources/postgres/deferrables.hpp"
+#include "resources/postgres/catalog_facts.hpp"
 #include "resources/postgres/durable.hpp"
 #include "resources/postgres/locks.hpp"
 #include "resources/postgres/pooling.hpp"
@@ -25,7 +25,7 @@ class Server final : public sql::Server {
 
   [[nodiscard]] PoolingTest& pooling_test() { return pooling_test_; }
   [[nodiscard]] sql::Readings<Reading, read_sql>& readings() { return readings_; }
-  [[nodiscard]] KnownDeferrables& deferrables() { return deferrables_; }
+  [[nodiscard]] KnownCatalogFacts& catalog_facts() { return catalog_facts_; }
 
   [[nodiscard]] std::string slots_hint() const;
   /// What to do about a failed PREPARE TRANSACTION, or nothing.
@@ -90,7 +90,7 @@ class Server final : public sql::Server {
   PoolingTest pooling_test_{*this};
   LockWatch lock_watch_{*this};
   sql::Readings<Reading, read_sql> readings_;
-  KnownDeferrables deferrables_;
+  KnownCatalogFacts catalog_facts_;
   std::mutex mutex_;
   // Each server and history that has shown recovery an ending, to `inquire` or to a scan.
   std::set<std::pair<std::string, std::string>> witnesses_;

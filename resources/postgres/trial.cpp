@@ -18,13 +18,19 @@ void Trial::add(Request request, std::optional<std::size_t> rows) {
   shares_.back().statements.push_back({std::move(request), 0, is_the_users, rows});
 }
 
-Task<Deferrables> Trial::learn_deferrables() {
-  if (std::optional<Deferrables> known = server_.deferrables().get()) co_return std::move(*known);
-  Statement question{Deferrables::question()};
-  const Reply answer = co_await server_.ask(std::move(question));
-  Deferrables found = Deferrables::from(answer);
-  if (found.have_a_way_back) server_.deferrables().set(found);
+Task<CatalogFacts> Trial::learn_facts() {
+  if (std::optional<CatalogFacts> known = server_.catalog_facts().get()) co_return std::move(*known);
+  Statement question{CatalogFacts::question()};
+  const Server::Manner manner{.expected = no_privilege};
+  const Reply answer = co_await server_.ask(std::move(question), manner);
+  CatalogFacts found = answer.ok() ? CatalogFacts::from(answer) : CatalogFacts{.has_a_way_back = false};
+  server_.catalog_facts().set(found);
   co_return found;
+}
+
+/// Statements that run no code reach no deferred trigger and no foreign table.
+bool Trial::can_share(const CatalogFacts& facts) const {
+  return facts.has_a_way_back && (!sweeps_ || !(facts.has_deferrable_triggers || facts.has_foreign_tables));
 }
 
 bool Trial::expects_no_code() const {
@@ -32,7 +38,7 @@ bool Trial::expects_no_code() const {
   const auto is_inert = [&](const Table& table) { return cache.takes_for_inert(table.name); };
   for (const Part& share : shares_) {
     for (const Pending& each : share.statements) {
-      if (!share.is_kept || !each.is_deferred) continue;
+      if (!each.is_deferred) continue;
       if (!each.request.tables || !std::ranges::all_of(*each.request.tables, is_inert)) return false;
     }
   }
@@ -57,7 +63,7 @@ void Trial::add_sweep(std::vector<Request>& requests, const Request& limit) cons
   requests.push_back(limit);
 }
 
-std::vector<Request> Trial::script(const Request& limit, const Deferrables& deferrables) {
+std::vector<Request> Trial::script(const Request& limit, const CatalogFacts& facts) {
   std::vector<Request> requests;
   requests.reserve(shares_.size() * 2 + 8);
   requests.push_back(limit);
@@ -72,8 +78,8 @@ std::vector<Request> Trial::script(const Request& limit, const Deferrables& defe
     if (may_have_deferred) requests.push_back(Request::cached("SET CONSTRAINTS ALL IMMEDIATE"));
     share.end = requests.size();
     if (share.is_kept) {
-      may_have_deferred = deferrables.exist;
-      deferrables.add_way_back(requests);
+      may_have_deferred = facts.has_deferrables;
+      facts.add_way_back(requests);
       if (sweeps_) add_sweep(requests, limit);
     } else {
       requests.emplace_back("ROLLBACK TO SAVEPOINT troth_member", true);
@@ -82,9 +88,9 @@ std::vector<Request> Trial::script(const Request& limit, const Deferrables& defe
                         std::back_inserter(requests));
     }
   }
-  requests.push_back(Request::cached("SET LOCAL lock_timeout TO DEFAULT"));
+  requests.push_back(Request::cached("SET LOCAL statement_timeout TO DEFAULT"));
   if (connection().is_pooled()) requests.push_back(connection().guard());
-  requests.push_back(deferrables.check());
+  requests.push_back(facts.check());
   requests.push_back(Footprint::probe(tenure_.context().xid.transaction.run));
   return requests;
 }
@@ -96,6 +102,12 @@ BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& r
     const Reply& reply = replies[place];
     if (!reply.ok() && may_come_of_sharing(reply)) return {FindingKind::must_leave};
     const bool is_the_users = step != share.steps.end() && step->place == place;
+    // The error comes before the facts are checked. One that they do not explain is no verdict.
+    const bool is_from_code = PQresultErrorField(reply.get(), PG_DIAG_CONTEXT) != nullptr;
+    if (!reply.ok() && is_from_code && (!sweeps_ || !is_the_users)) {
+      server_.catalog_facts().set(std::nullopt);
+      return {FindingKind::must_leave};
+    }
     const std::optional<std::size_t> rows = is_the_users ? step++->rows : std::nullopt;
     if (std::exception_ptr flaw =
             flaw_in(connection(), reply, requests[place].statement.sql, is_the_users, rows))
@@ -104,8 +116,8 @@ BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& r
   return {};
 }
 
-void Trial::check_assumptions(const Deferrables& assumed, const Deferrables& found) {
-  if (found != assumed) server_.deferrables().set(std::nullopt);
+void Trial::check_assumptions(const CatalogFacts& assumed, const CatalogFacts& found) {
+  if (found != assumed) server_.catalog_facts().set(std::nullopt);
   if (found == assumed && (sweeps_ || exchange_.vouching().ran_no_code())) return;
   throw ResourceError{"the tables of resource " + quote(server_.name()) +
                       " have changed since the last batch"};
@@ -113,13 +125,15 @@ void Trial::check_assumptions(const Deferrables& assumed, const Deferrables& fou
 
 Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
   if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
-  const Deferrables deferrables = co_await learn_deferrables();
-  if (!deferrables.have_a_way_back)
-    co_return std::vector<BatchFinding>(shares_.size(), BatchFinding{FindingKind::must_leave});
-
+  const CatalogFacts facts = co_await learn_facts();
   sweeps_ = !expects_no_code();
-  const Request limit = Request::cached("SET LOCAL lock_timeout = " + std::to_string(patience.count()));
-  Exchange::Trip trip = co_await exchange_.travel(script(limit, deferrables), tenure_.reply_limits());
+  if (!can_share(facts)) {
+    server_.catalog_facts().set(std::nullopt);
+    co_return std::vector<BatchFinding>(shares_.size(), BatchFinding{FindingKind::cannot_share});
+  }
+  // A trigger's WHEN OTHERS would catch a lock_timeout, and a function may have one of its own.
+  const Request limit = Request::cached("SET LOCAL statement_timeout = " + std::to_string(patience.count()));
+  Exchange::Trip trip = co_await exchange_.travel(script(limit, facts), tenure_.reply_limits());
   if (connection().is_broken()) tenure_.fail(connection().loss(), Doom::for_good);
   const std::vector<Reply> replies = trip.conversation.take_replies();
 
@@ -127,7 +141,7 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
   const auto require_up_to = [&](std::size_t end) {
     for (; next < end; ++next) {
       if (replies[next].ok()) continue;
-      server_.deferrables().set(std::nullopt);  // It may name one that is gone.
+      server_.catalog_facts().set(std::nullopt);  // It may name one that is gone.
       const std::string& sql = trip.requests[next].statement.sql;
       tenure_.fail(replies[next].refused()
                        ? connection().error_of(replies[next], sql)
@@ -148,7 +162,7 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
   }
   require_up_to(replies.size());
   footprint_.hear_probe(replies.back());
-  check_assumptions(deferrables, Deferrables::from(replies[replies.size() - 2]));
+  check_assumptions(facts, CatalogFacts::from(replies[replies.size() - 2]));
   co_return findings;
 }
 

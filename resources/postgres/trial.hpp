@@ -35,14 +35,15 @@ class Trial {
   };
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
-  Task<Deferrables> learn_deferrables();
+  Task<CatalogFacts> learn_facts();
+  [[nodiscard]] bool can_share(const CatalogFacts& facts) const;
   [[nodiscard]] bool expects_no_code() const;
-  [[nodiscard]] std::vector<Request> script(const Request& limit, const Deferrables& deferrables);
+  [[nodiscard]] std::vector<Request> script(const Request& limit, const CatalogFacts& facts);
   void add_statements(std::vector<Request>& requests, Part& share) const;
   void add_sweep(std::vector<Request>& requests, const Request& limit) const;
   [[nodiscard]] BatchFinding finding_for(const Part& share, const std::vector<Request>& requests,
                                          const std::vector<Reply>& replies) const;
-  void check_assumptions(const Deferrables& assumed, const Deferrables& found);
+  void check_assumptions(const CatalogFacts& assumed, const CatalogFacts& found);
 
   Server& server_;
   Tenure& tenure_;

@@ -24,7 +24,7 @@ std::string check_of(const std::string& table) {
 }
 
 /// Whether it is an ordinary table with no trigger, rule, policy or cascade, no type but the server's own and
-/// enums, and no default, constraint or index that calls a function of the user's.
+/// enums, and no default, constraint or index that calls a function of the user's, or set_config.
 const char* const is_inert = R"(
   SELECT relkind = 'r' AND NOT (relhasrules OR relrowsecurity OR relhassubclass OR relispartition)
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgrelid = c.oid AND NOT tgisinternal)
@@ -37,6 +37,9 @@ const char* const is_inert = R"(
                       ('pg_catalog.pg_proc'::regclass, 'pg_catalog.pg_operator'::regclass))
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_depend WHERE classid = c.tableoid AND objid = c.oid
                     AND refclassid = 'pg_catalog.pg_proc'::regclass)
+    AND NOT EXISTS (SELECT FROM (SELECT adbin FROM pg_catalog.pg_attrdef WHERE adrelid = c.oid UNION ALL
+                                 SELECT conbin FROM pg_catalog.pg_constraint WHERE conrelid = c.oid) AS own (tree)
+                    WHERE tree::text LIKE '%:funcid ' || 'pg_catalog.set_config'::regproc::oid || ' %')
   FROM pg_catalog.pg_class c WHERE c.oid = pg_catalog.to_regclass($1))";
 
 const char* const can_be_locked =

@@ -39,6 +39,8 @@ struct Caller {
       return outcome.cause().resource + ": " + (outcome.cause().code.empty() ? "rows" : outcome.cause().code);
     } catch (const troth::InDoubt&) {
       return "in doubt";
+    } catch (const troth::Heuristic&) {
+      return "heuristic";
     } catch (const troth::IllegalState&) {
       return "illegal";
     }
@@ -117,6 +119,7 @@ struct Crowd : EitherDatabase {
       caller.id = tx.id();
       for (const std::string& name : resources)
         static_cast<void>(tx.enlist(manager().get<troth::Resource>(name)));
+      if (in_each_body) in_each_body(tx);
       for (const Call& call : caller.calls) co_await make(tx, call);
     };
     co_await troth::async_run(manager(), caller.options, body);
@@ -136,8 +139,8 @@ struct Crowd : EitherDatabase {
   }
 
   template <class Condition>
-  bool runs_until(Condition condition) {
-    const troth::Deadline deadline = troth::after(60s);
+  bool runs_until(Condition condition, troth::Duration patience = 60s) {
+    const troth::Deadline deadline = troth::after(patience);
     for (loop->restart(); !condition() && troth::Deadline::clock::now() < deadline; loop->restart())
       loop->run_one_for(5ms);
     return condition();
@@ -172,6 +175,7 @@ struct Crowd : EitherDatabase {
 
   std::shared_ptr<BatchLog> batches = std::make_shared<BatchLog>();
   Strings resources{"host", "b"};
+  std::function<void(troth::Scope&)> in_each_body;
   Sql gatekeeper{db_b.url()};
   std::deque<Caller> callers;
   std::optional<boost::asio::io_context> loop{std::in_place};

@@ -9,7 +9,6 @@ using test::key;
 TEST_CASE_METHOD(Crowd, "what a trigger sets for one member does not reach the next", "[batches][B5]") {
   std::optional<test::Pooler> pooler;
   if (GENERATE(false, true)) url_b = db_b.url_through(pooler.emplace(db_b.server.port()).port());
-  options.name = "test";
   pool.pool = 1;
   db_b.sql("CREATE TABLE notes (id int, tenant text)");
   const auto note = [](int id) {
@@ -54,18 +53,6 @@ TEST_CASE_METHOD(Crowd, "a variable that a MariaDB trigger sets reaches no other
   };
   CHECK(as_one_batch({note(1), note(2), note(3), note(4)}) == Strings(4, "committed"));
   CHECK(count("notes WHERE seen IS NULL") == 4);
-}
-
-TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails only its member",
-                 "[batches]") {
-  choose(Dialect::mariadb);
-  sql("CREATE TABLE lasting (id int) ENGINE = MyISAM");
-  const auto item = [](int id) { return Call{"host", "INSERT INTO items VALUES (?)", {id}}; };
-  const Call lasting{"host", "INSERT INTO lasting VALUES (1)"};
-  CHECK(as_one_batch({{item(1)}, {lasting, item(2)}, {item(3)}, {lasting}, {item(4)}}) ==
-        Strings{"committed", "illegal", "committed", "illegal", "committed"});
-  CHECK(count("lasting") == 2);
-  CHECK(sql("SELECT k FROM items ORDER BY k") == Strings{"1", "3", "4"});
 }
 
 TEST_CASE_METHOD(test::World, "a transaction that needs a result makes its postponed calls first",

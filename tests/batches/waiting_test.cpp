@@ -35,11 +35,29 @@ TEST_CASE_METHOD(LockedSeat, "the others go on without a member that waits for a
   close_gate();
   for (const int number : {1, 2, 3}) arrive(take(number == 2 ? 0 : 1, number));
   open_gate();
-  CHECK(runs_until([&] { return outcomes() == Strings{"committed", "waiting", "committed"}; }));
+  // Sooner than the servers and reply_timeout end a wait.
+  CHECK(runs_until([&] { return outcomes() == Strings{"committed", "waiting", "committed"}; }, 25s));
   CHECK(db_b.keys() == Keys{1, 3});
   free_the_seat();
   CHECK(final_outcomes() == Strings(3, "committed"));
   CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "2"});
+}
+
+TEST_CASE_METHOD(LockedSeat, "a trigger cannot catch the end of its batch's patience", "[batches][B3]") {
+  options.batch_patience = 1s;
+  lock_a_seat(Dialect::postgres);
+  sql(R"(
+    CREATE FUNCTION take() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      UPDATE seats SET taken = taken + 1 WHERE id = 0; RETURN NULL; EXCEPTION WHEN OTHERS THEN RETURN NULL; END $$;
+    CREATE TRIGGER take AFTER INSERT ON keys FOR EACH ROW EXECUTE FUNCTION take())");
+  close_gate();
+  arrive({{"host", "INSERT INTO keys VALUES (1)"}});
+  const test::Caller& other = arrive(take(1, 2));
+  open_gate();
+  CHECK(runs_until([&] { return other.has_ended; }, 25s));
+  free_the_seat();
+  CHECK(final_outcomes() == Strings(2, "committed"));
+  CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "1"});
 }
 
 TEST_CASE_METHOD(Crowd, "a line does not wait for a caller that is stuck, or never resumed",
@@ -98,17 +116,27 @@ TEST_CASE_METHOD(Crowd, "a member that is cancelled after the commit point has c
   CHECK(db_b.keys() == db_a.keys());
 }
 
-TEST_CASE_METHOD(LockedSeat, "members whose coroutines are destroyed do not commit", "[batches][B4]") {
+TEST_CASE_METHOD(LockedSeat, "members whose coroutines are destroyed do not commit, and keep nothing",
+                 "[batches][B4]") {
   lock_a_seat(Dialect::postgres);
+  resources.emplace_back("events");
+  const auto captured = std::make_shared<int>();
+  std::optional<Queue::Session> stale;
+  in_each_body = [&](Scope& tx) {
+    tx.after_commit([captured] {});
+    stale.emplace(tx.on(events()));
+  };
   close_gate();
   arrive(take(1, 1));
   arrive(take(0, 2));
   open_gate();
   REQUIRE(runs_until([&] { return db_a.waiting_for("Lock") == 1 && callers[0].has_ended; }));
   loop.reset();
+  CHECK(captured.use_count() == 1);
   REQUIRE(eventually([&] { return !batches->attempts().empty(); }));
   free_the_seat();
   close();
+  stale.reset();
   CHECK(db_b.keys().empty());
   CHECK(prepared() == 0);
 }
@@ -138,6 +166,55 @@ TEST_CASE_METHOD(Crowd, "members go on alone when their batch loses its connecti
   CHECK(as_one_batch({{key(1)}, {key(2), cut}, {key(3)}}) == Strings(3, "committed"));
   CHECK(db_b.keys() == Keys{1, 2, 3});
   CHECK(batches->committed_sizes().empty());
+}
+
+TEST_CASE_METHOD(test::World, "a nested scope is undone while a worker makes the postponed calls",
+                 "[batches]") {
+  struct Queueing final : Listener {
+    void on_pool(const PoolUse& use) noexcept override {
+      if (use.waiting > 0) has_begun.set();
+    }
+    Event has_begun;
+  };
+  const auto queueing = std::make_shared<Queueing>();
+  options.listener = queueing;
+  pool.pool = 1;
+  open();
+  const Event is_held;
+  const Event is_ending;
+  auto holder = std::async(std::launch::async, [&] {
+    manager().run([&](Scope& tx) {
+      insert(tx, a(), 9);
+      is_held.set();
+      eventually([&] { return is_ending.is_set(); });
+    });
+  });
+  REQUIRE(eventually([&] { return is_held.is_set(); }));
+
+  manager().run({.batch = true}, [&](Scope& outer) {
+    outer.on(a()).defer("INSERT INTO keys VALUES (1)");
+    Handoff place = outer.hand_off();
+    std::future<void> worker;
+    manager().run({.propagation = Propagation::nested}, [&](Scope& tx) {
+      tx.on(b()).defer("INSERT INTO keys VALUES (2)");
+      worker = std::async(std::launch::async, [&] {
+        place.run([&](Scope& own) {
+          try {
+            own.on(a()).exec("SELECT 1");
+          } catch (const IllegalState&) {
+            // The nested scope was still open.
+          }
+        });
+      });
+      eventually([&] { return queueing->has_begun.is_set(); });
+      tx.set_rollback_only();
+      is_ending.set();
+    });
+    worker.get();
+  });
+  holder.get();
+  CHECK(db_a.keys() == Keys{1, 9});
+  CHECK(db_b.keys().empty());
 }
 
 TEST_CASE_METHOD(test::World, "threads commit in batches on a hot row", "[batches]") {

@@ -72,7 +72,9 @@ class BatchHistory {
       require(!member.fate && !member.left_traces, "a member ran again after its end");
       if (fault(100)) {
         member.left_traces = fault(4);
-        findings[i] = member.left_traces ? Batch::Finding::left_traces : Batch::Finding::must_leave;
+        findings[i] = member.left_traces ? Batch::Finding::left_traces
+                      : fault(4)         ? Batch::Finding::cannot_share
+                                         : Batch::Finding::must_leave;
         break;
       }
       Counters undone = work;
@@ -81,13 +83,14 @@ class BatchHistory {
       member.failed_for_real = !passes && !follows_work;
       follows_work |= places[i].is_kept;
       if (!passes && places[i].is_kept && member.stops_the_branch) break;
+      if (!passes && member.stops_the_branch && stops_at_any_error_) break;
     }
     const bool commits = batch.hear(findings);
     if (fault(10)) {
       members_[places[random_() % places.size()].member].is_aborted = true;
       return Batch::End::interrupted;
     }
-    if (fault(10)) return fault(4) ? Batch::End::outage : Batch::End::refused;
+    if (fault(10)) return fault(4) ? Batch::End::hopeless : Batch::End::refused;
     if (!commits) return Batch::End::undone;
 
     const bool is_in_doubt = fault(10);
@@ -117,7 +120,7 @@ class BatchHistory {
             "a member's verdict is untrue");
     require(fate != Batch::Fate::failed || member.failed_for_real || member.left_traces,
             "a member failed after work that did not commit");
-    require(fate != Batch::Fate::alone || !member.left_traces, "a member that left traces is to run again");
+    require(fate < Batch::Fate::alone || !member.left_traces, "a member that left traces is to run again");
   }
 
   void compare_with_one_by_one(Counters counters) const {
@@ -132,7 +135,8 @@ class BatchHistory {
   }
 
   std::mt19937_64 random_;
-  unsigned calm_;  // No faults, if it is 0.
+  unsigned calm_;                                 // No faults, if it is 0.
+  bool stops_at_any_error_ = random_() % 2 == 0;  // As on MariaDB.
   std::vector<Transfer> members_;
   Counters counters_{};
 };

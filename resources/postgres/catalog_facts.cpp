@@ -1,11 +1,13 @@
-#include "resources/postgres/deferrables.hpp"
+#include "resources/postgres/catalog_facts.hpp"
 
 namespace troth::postgres {
 
 /// Every deferrable constraint has a trigger. A name stands for all constraints that have it in one schema.
-const char* Deferrables::question() {
+const char* CatalogFacts::question() {
   return R"(
   SELECT EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable),
+         EXISTS (SELECT FROM pg_catalog.pg_foreign_table),
+         count(*) FILTER (WHERE c.contype = 't') > 0,
          string_agg(DISTINCT c.connamespace::regnamespace || '.' || pg_catalog.quote_ident(c.conname), ', ')
            FILTER (WHERE NOT c.condeferred),
          count(*) FILTER (WHERE NOT c.condeferred AND (
@@ -18,17 +20,20 @@ const char* Deferrables::question() {
     AND NOT pg_catalog.pg_is_other_temp_schema(c.connamespace))";
 }
 
-Deferrables Deferrables::from(const Reply& answer) {
-  return {answer.text(0) == "t", answer.text(1), answer.text(2) == "t"};
+CatalogFacts CatalogFacts::from(const Reply& answer) {
+  return {answer.text(0) == "t", answer.text(1) == "t", answer.text(2) == "t", answer.text(3),
+          answer.text(4) == "t"};
 }
 
-Request Deferrables::check() const {
+Request CatalogFacts::check() const {
+  if (has_deferrables) return Request::cached(question());
   return Request::cached(
-      exist ? question() : "SELECT EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable), '', true");
+      "SELECT EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable),"
+      " EXISTS (SELECT FROM pg_catalog.pg_foreign_table), false, '', true");
 }
 
-void Deferrables::add_way_back(std::vector<Request>& requests) const {
-  if (!exist) return;
+void CatalogFacts::add_way_back(std::vector<Request>& requests) const {
+  if (!has_deferrables) return;
   requests.push_back(Request::cached("SET CONSTRAINTS ALL DEFERRED"));
   if (!immediate_ones.empty())
     requests.push_back(Request::cached("SET CONSTRAINTS " + immediate_ones + " IMMEDIATE"));

@@ -1,0 +1,135 @@
+// What a schema can do to members that share a transaction.
+
+#include "tests/batches/crowd.hpp"
+
+using namespace troth;
+using test::Call;
+using test::Crowd;
+using test::key;
+
+namespace {
+
+Call item(int id) { return {"host", "INSERT INTO items VALUES (?)", {id}}; }
+
+}  // namespace
+
+TEST_CASE_METHOD(Crowd, "a deferred trigger runs as it does at a commit", "[batches][B2]") {
+  db_b.sql(R"(
+    CREATE TABLE orders (amount int); CREATE TABLE heads (amount int); CREATE TABLE lines (amount int);
+    CREATE FUNCTION post() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      INSERT INTO heads VALUES (NEW.amount); INSERT INTO lines VALUES (NEW.amount); RETURN NULL; END $$;
+    CREATE FUNCTION cap() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+      IF (SELECT sum(amount) FROM lines) > 100 THEN RAISE 'over the limit'; END IF; RETURN NULL; END $$;
+    CREATE CONSTRAINT TRIGGER post AFTER INSERT ON orders INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION post();
+    CREATE CONSTRAINT TRIGGER cap AFTER INSERT ON heads INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION cap())");
+  const auto order = [](int amount) {
+    return std::vector<Call>{{"b", "INSERT INTO orders VALUES (?)", {amount}}};
+  };
+  CHECK(as_one_batch({order(60), order(60), order(-50), order(60)}) ==
+        Strings{"committed", "b: P0001", "committed", "committed"});
+  CHECK(db_b.sql("SELECT sum(amount) FROM lines") == Strings{"70"});
+}
+
+TEST_CASE_METHOD(Crowd, "a foreign server checks each member by itself", "[batches][B2]") {
+  db_a.sql("CREATE TABLE children (parent int REFERENCES keys INITIALLY DEFERRED)");
+  db_b.sql(
+      "CREATE EXTENSION postgres_fdw; CREATE SCHEMA far;"
+      "CREATE SERVER far FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '" +
+      std::to_string(db_a.server.port()) + "', dbname '" + db_a.name +
+      "'); CREATE USER MAPPING FOR postgres SERVER far OPTIONS (user 'postgres');"
+      "IMPORT FOREIGN SCHEMA public FROM SERVER far INTO far");
+  const Strings told = as_one_batch({{key(1)},
+                                     {{"b", "INSERT INTO far.children VALUES (2)"}},
+                                     {{"b", "INSERT INTO far.keys VALUES (2)"}},
+                                     {key(3)}});
+  CHECK(told == Strings{"committed", "heuristic", "committed", "committed"});
+  CHECK(db_a.sql.count("children") == 0);
+  close();
+}
+
+TEST_CASE_METHOD(Crowd, "members see each other through two resources on one database", "[batches]") {
+  resources = {"host", "a", "b"};
+  CHECK(as_one_batch({{{"host", "INSERT INTO keys VALUES (1)"}}, {{"a", "DELETE FROM keys", {}, Rows{1}}}}) ==
+        Strings(2, "committed"));
+}
+
+TEST_CASE_METHOD(Crowd, "what a column's default sets does not reach the next member", "[batches][B5]") {
+  db_b.sql(
+      "CREATE TABLE notes (seen text DEFAULT current_setting('work_mem'),"
+      " made text DEFAULT set_config('work_mem', '77MB', true), id int)");
+  const std::vector<Call> note{{"b", "INSERT INTO notes (id) VALUES (?)", {1}}};
+  for (int i = 0; i < 5; ++i) CHECK(as_one_batch({note, note}) == Strings(2, "committed"));
+  CHECK(db_b.sql("SELECT DISTINCT seen FROM notes") == db_b.sql("SHOW work_mem"));
+}
+
+TEST_CASE_METHOD(Crowd, "what a MariaDB trigger sets before it fails reaches no other member",
+                 "[batches][B5]") {
+  choose(Dialect::mariadb);
+  sql("CREATE TABLE notes (id int, seen int);"
+      "CREATE TRIGGER note BEFORE INSERT ON notes FOR EACH ROW BEGIN SET NEW.seen = @latest;"
+      " IF NEW.id = 2 THEN SET @latest = 2; SIGNAL SQLSTATE '45000'; END IF; END");
+  const auto note = [](int id) {
+    return std::vector<Call>{{"host", "INSERT INTO notes (id) VALUES (?)", {id}}};
+  };
+  CHECK(as_one_batch({note(1), note(2), note(3), note(4)}) ==
+        Strings{"committed", "host: 45000", "committed", "committed"});
+  CHECK(count("notes WHERE seen IS NULL") == 3);
+}
+
+TEST_CASE_METHOD(Crowd, "a send does not change its member's LAST_INSERT_ID()", "[batches]") {
+  choose(Dialect::mariadb);
+  sql("CREATE TABLE orders (id int AUTO_INCREMENT PRIMARY KEY) AUTO_INCREMENT = 500; CREATE TABLE parts "
+      "(owner int);"
+      "CREATE TRIGGER own BEFORE INSERT ON parts FOR EACH ROW SET NEW.owner = LAST_INSERT_ID()");
+  manager().add<Outbox>("out", host());
+  resources.emplace_back("out");
+  const std::vector<Call> order{
+      {"host", "INSERT INTO orders VALUES ()"}, {"out", "ordered"}, {"host", "INSERT INTO parts VALUES ()"}};
+  CHECK(as_one_batch({order, order}) == Strings(2, "committed"));
+  CHECK(sql("SELECT owner FROM parts ORDER BY owner") == sql("SELECT id FROM orders ORDER BY id"));
+  CHECK(batches->committed_sizes() == Keys{2});
+}
+
+TEST_CASE_METHOD(Crowd, "a statement that Troth refuses fails only its member", "[batches][B1]") {
+  choose(Dialect::mariadb);
+  const Strings told = as_one_batch(
+      {{item(1)},
+       {item(2)},
+       {{"host", "DELETE FROM items WHERE k = 0", {}, Rows{1}}, {"host", "DELETE FROM items WHERE k = ?"}}});
+  CHECK(told == Strings{"committed", "committed", "host: rows"});
+}
+
+TEST_CASE_METHOD(Crowd, "a full-text search does not wait in line", "[batches]") {
+  choose(Dialect::mariadb);
+  sql("CREATE TABLE texts (words text, FULLTEXT (words))");
+  close_gate();
+  const test::Caller& search = arrive({{"host", "DELETE FROM texts WHERE MATCH (words) AGAINST ('none')"}});
+  CHECK(runs_until([&] { return search.outcome() == "committed"; }));
+}
+
+TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails only its member",
+                 "[batches]") {
+  choose(Dialect::mariadb);
+  const test::MariaDatabase elsewhere;
+  const std::string table = GENERATE(true, false) ? "lasting" : elsewhere.name + ".lasting";
+  sql("CREATE TABLE " + table + " (id int, hits int) ENGINE = MyISAM; INSERT INTO " + table +
+      " VALUES (1, 0)");
+  const auto hit = [&](int id) {
+    return Call{"host", "UPDATE " + table + " SET hits = hits + 1 WHERE id = ?", {id}};
+  };
+  SECTION("among others") {
+    const Strings told =
+        as_one_batch({{hit(0)}, {item(1)}, {hit(1), item(2)}, {item(3)}, {hit(1)}, {item(4)}});
+    CHECK(Strings{told.begin() + 1, told.end()} ==
+          Strings{"committed", "illegal", "committed", "illegal", "committed"});
+    CHECK(sql("SELECT hits FROM " + table) == Strings{"2"});
+    CHECK(sql("SELECT k FROM items ORDER BY k") == Strings{"1", "3", "4"});
+  }
+  SECTION("before a statement that is cut short") {
+    options.batch_patience = 1s;
+    const Call slow{"host", "INSERT INTO items SELECT SLEEP(1.5) + 9"};
+    CHECK(as_one_batch({{hit(1), slow}, {item(1)}}) == Strings{"illegal", "committed"});
+    CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
+  }
+  sql("DROP TABLE " + table);
+}
