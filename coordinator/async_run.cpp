@@ -22,6 +22,12 @@ asio::awaitable<bool> is_cancelled() {
   co_return state.cancelled() != asio::cancellation_type::none;
 }
 
+/// If the loop is destroyed before the result is taken, that ends the scope.
+Task<std::unique_ptr<Scope>> scope_of(Task<std::shared_ptr<Frame>> opening) {
+  std::shared_ptr<Frame> frame = co_await std::move(opening);
+  co_return std::make_unique<Scope>(ScopeAccess::make(std::move(frame)));
+}
+
 /// Runs on the scope's own executor, as a thread of execution of its own.
 asio::awaitable<void> run_in_scope(Scope& scope, const Options& options, const AsyncBody& body,
                                    bool body_commits) {
@@ -67,10 +73,11 @@ asio::awaitable<void> run_coroutine(Manager& manager, const Options& options, co
   const asio::any_io_executor executor = co_await asio::this_coro::executor;
   const bool throws_if_cancelled = co_await asio::this_coro::throw_if_cancelled();
   for (int attempt = 1;; ++attempt) {
-    Task<std::shared_ptr<Frame>> opening = open_for_coroutine(ManagerAccess::scopes(manager), options, where,
-                                                              body_commits ? Ender::caller : Ender::run);
-    const std::shared_ptr<Frame> frame = co_await std::move(opening);
-    Scope scope = ScopeAccess::make(frame);
+    Task<std::unique_ptr<Scope>> opening = scope_of(open_for_coroutine(
+        ManagerAccess::scopes(manager), options, where, body_commits ? Ender::caller : Ender::run));
+    const std::unique_ptr<Scope> opened = co_await std::move(opening);
+    Scope& scope = *opened;
+    const std::shared_ptr<Frame> frame = ScopeAccess::frame(scope);
 
     // From here the scope must be ended by a task, and not by its destructor, which would block.
     co_await asio::this_coro::throw_if_cancelled(false);

@@ -215,3 +215,17 @@ TEST_CASE_METHOD(Loop, "an event loop that is destroyed in mid-commit leaves its
   const Keys found = keys();
   if (decided) CHECK(found == Keys{1});
 }
+
+TEST_CASE_METHOD(test::World, "a loop that is destroyed while a scope opens leaves no transaction open",
+                 "[coroutines]") {
+  const auto body = [](troth::Scope& /*tx*/) -> boost::asio::awaitable<void> { co_return; };
+  for (int handlers = 0; handlers < 6; ++handlers) {
+    boost::asio::io_context loop;
+    boost::asio::co_spawn(loop, troth::async_run(manager(), body),
+                          [](const std::exception_ptr& /*error*/) {});
+    for (int i = 0; i < handlers; ++i) loop.poll_one();
+  }
+  const troth::Deadline end_of_grace = troth::after(60s);
+  manager().shutdown(60s);
+  CHECK(troth::Deadline::clock::now() < end_of_grace);
+}
