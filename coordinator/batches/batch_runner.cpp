@@ -38,8 +38,9 @@ Task<> BatchRunner::run() {
     for (const Batch::Verdict& verdict : verdicts) {
       if (!is_in_turn(verdict)) settle(*batch, verdict);
     }
+    const Deadline overdue_at = after(context_.options.batch_patience);
     for (const Batch::Verdict& verdict : verdicts) {
-      if (is_in_turn(verdict)) co_await send_alone_in_turn(verdict.member);
+      if (is_in_turn(verdict)) co_await send_alone_in_turn(verdict.member, overdue_at);
     }
   }
 }
@@ -148,12 +149,11 @@ void BatchRunner::announce(Transaction& batch, const Places& places, Batch::End 
   end == Batch::End::unknown ? context_.log.error(line) : context_.log.debug(line);
 }
 
-Task<> BatchRunner::send_alone_in_turn(std::size_t place) {
+Task<> BatchRunner::send_alone_in_turn(std::size_t place, Deadline overdue_at) {
   const Event ended;
   members_[place]->precedence = std::make_unique<Precedence>(ended);
   std::exchange(members_[place], nullptr)->settled.set();
-  if (keeps_the_order_) co_await wait({.event = &ended, .deadline = after(context_.options.batch_patience)});
-  keeps_the_order_ = keeps_the_order_ && ended.is_set();
+  co_await wait({.event = &ended, .deadline = overdue_at});
 }
 
 void BatchRunner::settle(Transaction& batch, const Batch::Verdict& verdict) {

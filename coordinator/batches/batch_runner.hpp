@@ -31,7 +31,7 @@ class BatchRunner {
   [[nodiscard]] std::vector<BatchShare> shares_on(const Resource& resource, const Places& places) const;
   [[nodiscard]] protocol::Batch::End end_for(const Places& places, Deadline overdue_at) const;
   void announce(Transaction& batch, const Places& places, protocol::Batch::End end);
-  Task<> send_alone_in_turn(std::size_t place);
+  Task<> send_alone_in_turn(std::size_t place, Deadline overdue_at);
   void settle(Transaction& batch, const protocol::Batch::Verdict& verdict);
   [[nodiscard]] std::exception_ptr shared_error(Transaction& batch, Transaction& member) const;
 
@@ -41,8 +41,7 @@ class BatchRunner {
   std::function<void()> on_refusal_;
   std::vector<Cause> causes_;  // Of each member's latest finding.
   protocol::Batch protocol_;
-  Completion completion_;        // Of the latest attempt.
-  bool keeps_the_order_ = true;  // Until one that goes alone has taken too long.
+  Completion completion_;  // Of the latest attempt.
 };
 
 }  // namespace troth::detail

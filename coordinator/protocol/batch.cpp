@@ -68,7 +68,7 @@ void Batch::end_attempt(End end) {
       break;
     case End::interrupted: break;
     case End::refused: shrink_after_a_refusal(); break;
-    case End::hopeless: dissolve(); break;
+    case End::hopeless: dissolve(Fate::alone); break;
     case End::left_traces:
       for (const Place& place : places_) settle(place.member, Fate::shares_the_end);
       break;
@@ -76,10 +76,11 @@ void Batch::end_attempt(End end) {
       // One that was undone has failed after work that may never commit.
       for (const Place& place : places_)
         settle(place.member, place.is_kept ? Fate::shares_the_end : Fate::alone);
-      dissolve();
+      dissolve(Fate::alone);
       break;
   }
-  if (cannot_share_ || leavers_ >= most_leavers) dissolve();
+  if (cannot_share_) dissolve(Fate::alone_in_turn);
+  if (leavers_ >= most_leavers) dissolve(Fate::alone);
 }
 
 std::vector<Batch::Verdict> Batch::take_verdicts() { return std::exchange(verdicts_, {}); }
@@ -104,8 +105,8 @@ void Batch::shrink_after_a_refusal() {
   most_places_ = std::max<std::size_t>(places_.size() / 2, 1);
 }
 
-void Batch::dissolve() {
-  for (std::size_t i = 0; i < members_.size(); ++i) settle(i, Fate::alone_in_turn);
+void Batch::dissolve(Fate fate) {
+  for (std::size_t i = 0; i < members_.size(); ++i) settle(i, fate);
 }
 
 }  // namespace troth::protocol

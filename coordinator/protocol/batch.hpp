@@ -66,7 +66,7 @@ class Batch {
   void leave(std::size_t member, Fate fate);
   void shrink_after_a_miss();
   void shrink_after_a_refusal();
-  void dissolve();
+  void dissolve(Fate fate);
 
   std::vector<Member> members_;
   std::vector<Place> places_;

@@ -190,6 +190,10 @@ Task<> MariaDbBranch::check(const Exchange::Result& result, const Reading& readi
                        "committed before it stays\nhint: leave autocommit on, and end each transaction that "
                        "a procedure begins"};
   }
+  if (connection().is_broken() || code::ends_the_branch(reply.error)) {
+    // Deferred statements may have come before it.
+    if (const std::exception_ptr lasting = writes_.found_too_late()) tenure_.fail(lasting, Doom::for_good);
+  }
   // A reply that was on its way still arrives after a timeout has cut the connection.
   if (connection().is_broken()) tenure_.fail(error ? error : connection().loss(), Doom::for_good);
   if (reply.error == code::wrong_branch_state || reply.error == code::branch_deadlocked ||
@@ -264,14 +268,14 @@ Task<std::string> MariaDbBranch::take_shares(std::span<const BatchShare> shares)
       *this, tenure_, exchange_, writes_,
       [this, plain = Reading{}](const Exchange::Result& result) { return check(result, plain); });
   co_await sql::hand_in(shares, *this, *trial_);
-  co_return tenure_.has_connection() ? connection().identity().process + "/" + connection().first_database()
-                                     : "";
+  // Any session can reach every database of its server.
+  co_return tenure_.has_connection() ? connection().identity().process : "";
 }
 
 Task<std::vector<BatchFinding>> MariaDbBranch::try_shares(Duration patience) {
   if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
-  const bool has_lasting_tables = co_await server_.has_lasting_tables();
-  if (has_lasting_tables) co_return trial_->refusal();
+  const bool is_unfit = co_await server_.has_tables_unfit_for_batches();
+  if (is_unfit) co_return trial_->refusal();
   if (trial_->must_learn_zone()) co_await learn_zone();
   co_return co_await trial_->run(patience);
 }

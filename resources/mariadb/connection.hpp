@@ -52,7 +52,6 @@ class Connection final : public sql::Connection {
   void forget_zone() { line_.reports.zone.clear(); }
   [[nodiscard]] bool must_learn_zone(const Statement& next) const;
   Task<> learn_zone(Limits limits);
-  [[nodiscard]] const std::string& first_database() const { return first_database_; }
   /// As of the connect, and as CURRENT_ROLE() gives it.
   [[nodiscard]] const std::string& first_role() const { return first_role_; }
   [[nodiscard]] bool commits_each_statement() const;

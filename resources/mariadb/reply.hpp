@@ -43,6 +43,11 @@ inline constexpr unsigned mysql_over_global_memory = 4081;
 inline constexpr unsigned mysql_over_session_memory = 4082;
 inline constexpr unsigned mysql_temporary_table_in_xa = 4091;
 
+[[nodiscard]] constexpr bool ends_the_branch(unsigned error) {
+  return error == deadlock || error == branch_deadlocked || error == branch_timed_out ||
+         error == wrong_branch_state;
+}
+
 /// The binary log's cache, the table of locks or the undo log is full, or a statement's time is up. Or MySQL,
 /// for the sake of GTIDs, refuses a write because of the writes before it.
 [[nodiscard]] constexpr bool is_a_limit_of_the_transaction(unsigned error) {

@@ -86,15 +86,17 @@ Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned al
           Connection& connection, Limits limits) { return ask_on(connection, sql, codes, limits); });
 }
 
-Task<bool> Server::has_lasting_tables() {
+Task<bool> Server::has_tables_unfit_for_batches() {
   constexpr Duration max_age{10'000};
   const Deadline now = Deadline::clock::now();
-  if (const std::lock_guard lock{mutex_}; has_lasting_tables_ && now < has_lasting_tables_->second + max_age)
-    co_return has_lasting_tables_->first;
-  std::string question = question_for_lasting_tables("table_schema = DATABASE()");
+  if (const std::lock_guard lock{mutex_}; has_unfit_tables_ && now < has_unfit_tables_->second + max_age)
+    co_return has_unfit_tables_->first;
+  std::string question = "(" + question_for_lasting_tables("table_schema = DATABASE()") +
+                         ") UNION (SELECT 1 FROM information_schema.statistics WHERE table_schema = "
+                         "DATABASE() AND index_type = 'FULLTEXT' LIMIT 1)";
   const Answer answer = co_await ask(std::move(question));
   const std::lock_guard lock{mutex_};
-  co_return has_lasting_tables_.emplace(!answer.result.empty(), now).first;
+  co_return has_unfit_tables_.emplace(!answer.result.empty(), now).first;
 }
 
 Task<bool> Server::may_drop_a_detached_branch(bool copies_online, Duration max_age) {

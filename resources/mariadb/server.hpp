@@ -34,8 +34,9 @@ class Server final : public sql::Server {
   /// slow to ask whether the user may see a partitioned table, so that answer serves for `max_age`.
   Task<bool> may_drop_a_detached_branch(bool copies_online, Duration max_age);
 
-  /// Whether its own database has a table whose engine cannot roll back. An answer serves for ten seconds.
-  Task<bool> has_lasting_tables();
+  /// Whether its own database has a table whose engine cannot roll back, or a FULLTEXT index, in which a
+  /// trigger or a view would miss the rows of earlier members. An answer serves for ten seconds.
+  Task<bool> has_tables_unfit_for_batches();
 
   struct Answer : Reply {
     Identity identity;
@@ -71,7 +72,7 @@ class Server final : public sql::Server {
   Traits traits_;
   Identity scanned_;
   std::optional<std::pair<bool, Deadline>> has_partitions_;  // And when that was asked.
-  std::optional<std::pair<bool, Deadline>> has_lasting_tables_;
+  std::optional<std::pair<bool, Deadline>> has_unfit_tables_;
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.
 };
 

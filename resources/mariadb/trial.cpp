@@ -20,8 +20,7 @@ bool Trial::must_learn_zone() const {
   });
 }
 
-bool Trial::goes_by_itself(const Part& share) {
-  if (writes_.suspicion()) return true;
+bool Trial::goes_by_itself(const Part& share) const {
   return std::ranges::any_of(share.statements, [&](const auto& each) {
     return !share.is_kept || !has_run_.contains(each.first.sql);
   });
@@ -62,11 +61,6 @@ Task<bool> Trial::send(std::span<Part> shares, Duration patience) {
     }
   }
   if (results.empty()) co_return true;
-  if (const std::exception_ptr suspicion = writes_.suspicion(); suspicion && connection().is_broken()) {
-    if (shares.size() > 1) std::rethrow_exception(suspicion);
-    shares.front().finding = {BatchFinding::Kind::left_traces, suspicion};
-    co_return false;
-  }
 
   Exchange::Result last{std::move(results.back().reply), shares.front().is_kept};
   if (last.reply.has_wrong_count) last.reply.flaw = nullptr;
@@ -109,6 +103,8 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     can_go_on = co_await std::move(step);
     // An error has no room for the report of what its triggers have set, and MariaDB does not send it later.
     can_go_on = can_go_on && !connection().has_changed() && !has_met_an_error_;
+    // The server reports only the first statement that opens a table with no transactions.
+    can_go_on = can_go_on && !writes_.has_opened_a_lasting_table();
     first = last;
   }
 

@@ -13,7 +13,7 @@ namespace troth::mariadb {
 ///
 /// A write to a table that has no transactions must not be repeated. A database that is known to have one
 /// runs no batch, but a statement may reach one elsewhere, and the server does not say which did. So a share
-/// goes by itself if this branch has not yet run one of its statements, or has opened such a table.
+/// goes by itself if this branch has not yet run one of its statements.
 class Trial {
  public:
   /// Throws if the reply is an error, or if the branch has done what no transaction may.
@@ -43,7 +43,7 @@ class Trial {
   };
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
-  [[nodiscard]] bool goes_by_itself(const Part& share);
+  [[nodiscard]] bool goes_by_itself(const Part& share) const;
   /// These say whether the branch can go on.
   Task<bool> send(std::span<Part> shares, Duration patience);
   Task<bool> send_and_undo(Part& share, Duration patience);

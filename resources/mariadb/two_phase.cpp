@@ -51,7 +51,7 @@ Task<sql::Vote> TwoPhase::prepare() {
 
 /// Why a branch that the server has prepared must not commit, if its `Aftermath` shows a reason.
 std::exception_ptr TwoPhase::objection_in(const Reply& reply, bool must_be_logged) {
-  if (std::exception_ptr lasting = writes_.found_at_the_prepare()) return lasting;
+  if (std::exception_ptr lasting = writes_.found_too_late()) return lasting;
   if (!reply.ok()) return must_be_logged ? error_of(reply) : nullptr;
   // MySQL prepares and commits even so, though a switchover counts on no commit coming after that moment. A
   // server that was read-only all along has taken this user's writes, so the user is exempt.

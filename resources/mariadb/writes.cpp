@@ -48,8 +48,8 @@ Task<bool> Writes::has_any() {
   co_return wrote_;
 }
 
-/// MySQL reports only then what a last statement with rows has opened, such as through a view.
-std::exception_ptr Writes::found_at_the_prepare() {
+/// MySQL reports only at the prepare what a last statement with rows has opened, such as through a view.
+std::exception_ptr Writes::found_too_late() {
   const bool is_news = connection().take_flags().opened_a_lasting_table && !opened_a_lasting_table_;
   return is_news ? lasting_write(false) : nullptr;
 }
@@ -65,11 +65,6 @@ Task<std::exception_ptr> Writes::found_by(Reply rollback) {
     if (tables.ok() && tables.result.empty()) co_return nullptr;
   }
   co_return lasting_write();
-}
-
-std::exception_ptr Writes::suspicion() {
-  note_flags();
-  return opened_a_lasting_table_ ? lasting_write(false) : nullptr;
 }
 
 /// Says whether the server has reported any since the last call.

@@ -23,12 +23,12 @@ class Writes {
   void hear_return(const Reply& reply);
   /// Asks the server if it is not yet known.
   Task<bool> has_any();
-  /// For a branch that has just been prepared: the error, if it may have made a lasting write after all.
-  [[nodiscard]] std::exception_ptr found_at_the_prepare();
+  /// For a branch that can no longer be asked, because it is prepared, cut off or rolled back: the error, if
+  /// it may have made a lasting write since the last look.
+  [[nodiscard]] std::exception_ptr found_too_late();
   /// The error, if the reply to a rollback shows a lasting write.
   Task<std::exception_ptr> found_by(Reply rollback);
-  /// The error, if a lasting table has been opened to write. It asks the server nothing.
-  [[nodiscard]] std::exception_ptr suspicion();
+  [[nodiscard]] bool has_opened_a_lasting_table() const { return opened_a_lasting_table_; }
 
  private:
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }

@@ -61,15 +61,6 @@ void Batch::read_messages(const std::string& numbers) {
   }
 }
 
-std::int64_t Batch::lowest_number() {
-  // As a plain condition, the box could lead the server to an index in which it must read all rows.
-  const SqlResult lowest =
-      run(Statement{"SELECT number FROM " + rows_.by("PRIMARY") +
-                        " WHERE CASE WHEN box = ? THEN 1 END IS NOT NULL ORDER BY number LIMIT 1",
-                    rows_.box()});
-  return lowest[0][0].as<std::int64_t>();
-}
-
 /// An earlier row of the same key may have failed, be another relay's, or have committed late.
 void Batch::block_behind_others(const std::string& numbers, bool is_a_backlog) {
   std::set<std::string_view> keys;
@@ -78,7 +69,8 @@ void Batch::block_behind_others(const std::string& numbers, bool is_a_backlog) {
   }
   if (keys.empty()) return;
   // Delivered rows stay in an index until the server cleans up. One walk past them spares each key its own.
-  const std::int64_t lowest = is_a_backlog ? lowest_number() : 0;
+  const std::int64_t lowest =
+      is_a_backlog ? run(Statement{"SELECT min(number) FROM troth_outbox"})[0][0].as<std::int64_t>() : 0;
   const bool leaves_no_gap =
       entries_.back().number - lowest + 1 == static_cast<std::int64_t>(entries_.size());
   if (is_a_backlog && leaves_no_gap) return;

@@ -36,7 +36,6 @@ class Batch {
 
   SqlResult run(Statement statement) { return block_on(local_.run(std::move(statement))); }
   void read_messages(const std::string& numbers);
-  [[nodiscard]] std::int64_t lowest_number();
   void block_behind_others(const std::string& numbers, bool is_a_backlog);
   /// The first entry of each key, and those with none. They leave `entries_`.
   std::vector<Entry> next_round();

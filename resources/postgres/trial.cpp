@@ -1,5 +1,7 @@
 #include "resources/postgres/trial.hpp"
 
+#include "resources/postgres/marks.hpp"
+
 namespace troth::postgres {
 namespace {
 
@@ -7,8 +9,11 @@ using FindingKind = BatchFinding::Kind;
 
 /// A wait, a conflict, a limit or the state of the session. The other members may have brought it about.
 bool may_come_of_sharing(const Reply& error) {
-  return !error.refused() || sql::is_one_of(error.sqlstate().substr(0, 2),
-                                            {"08", "25", "26", "40", "53", "54", "55", "57", "58", "XX"});
+  // The constraints of a temporary table are not among the facts, and so may be in the wrong mode.
+  const char* schema = PQresultErrorField(error.get(), PG_DIAG_SCHEMA_NAME);
+  return !error.refused() || (schema != nullptr && std::string_view{schema}.starts_with("pg_temp")) ||
+         sql::is_one_of(error.sqlstate().substr(0, 2),
+                        {"08", "25", "26", "40", "53", "54", "55", "57", "58", "XX"});
 }
 
 }  // namespace
@@ -45,28 +50,47 @@ bool Trial::expects_no_code() const {
   return cache.is_usable();
 }
 
-void Trial::add_statements(std::vector<Request>& requests, Part& share) const {
+/// A trigger's WHEN OTHERS would catch a lock_timeout. Code can change this limit too, or catch its error by
+/// name. So it is set again after each statement that may run some, and the clock shows whether it was
+/// reached.
+void Trial::add_limit(std::vector<Request>& requests) {
+  const std::string limit = std::to_string(patience_.count());
+  latest_limit_ = requests.size();
+  requests.push_back(Request::cached(
+      sweeps_ ? sql::joined({"SELECT ", microseconds_of("pg_catalog.clock_timestamp()"),
+                             ", pg_catalog.set_config('statement_timeout', '", limit, "', true)"})
+              : "SET LOCAL statement_timeout = " + limit));
+}
+
+bool Trial::has_overrun(const Step& step, const std::vector<Reply>& replies) const {
+  if (!sweeps_ || !replies[step.place + 1].ok() || !replies[step.limit_before].ok()) return false;
+  return std::chrono::microseconds{std::stoll(replies[step.place + 1].text()) -
+                                   std::stoll(replies[step.limit_before].text())} >= patience_;
+}
+
+void Trial::add_statements(std::vector<Request>& requests, Part& share) {
   for (Pending& each : share.statements) {
     const bool needs_first_rights = !each.is_deferred && (sweeps_ || !share.is_kept);
     if (needs_first_rights) requests.push_back(connection().sweep().taking_first_rights());
-    if (each.is_deferred) share.steps.push_back({requests.size(), each.rows});
+    if (each.is_deferred) share.steps.push_back({requests.size(), each.rows, latest_limit_});
     // The locks under which Vouching would check its tables go with the savepoint.
     if (!share.is_kept) each.request.needs_vouching = false;
     requests.push_back(std::move(each.request));
+    if (each.is_deferred && sweeps_) add_limit(requests);
     if (needs_first_rights) requests.push_back(Sweep::returning_rights());
   }
 }
 
-void Trial::add_sweep(std::vector<Request>& requests, const Request& limit) const {
+void Trial::add_sweep(std::vector<Request>& requests) {
   std::ranges::move(connection().sweep().requests(Sweep::After::member), std::back_inserter(requests));
   if (connection().is_pooled()) connection().add_local_settings(requests);
-  requests.push_back(limit);
+  add_limit(requests);
 }
 
-std::vector<Request> Trial::script(const Request& limit, const CatalogFacts& facts) {
+std::vector<Request> Trial::script(const CatalogFacts& facts) {
   std::vector<Request> requests;
   requests.reserve(shares_.size() * 2 + 8);
-  requests.push_back(limit);
+  add_limit(requests);
   // Even with none known, since one may be newer than the snapshot. Then it is checked after each statement.
   bool may_have_deferred = true;
   for (Part& share : shares_) {
@@ -80,7 +104,7 @@ std::vector<Request> Trial::script(const Request& limit, const CatalogFacts& fac
     if (share.is_kept) {
       may_have_deferred = facts.has_deferrables;
       facts.add_way_back(requests);
-      if (sweeps_) add_sweep(requests, limit);
+      if (sweeps_) add_sweep(requests);
     } else {
       requests.emplace_back("ROLLBACK TO SAVEPOINT troth_member", true);
       requests.push_back(Request::cached("RELEASE SAVEPOINT troth_member"));
@@ -102,6 +126,7 @@ BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& r
     const Reply& reply = replies[place];
     if (!reply.ok() && may_come_of_sharing(reply)) return {FindingKind::must_leave};
     const bool is_the_users = step != share.steps.end() && step->place == place;
+    if (is_the_users && has_overrun(*step, replies)) return {FindingKind::must_leave};
     // The error comes before the facts are checked. One that they do not explain is no verdict.
     const bool is_from_code = PQresultErrorField(reply.get(), PG_DIAG_CONTEXT) != nullptr;
     if (!reply.ok() && is_from_code && (!sweeps_ || !is_the_users)) {
@@ -131,9 +156,8 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     server_.catalog_facts().set(std::nullopt);
     co_return std::vector<BatchFinding>(shares_.size(), BatchFinding{FindingKind::cannot_share});
   }
-  // A trigger's WHEN OTHERS would catch a lock_timeout, and a function may have one of its own.
-  const Request limit = Request::cached("SET LOCAL statement_timeout = " + std::to_string(patience.count()));
-  Exchange::Trip trip = co_await exchange_.travel(script(limit, facts), tenure_.reply_limits());
+  patience_ = patience;
+  Exchange::Trip trip = co_await exchange_.travel(script(facts), tenure_.reply_limits());
   if (connection().is_broken()) tenure_.fail(connection().loss(), Doom::for_good);
   const std::vector<Reply> replies = trip.conversation.take_replies();
 

@@ -25,6 +25,7 @@ class Trial {
   struct Step {
     std::size_t place;  // Among the requests.
     std::optional<std::size_t> rows;
+    std::size_t limit_before;  // The place of the latest limit.
   };
   struct Part {
     bool is_kept;
@@ -38,9 +39,11 @@ class Trial {
   Task<CatalogFacts> learn_facts();
   [[nodiscard]] bool can_share(const CatalogFacts& facts) const;
   [[nodiscard]] bool expects_no_code() const;
-  [[nodiscard]] std::vector<Request> script(const Request& limit, const CatalogFacts& facts);
-  void add_statements(std::vector<Request>& requests, Part& share) const;
-  void add_sweep(std::vector<Request>& requests, const Request& limit) const;
+  [[nodiscard]] std::vector<Request> script(const CatalogFacts& facts);
+  void add_statements(std::vector<Request>& requests, Part& share);
+  void add_limit(std::vector<Request>& requests);
+  void add_sweep(std::vector<Request>& requests);
+  [[nodiscard]] bool has_overrun(const Step& step, const std::vector<Reply>& replies) const;
   [[nodiscard]] BatchFinding finding_for(const Part& share, const std::vector<Request>& requests,
                                          const std::vector<Reply>& replies) const;
   void check_assumptions(const CatalogFacts& assumed, const CatalogFacts& found);
@@ -50,6 +53,8 @@ class Trial {
   Exchange& exchange_;
   Footprint& footprint_;
   std::vector<Part> shares_;
+  Duration patience_{};
+  std::size_t latest_limit_ = 0;
   bool sweeps_ = true;
 };
 

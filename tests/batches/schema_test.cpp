@@ -53,6 +53,14 @@ TEST_CASE_METHOD(Crowd, "members see each other through two resources on one dat
         Strings(2, "committed"));
 }
 
+TEST_CASE_METHOD(Crowd, "a temporary table's constraint is deferred in any member", "[batches][B2]") {
+  db_b.sql(R"(
+    CREATE FUNCTION swap() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+      CREATE TEMP TABLE pair (id int UNIQUE INITIALLY DEFERRED) ON COMMIT DROP;
+      INSERT INTO pair VALUES (1), (1); DELETE FROM pair; END $$)");
+  CHECK(as_one_batch({{key(1)}, {{"b", "SELECT swap()"}}}) == Strings(2, "committed"));
+}
+
 TEST_CASE_METHOD(Crowd, "what a column's default sets does not reach the next member", "[batches][B5]") {
   db_b.sql(
       "CREATE TABLE notes (seen text DEFAULT current_setting('work_mem'),"
@@ -99,9 +107,13 @@ TEST_CASE_METHOD(Crowd, "a statement that Troth refuses fails only its member", 
   CHECK(told == Strings{"committed", "committed", "host: rows"});
 }
 
-TEST_CASE_METHOD(Crowd, "a full-text search does not wait in line", "[batches]") {
+TEST_CASE_METHOD(Crowd, "a full-text search finds the rows of earlier members", "[batches]") {
   choose(Dialect::mariadb);
   sql("CREATE TABLE texts (words text, FULLTEXT (words))");
+  sql("CREATE VIEW found AS SELECT 1 AS k FROM texts WHERE MATCH (words) AGAINST ('banana')");
+  CHECK(as_one_batch({{{"host", "INSERT INTO texts VALUES ('banana')"}},
+                      {{"host", "INSERT INTO items SELECT k FROM found", {}, Rows{1}}}}) ==
+        Strings(2, "committed"));
   close_gate();
   const test::Caller& search = arrive({{"host", "DELETE FROM texts WHERE MATCH (words) AGAINST ('none')"}});
   CHECK(runs_until([&] { return search.outcome() == "committed"; }));
@@ -124,6 +136,11 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
           Strings{"committed", "illegal", "committed", "illegal", "committed"});
     CHECK(sql("SELECT hits FROM " + table) == Strings{"2"});
     CHECK(sql("SELECT k FROM items ORDER BY k") == Strings{"1", "3", "4"});
+  }
+  SECTION("opened and not changed, before another's statement that is cut short") {
+    options.batch_patience = 1s;
+    const Call slow{"host", "INSERT INTO items SELECT SLEEP(1.5) + 9"};
+    CHECK(as_one_batch({{hit(0)}, {slow}}).back() == "committed");
   }
   SECTION("before a statement that is cut short") {
     options.batch_patience = 1s;

@@ -4,7 +4,6 @@
 using namespace troth;
 using test::Call;
 using test::Crowd;
-using test::key;
 
 TEST_CASE_METHOD(Crowd, "what a trigger sets for one member does not reach the next", "[batches][B5]") {
   std::optional<test::Pooler> pooler;

@@ -48,7 +48,7 @@ TEST_CASE_METHOD(LockedSeat, "a trigger cannot catch the end of its batch's pati
   lock_a_seat(Dialect::postgres);
   sql(R"(
     CREATE FUNCTION take() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-      UPDATE seats SET taken = taken + 1 WHERE id = 0; RETURN NULL; EXCEPTION WHEN OTHERS THEN RETURN NULL; END $$;
+      UPDATE seats SET taken = taken + 1 WHERE id = 0; RETURN NULL; EXCEPTION WHEN query_canceled OR OTHERS THEN RETURN NULL; END $$;
     CREATE TRIGGER take AFTER INSERT ON keys FOR EACH ROW EXECUTE FUNCTION take())");
   close_gate();
   arrive({{"host", "INSERT INTO keys VALUES (1)"}});
@@ -58,6 +58,21 @@ TEST_CASE_METHOD(LockedSeat, "a trigger cannot catch the end of its batch's pati
   free_the_seat();
   CHECK(final_outcomes() == Strings(2, "committed"));
   CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "1"});
+}
+
+TEST_CASE_METHOD(LockedSeat, "a trigger cannot lift its batch's patience", "[batches][B3]") {
+  options.batch_patience = 1s;
+  lock_a_seat(Dialect::postgres);
+  sql("CREATE FUNCTION lift() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN SET LOCAL statement_timeout = 0; "
+      "RETURN NULL; END';"
+      "CREATE TRIGGER lift AFTER INSERT ON keys FOR EACH ROW EXECUTE FUNCTION lift()");
+  close_gate();
+  arrive({{"host", "INSERT INTO keys VALUES (1)"}, take(0, 1).front()});
+  const test::Caller& other = arrive(take(1, 2));
+  open_gate();
+  CHECK(runs_until([&] { return other.has_ended; }, 25s));
+  free_the_seat();
+  CHECK(final_outcomes() == Strings(2, "committed"));
 }
 
 TEST_CASE_METHOD(Crowd, "a line does not wait for a caller that is stuck, or never resumed",
