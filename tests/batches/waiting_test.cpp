@@ -208,6 +208,8 @@ TEST_CASE_METHOD(test::World, "a nested scope is undone while a worker makes the
 
   manager().run({.batch = true}, [&](Scope& outer) {
     outer.on(a()).defer("INSERT INTO keys VALUES (1)");
+    // So that the nested scope ends before the worker comes to its call.
+    for (int i = 0; i < 500; ++i) outer.on(a()).defer("DELETE FROM keys WHERE key = 0");
     Handoff place = outer.hand_off();
     std::future<void> worker;
     manager().run({.propagation = Propagation::nested}, [&](Scope& tx) {
