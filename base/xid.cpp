@@ -49,7 +49,7 @@ std::string_view take_until(std::string_view& text, char separator) {
   return head;
 }
 
-// Every step of a commit writes these, and a general formatter takes ten times as long.
+// Every step of a commit writes these, and a general formatter is slow.
 void append(std::string& text, RunId run) {
   std::array<char, 16> digits{};
   auto rest = static_cast<std::uint64_t>(run);

@@ -6,7 +6,7 @@ target_sources(troth_core PRIVATE
   scopes/transactional.cpp
   batches/batch_runner.cpp batches/batcher.cpp
   commit/causes.cpp commit/committer.cpp commit/deadlock_detector.cpp commit/live_set.cpp commit/postponements.cpp
-  commit/run_keeper.cpp commit/run_notebook.cpp commit/transaction.cpp
+  commit/run_keeper.cpp commit/run_notebook.cpp commit/transaction.cpp commit/turns.cpp
   recovery/backlog.cpp recovery/life_signs.cpp recovery/pass.cpp recovery/recoverer.cpp recovery/report.cpp
   recovery/resource_set.cpp
   protocol/batch.cpp protocol/commit.cpp protocol/recovery.cpp protocol/wait_graph.cpp)

@@ -85,11 +85,13 @@ Database::Database(const Folder& folder, bool read_only, rocksdb::Env* env) : ti
   env_ = own_environment(read_only ? with_read_only_files(checked) : with_padded_logs(checked));
   options.env = env_.get();
   check(open_rocksdb(options, folder.path(), read_only, db_), "open", title_);
+  if (read_only) return;
+
   // A log that a crash left may end in many zeros, or be torn. It must not come back beside one with data.
   std::unique_ptr<rocksdb::FSDirectory> directory;
-  if (!read_only) check(files->NewDirectory(folder.path(), {}, &directory, nullptr), "open", title_);
-  if (directory) check(directory->Fsync({}, nullptr), "open", title_);
-  if (!read_only) timer_.emplace([db = db_.get()] { static_cast<void>(db->PauseBackgroundWork()); });
+  check(files->NewDirectory(folder.path(), {}, &directory, nullptr), "open", title_);
+  check(directory->Fsync({}, nullptr), "open", title_);
+  timer_.emplace([db = db_.get()] { static_cast<void>(db->PauseBackgroundWork()); });
 }
 
 Database::~Database() {

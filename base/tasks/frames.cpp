@@ -1,4 +1,4 @@
-// A commit makes and frees about a hundred coroutine frames, of the same few sizes each time.
+// A commit makes and frees many coroutine frames, of the same few sizes each time.
 
 #include <troth/task.hpp>
 
@@ -9,8 +9,8 @@ namespace troth::detail {
 namespace {
 
 constexpr std::size_t size_step = 64;
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-constexpr std::size_t most_spare_bytes = 0;  // A sanitizer must see each frame go.
+#ifdef __SANITIZE_ADDRESS__
+constexpr std::size_t most_spare_bytes = 0;  // AddressSanitizer must see each frame go.
 #else
 constexpr std::size_t most_spare_bytes = 32768;
 #endif

@@ -9,9 +9,6 @@ namespace troth::detail {
 
 using protocol::Batch;
 
-static_assert(static_cast<int>(Batch::Finding::left_traces) ==
-              static_cast<int>(BatchFinding::Kind::left_traces));
-
 Task<> BatchRunner::run() {
   // The manager outlasts this. A share in it could have its own thread destroy it.
   const std::shared_ptr<const CommitContext> context{std::shared_ptr<void>{}, &context_};
@@ -78,7 +75,7 @@ Task<> BatchRunner::try_everywhere(Transaction& batch, const Places& places, Fin
   // One after another, as a member would take its connections.
   for (Resource* resource : members_[places.front().member]->resources) {
     Enlisted& enlisted = batch.enlist(*resource);
-    const Semaphore::Permit turn = co_await batch.take_turn(enlisted);
+    const Semaphore::Permit turn = co_await batch.turns().take(enlisted);
     const std::vector<BatchShare> shares = shares_on(*resource, places);
     std::string store = co_await enlisted.branch->take_shares(shares);
     if (!store.empty() && std::ranges::count(stores, store) > 0) {
@@ -104,15 +101,14 @@ std::vector<BatchShare> BatchRunner::shares_on(const Resource& resource, const P
 }
 
 Task<> BatchRunner::try_on(Transaction& batch, Enlisted& enlisted, const Places& places, Findings& findings) {
-  const Semaphore::Permit turn = co_await batch.take_turn(enlisted);
+  const Semaphore::Permit turn = co_await batch.turns().take(enlisted);
   const std::vector<BatchFinding> found =
       co_await enlisted.branch->try_shares(context_.options.batch_patience);
   if (!found.empty() && found.size() != places.size())
     throw ResourceError{"resource " + quote(enlisted.resource.name()) + " gave no finding for each share"};
   for (std::size_t i = 0; i < found.size(); ++i) {
-    const auto kind = static_cast<Batch::Finding>(found[i].kind);
-    if (kind <= findings[i]) continue;
-    findings[i] = kind;
+    if (found[i].kind <= findings[i]) continue;
+    findings[i] = found[i].kind;
     causes_[places[i].member] = found[i].error ? cause_at(enlisted.resource, found[i].error) : Cause{};
   }
 }
@@ -160,16 +156,10 @@ void BatchRunner::settle(Transaction& batch, const Batch::Verdict& verdict) {
   const std::shared_ptr<Member> kept = std::move(members_[verdict.member]);
   Member& member = *kept;
   Transaction& transaction = *member.transaction;
-  const Cause& cause = causes_[verdict.member];
   switch (verdict.fate) {
     case Batch::Fate::committed: member.completion.emplace(); break;
     case Batch::Fate::failed:
-      member.completion = {
-          Outcome::rolled_back,
-          is_a<IllegalState>(cause.error)
-              ? cause.error
-              : transaction.rolled_back(
-                    "resource " + quote(cause.resource) + " had failed: " + describe(cause.error), cause)};
+      member.completion = {Outcome::rolled_back, transaction.failed_call(causes_[verdict.member])};
       break;
     case Batch::Fate::shares_the_end:
       member.completion = {completion_.outcome, shared_error(batch, transaction)};

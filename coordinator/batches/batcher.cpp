@@ -27,9 +27,9 @@ Task<std::optional<Completion>> Batcher::take_part(std::shared_ptr<Transaction> 
   std::ranges::sort(kind.first);
 
   const auto member = std::make_shared<Member>(Member{transaction, std::move(resources)});
-  for (Postponements::Call& each : transaction->postponements().calls())
+  for (Postponements::Call& each : transaction->turns().postponements().calls())
     member->calls.push_back({&each.enlisted->resource, std::move(each.call)});
-  member->bytes = transaction->postponements().bytes();
+  member->bytes = transaction->turns().postponements().bytes();
   {
     const Deadline now = Deadline::clock::now();
     const std::lock_guard lock{mutex_};

@@ -66,4 +66,25 @@ Cause cause_at(const Resource& resource, const std::exception_ptr& error) {
   return cause;
 }
 
+const char* kind_of(const Cause& cause, bool is_from_a_resource) {
+  if (!cause.error) return "application";
+  try {
+    std::rethrow_exception(cause.error);
+  } catch (const TimedOut&) {
+    return "timeout";
+  } catch (const Deadlock&) {
+    return "deadlock";
+  } catch (const Cancelled&) {
+    return "cancelled";
+  } catch (const UnexpectedRollback&) {
+    return "marked";
+  } catch (const OutcomeError& error) {
+    return cause.retryable ? "conflict" : error.cause().resource.empty() ? "journal" : "resource";
+  } catch (const ResourceError&) {
+    return "resource";
+  } catch (...) {
+    return cause.retryable ? "conflict" : is_from_a_resource ? "resource" : "application";
+  }
+}
+
 }  // namespace troth::detail

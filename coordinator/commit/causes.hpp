@@ -17,4 +17,7 @@ namespace troth::detail {
 /// For an error that is known to be that resource's.
 [[nodiscard]] Cause cause_at(const Resource& resource, const std::exception_ptr& error);
 
+/// Its word for Listener::Ended.
+[[nodiscard]] const char* kind_of(const Cause& cause, bool is_from_a_resource);
+
 }  // namespace troth::detail

@@ -1,6 +1,5 @@
 #include "coordinator/commit/transaction.hpp"
 
-#include "base/is_a.hpp"
 #include "coordinator/commit/causes.hpp"
 #include "coordinator/commit/committer.hpp"
 
@@ -12,42 +11,9 @@ namespace {
 /// A call that cannot be interrupted must not keep a queue's messages for long.
 constexpr Duration patience_with_databases{5000};
 
-[[noreturn]] void throw_ended() {
-  throw IllegalState{"a session was used after its scope ended\nhint: get a new one with Scope::on"};
-}
-
-/// For Listener::Ended.
-const char* kind_of(const Cause& cause, bool is_from_a_resource) {
-  if (!cause.error) return "application";
-  try {
-    std::rethrow_exception(cause.error);
-  } catch (const TimedOut&) {
-    return "timeout";
-  } catch (const Deadlock&) {
-    return "deadlock";
-  } catch (const Cancelled&) {
-    return "cancelled";
-  } catch (const UnexpectedRollback&) {
-    return "marked";
-  } catch (const OutcomeError& error) {
-    return cause.retryable ? "conflict" : error.cause().resource.empty() ? "journal" : "resource";
-  } catch (const ResourceError&) {
-    return "resource";
-  } catch (...) {
-    return cause.retryable ? "conflict" : is_from_a_resource ? "resource" : "application";
-  }
-}
-
 /// For a member that must not commit. Says whether that was in time.
 bool recall(Transaction& batch) {
   return batch.abort(batch.cancelled("one of its members was aborted")) || batch.abort_reason();
-}
-
-Task<> set_savepoints(Enlisted& enlisted, std::size_t depth) {
-  while (enlisted.savepoints < depth) {
-    co_await enlisted.branch->set_savepoint(enlisted.savepoints + 1);
-    ++enlisted.savepoints;
-  }
 }
 
 using Undo = std::function<Task<>(Enlisted&)>;
@@ -126,8 +92,8 @@ Transaction::Transaction(std::shared_ptr<const CommitContext> context, const Opt
       read_only_(options.read_only),
       kind_(kind),
       suspended_(std::move(suspended)),
-      postponements_(options.batch && kind == Kind::usual && !read_only_ ? context->options.max_batch_bytes
-                                                                         : 0),
+      turns_(*this,
+             options.batch && kind == Kind::usual && !read_only_ ? context->options.max_batch_bytes : 0),
       context_(std::move(context)) {
   if (context_->options.listener) began_at_ = Deadline::clock::now();
 }
@@ -155,7 +121,7 @@ Enlisted& Transaction::enlist(Resource& resource) {
     lock.lock();
   }
   if (abort_reason_) std::rethrow_exception(abort_reason_);
-  if (phase_ != Phase::working) throw_ended();
+  if (phase_ != Phase::working) throw session_has_ended();
   for (const auto& enlisted : branches_) {
     if (&enlisted->resource == &resource) return *enlisted;
   }
@@ -194,73 +160,18 @@ std::vector<Enlisted*> Transaction::branches_locked() const {
   return branches;
 }
 
-Task<Semaphore::Permit> Transaction::take_turn(Enlisted& enlisted) {
-  if (has_postponed_) co_await make_postponed_calls();
-  Semaphore::Permit turn = co_await enlisted.turn.acquire();
-  if (!enlisted.branch) throw_ended();
-  throw_if_aborted();
-  // A branch that is first used inside nested scopes gets their savepoints now.
-  while (enlisted.savepoints < savepoints_) co_await set_savepoints(enlisted, savepoints_);
-  co_return turn;
-}
-
-Semaphore::Permit Transaction::try_turn(Enlisted& enlisted) {
-  Semaphore::Permit turn = has_postponed_ ? nullptr : enlisted.turn.try_acquire();
-  if (turn && (!enlisted.branch || enlisted.savepoints < savepoints_ || aborted().is_set())) turn.reset();
-  return turn;
-}
-
-bool Transaction::postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call,
-                           const std::function<void()>& check_place) {
-  throw_if_aborted();
-  return postponements_.add(enlisted, std::move(call), [&] {
-    // In this order, because a nested scope takes its place before its savepoint.
-    const std::size_t depth = savepoints_;
-    check_place();
-    return depth;
-  });
-}
-
-/// Their caller has been told that all is well, so an error aborts the transaction.
-Task<> Transaction::make_postponed_calls() {
-  const Semaphore::Permit alone = co_await making_postponed_calls_.acquire();
-  const std::vector<Postponements::Call> calls = postponements_.close();
-  std::size_t made = 0;
-  const auto unless_all_were_made = [&](Transaction* self) {
-    if (made < calls.size()) self->abort(self->cancelled("a call was abandoned"));
-    self->has_postponed_ = false;
-  };
-  const std::unique_ptr<Transaction, decltype(unless_all_were_made)> guard{this, unless_all_were_made};
-  for (; made < calls.size() && !abort_reason(); ++made) {
-    Enlisted& enlisted = *calls[made].enlisted;
-    const Semaphore::Permit turn = co_await enlisted.turn.acquire();
-    if (!enlisted.branch || abort_reason()) break;
-    try {
-      if (enlisted.savepoints < calls[made].depth) co_await set_savepoints(enlisted, calls[made].depth);
-      co_await calls[made].call->apply(*enlisted.branch);
-    } catch (...) {
-      const std::exception_ptr error = std::current_exception();
-      note_error(error);
-      // RolledBack would deny the effects that a misuse may have had.
-      abort(is_a<IllegalState>(error) ? error
-                                      : rolled_back("resource " + quote(enlisted.resource.name()) +
-                                                        " had failed: " + describe(error),
-                                                    cause_at(enlisted.resource, error)));
-    }
-  }
-}
-
 bool Transaction::can_all_batch() const {
   const std::lock_guard lock{mutex_};
   return std::ranges::all_of(branches_, [](const auto& enlisted) { return enlisted->resource.can_batch(); });
 }
 
 std::vector<Resource*> Transaction::resources_for_a_batch() const {
-  if (!postponements_.is_open() || !can_all_batch()) return {};
+  if (!turns_.postponements().is_open() || !can_all_batch()) return {};
   // A batch would wait for the locks and connections of an outer transaction that waits for it.
   for (const Transaction* outer = suspended(); outer != nullptr; outer = outer->suspended()) {
     const std::lock_guard lock{outer->mutex_};
-    if (outer->phase_ != Phase::over && !outer->branches_.empty() && !outer->has_postponed_) return {};
+    if (outer->phase_ != Phase::over && !outer->branches_.empty() && !outer->turns_.has_postponed())
+      return {};
   }
   std::vector<Resource*> resources;
   const std::lock_guard lock{mutex_};
@@ -295,55 +206,10 @@ Task<std::optional<Cause>> Transaction::failure() {
   co_return std::nullopt;
 }
 
-Task<std::size_t> Transaction::set_savepoint() {
-  const std::size_t depth = ++savepoints_;
-  if (postponements_.is_open() && can_all_batch()) co_return depth;
-  std::vector<Task<>> steps;
-  for (Enlisted* enlisted : branches()) steps.push_back(catch_up(*enlisted));
-  std::exception_ptr refusal;
-  try {
-    co_await all(std::move(steps));
-    co_return depth;
-  } catch (...) {
-    refusal = std::current_exception();
-  }
-  co_await release_savepoint(depth);
-  std::rethrow_exception(refusal);
-}
-
-Task<> Transaction::catch_up(Enlisted& enlisted) { (co_await take_turn(enlisted)).reset(); }
-
-Task<> Transaction::rollback_to_savepoint(std::size_t depth) {
-  return unwind({&Branch::rollback_to_savepoint, &Postponements::return_to, depth, depth});
-}
-
-Task<> Transaction::release_savepoint(std::size_t depth) {
-  return unwind({&Branch::release_savepoint, &Postponements::release, depth, depth - 1});
-}
-
-Task<> Transaction::unwind(Unwinding how) {
-  // While another thread makes the postponed calls, they are neither in the list nor on a branch.
-  Semaphore::Permit alone;
-  if (has_postponed_) alone = co_await making_postponed_calls_.acquire();
-  std::invoke(how.on_postponed, postponements_, how.depth);
-  savepoints_ = how.left;
-  alone.reset();
-  std::vector<Task<>> steps;
-  for (Enlisted* enlisted : branches()) steps.push_back(unwind(*enlisted, how));
-  co_await all(std::move(steps));
-}
-
-Task<> Transaction::unwind(Enlisted& enlisted, Unwinding how) {
-  const Semaphore::Permit turn = co_await enlisted.turn.acquire();
-  if (enlisted.savepoints < how.depth || !enlisted.branch || abort_reason()) co_return;
-  try {
-    enlisted.savepoints = how.left;
-    co_await std::invoke(how.step, enlisted.branch, how.depth);
-  } catch (...) {
-    const std::exception_ptr error = std::current_exception();
-    abort(rolled_back("resource " + quote(enlisted.resource.name()) + " lost a savepoint: " + describe(error),
-                      cause_at(enlisted.resource, error)));
-  }
+std::exception_ptr Transaction::failed_call(const Cause& cause) {
+  // RolledBack would deny the effects that a misuse may have had.
+  if (is_a<IllegalState>(cause.error)) return cause.error;
+  return rolled_back("resource " + quote(cause.resource) + " had failed: " + describe(cause.error), cause);
 }
 
 Cause Transaction::diagnose(const std::exception_ptr& error) const {
@@ -467,7 +333,7 @@ Task<Completion> Transaction::commit(std::optional<Task<std::optional<Completion
     completion = std::move(*shared);
     co_await closer.take_turns();
   } else if (!closer.branches().empty()) {
-    if (has_postponed_) co_await make_postponed_calls();
+    if (turns_.has_postponed()) co_await turns_.make_postponed_calls();
     co_await closer.take_turns();
     Committer committer{*context_, *this, closer.branches(), closer.needs_recovery};
     completion = co_await committer.commit();

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "coordinator/commit/context.hpp"
-#include "coordinator/commit/postponements.hpp"
+#include "coordinator/commit/turns.hpp"
 
 #include <troth/callbacks.hpp>
 #include <troth/resource.hpp>
@@ -16,18 +16,6 @@
 #include <vector>
 
 namespace troth::detail {
-
-/// A branch, and the right to call it. All but `resource` needs the turn.
-struct Enlisted {
-  Enlisted(Resource& owner, std::unique_ptr<Branch> made) : resource(owner), branch(std::move(made)) {}
-
-  Resource& resource;
-  Semaphore turn{1};
-  std::unique_ptr<Branch> branch;  ///< Null once the transaction is over.
-  std::size_t savepoints = 0;
-  bool undone = false;
-  bool failed_to_roll_back = false;
-};
 
 /// How a commit ended. `error` is what the caller gets, unless it committed.
 struct Completion {
@@ -63,17 +51,11 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] std::string title();
 
   [[nodiscard]] Enlisted& enlist(Resource& resource);
+  [[nodiscard]] std::vector<Enlisted*> branches() const;
+  [[nodiscard]] Turns& turns() { return turns_; }
 
-  /// Throws if the transaction has been aborted, or is over. It first makes the calls that were postponed.
-  Task<Semaphore::Permit> take_turn(Enlisted& enlisted);
-  /// The same, if that needs no wait and no step. Otherwise null.
-  [[nodiscard]] Semaphore::Permit try_turn(Enlisted& enlisted);
-
-  /// Returns false if the call must be made now. `check_place` throws if the caller is outside the nested
-  /// scope that is open.
-  [[nodiscard]] bool postpone(Enlisted& enlisted, std::shared_ptr<const PostponedCall> call,
-                              const std::function<void()>& check_place);
-  [[nodiscard]] const Postponements& postponements() const { return postponements_; }
+  /// Whether every resource that it has used can take part in a batch.
+  [[nodiscard]] bool can_all_batch() const;
   /// In the order of their first use. None if it cannot commit in a batch.
   [[nodiscard]] std::vector<Resource*> resources_for_a_batch() const;
   /// From now on the batch's commit point is its own, and to abort it aborts the batch too. Returns false if
@@ -84,12 +66,6 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
 
   /// The first error that keeps a branch from committing.
   Task<std::optional<Cause>> failure();
-
-  /// Returns its depth. If a branch refuses, nothing has changed.
-  Task<std::size_t> set_savepoint();
-  /// If a branch fails in one of these, the transaction is aborted.
-  Task<> rollback_to_savepoint(std::size_t depth);
-  Task<> release_savepoint(std::size_t depth);
 
   /// What the resources make of an error.
   [[nodiscard]] Cause diagnose(const std::exception_ptr& error) const;
@@ -108,6 +84,9 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
     return std::make_exception_ptr(Rollback{title() + what + why, to_string(id()), cause});
   }
 
+  /// The error for a postponed call that has failed, when its caller had been told that all is well.
+  [[nodiscard]] std::exception_ptr failed_call(const Cause& cause);
+
   /// With no transaction it is a plain Error, because the calls so far have committed.
   [[nodiscard]] std::exception_ptr cancelled(const std::string& why) {
     return autocommit() ? std::make_exception_ptr(Error{why}) : rolled_back<Cancelled>(why, {});
@@ -120,9 +99,7 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] std::exception_ptr abort_reason() const;
   void throw_if_aborted() const;
   /// For one that has a branch.
-  [[nodiscard]] const Event& aborted() const {
-    return *aborted_;
-  }  // NOLINT(bugprone-unchecked-optional-access)
+  [[nodiscard]] const Event& aborted() const { return aborted_.value(); }
 
   /// Returns false if an abort came first. Otherwise none can come any more.
   [[nodiscard]] bool pass_commit_point();
@@ -136,23 +113,10 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
  private:
   enum class Phase { working, committing, past_commit_point, over };
   class Closer;
-  /// A step that takes savepoints away, and how many are left after it.
-  struct Unwinding {
-    Task<> (Branch::*step)(std::size_t depth);
-    void (Postponements::*on_postponed)(std::size_t depth);
-    std::size_t depth;
-    std::size_t left;
-  };
 
   const TransactionId& id_locked();
-  [[nodiscard]] std::vector<Enlisted*> branches() const;
   [[nodiscard]] std::vector<Enlisted*> branches_locked() const;
   [[nodiscard]] std::vector<Enlisted*> stop_work();
-  [[nodiscard]] bool can_all_batch() const;
-  Task<> make_postponed_calls();
-  Task<> catch_up(Enlisted& enlisted);
-  Task<> unwind(Unwinding how);
-  Task<> unwind(Enlisted& enlisted, Unwinding how);
   void drop_if_over(Enlisted& enlisted);
   Task<> undo(Enlisted& enlisted, bool& needs_recovery);
   static Task<> abort_branches(std::shared_ptr<Transaction> self, std::vector<Enlisted*> branches,
@@ -167,11 +131,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   Kind kind_;
   Deadline began_at_{};  // Only for a listener.
   std::shared_ptr<Transaction> suspended_;
-  std::atomic<std::size_t> savepoints_ = 0;
   std::atomic<Outage> outage_ = Outage::none;
-  Postponements postponements_;
-  std::atomic<bool> has_postponed_ = postponements_.is_open();  // Until the last of those calls is made.
-  Semaphore making_postponed_calls_{1};
+  Turns turns_;
 
   mutable std::mutex mutex_;
   // Null once it is over, so that a stale session holds no lock file.

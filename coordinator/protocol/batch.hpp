@@ -1,5 +1,7 @@
 #pragma once
 
+#include <troth/batch.hpp>
+
 #include <cstddef>
 #include <functional>
 #include <optional>
@@ -21,8 +23,7 @@ class Batch {
     std::size_t member;
     bool is_kept;
   };
-  /// As BatchFinding::Kind.
-  enum class Finding { passed, untried, failed, must_leave, cannot_share, left_traces };
+  using Finding = BatchFinding::Kind;
   /// How an attempt ended.
   enum class End {
     committed,

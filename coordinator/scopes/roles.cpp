@@ -79,7 +79,7 @@ Task<> Owner::commit(Frame& frame) {
   if (!error && !frame.asked_for_rollback() && !transaction.mark()) {
     frame.move_to(Frame::State::completing);
     frame.abort_if_out_of_order();
-    Task<Completion> committing = transaction.postponements().is_open()
+    Task<Completion> committing = transaction.turns().postponements().is_open()
                                       ? frame.context().batcher.commit(transaction.shared_from_this())
                                       : transaction.commit();
     const Completion completion = co_await std::move(committing);

@@ -116,8 +116,9 @@ Enlistment Enlistment::for_caller() const { return {check_use(*frame_).shared_fr
 
 Task<Semaphore::Permit> Enlistment::take_turn() const {
   frame_->refuse_if_inherited();
-  Semaphore::Permit turn = frame_->transaction().try_turn(*enlisted_);
-  if (!turn) turn = co_await frame_->transaction().take_turn(*enlisted_);
+  detail::Turns& turns = frame_->transaction().turns();
+  Semaphore::Permit turn = turns.try_to_take(*enlisted_);
+  if (!turn) turn = co_await turns.take(*enlisted_);
   check_place();
   co_return turn;
 }
@@ -134,11 +135,12 @@ void Enlistment::check_place() const {
   }
 }
 
-bool Enlistment::may_postpone() const { return frame_->transaction().postponements().is_open(); }
+bool Enlistment::may_postpone() const { return frame_->transaction().turns().postponements().is_open(); }
 
 Task<> Enlistment::keep_or_apply(Enlistment self, std::shared_ptr<const PostponedCall> call) {
   self.frame_->refuse_if_inherited();
-  if (self.frame_->transaction().postpone(*self.enlisted_, call, [&] { self.check_place(); })) co_return;
+  if (self.frame_->transaction().turns().postpone(*self.enlisted_, call, [&] { self.check_place(); }))
+    co_return;
   const auto step = [&](Branch& branch) { return call->apply(branch); };
   co_await guarded<Branch>(self, step);
 }

@@ -68,7 +68,7 @@ Task<Savepoint> ScopedTransaction::create_savepoint() {
     throw IllegalState{title() + " can only roll back, so it takes no savepoint: " + doomed->why +
                        "\nhint: start the nested scope before the work that may fail"};
   }
-  co_await set_savepoint();
+  co_await turns().set_savepoint();
   const Level level{Savepoint{++count}, callbacks_.size()};
   const std::lock_guard lock{state_mutex_};
   levels_.push_back(level);
@@ -94,7 +94,7 @@ Task<std::size_t> ScopedTransaction::rollback_to(Savepoint savepoint) {
   levels_.resize(depth);
   if (mark_ && !mark_->is_final) mark_.reset();
   lock.unlock();
-  co_await rollback_to_savepoint(depth);
+  co_await turns().rollback_to_savepoint(depth);
   co_return callbacks;
 }
 
@@ -102,7 +102,7 @@ Task<> ScopedTransaction::release(Savepoint savepoint) {
   const std::lock_guard lock{state_mutex_};
   const std::size_t depth = depth_locked(savepoint);
   levels_.resize(depth - 1);
-  return release_savepoint(depth);
+  return turns().release_savepoint(depth);
 }
 
 std::any& ScopedTransaction::bind(std::string key, std::any value) {

@@ -9,15 +9,23 @@ using queue::Depot;
 
 constexpr std::size_t max_topic_bytes = 255;
 
-void check_topic(std::string_view topic) {
+bool is_a_topic(std::string_view topic) {
   if (topic.ends_with(".dead") && topic.size() > max_topic_bytes) topic.remove_suffix(5);
-  if (topic.empty() || topic.size() > max_topic_bytes) {
+  return !topic.empty() && topic.size() <= max_topic_bytes;
+}
+
+bool fits(const Depot& depot, std::string_view body) {
+  return body.size() <= depot.options().max_message_bytes;
+}
+
+void check_topic(std::string_view topic) {
+  if (!is_a_topic(topic)) {
     throw IllegalState{"a topic has " + std::to_string(topic.size()) + " bytes\nhint: it must have 1 to 255"};
   }
 }
 
 void check_size(const Resource& queue, const Depot& depot, std::string_view body) {
-  if (body.size() <= depot.options().max_message_bytes) return;
+  if (fits(depot, body)) return;
   throw IllegalState{"a message of " + std::to_string(body.size()) + " bytes is over the limit of queue " +
                      quote(queue.name()) + ", which is " + std::to_string(depot.options().max_message_bytes) +
                      "\nhint: send a reference to the data, or raise max_message_bytes"};
@@ -159,8 +167,8 @@ class PostponedSend final : public PostponedCall {
 }  // namespace
 
 Task<> Queue::Session::async_send(std::string topic, std::string body) const {
-  if (enlistment_.may_postpone() && !topic.empty() && topic.size() <= max_topic_bytes &&
-      body.size() <= static_cast<Queue&>(enlistment_.resource()).depot().options().max_message_bytes)
+  if (enlistment_.may_postpone() && is_a_topic(topic) &&
+      fits(static_cast<Queue&>(enlistment_.resource()).depot(), body))
     return enlistment_.postpone(std::make_shared<PostponedSend>(std::move(topic), std::move(body)));
   return enlistment_.start<QueueBranch>(
       [topic = std::move(topic), body = std::move(body)](QueueBranch& branch) mutable {
