@@ -20,6 +20,7 @@ constexpr std::array losses{
     Loss{Need::lock_queues, "A deadlock that runs through the queue for a lock lasts until a timeout"},
     Loss{Need::foreign_tables, "Transactions fail if the database has a foreign data wrapper"},
     Loss{Need::cache, "Fewer statements stay prepared"},
+    Loss{Need::batches, "Transactions do not batch"},
     Loss{Need::advice, "`troth doctor` skips some of its checks"}};
 
 }  // namespace
@@ -77,6 +78,13 @@ const std::vector<Rights::Object>& Rights::catalog() {
       {Need::cache, "pg_constraint"},
       {Need::cache, "pg_trigger"},
       {Need::cache, "pg_depend"},
+      {Need::cache, "pg_attrdef"},
+      {Need::batches, "pg_cursor()"},
+      {Need::batches, "pg_stat_get_xact_tuples_inserted(oid)"},
+      {Need::batches, "pg_cursors"},
+      {Need::batches, "pg_trigger"},
+      {Need::batches, "pg_constraint"},
+      {Need::batches, "pg_foreign_table"},
       {Need::advice, "pg_has_role(name, name, text)"},
       {Need::advice, "pg_has_role(oid, oid, text)"},
       {Need::advice, "pg_stat_get_wal_senders()"},

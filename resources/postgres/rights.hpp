@@ -24,6 +24,7 @@ enum class Need {
   lock_queues,
   foreign_tables,
   cache,
+  batches,
   advice,
 };
 

@@ -7,6 +7,14 @@ namespace {
 
 using FindingKind = BatchFinding::Kind;
 
+/// An SQL expression whose value changes if code does what a sweep cannot end as a commit would: it makes the
+/// transaction read-only, leaves a cursor for the commit to run, or creates a trigger. Each deferrable
+/// constraint has one, and that of a temporary table is not among the facts.
+const char* const beyond_a_sweep =
+    "concat(pg_catalog.current_setting('transaction_read_only'),"
+    " EXISTS (SELECT FROM pg_catalog.pg_cursors WHERE is_holdable),"
+    " pg_catalog.pg_stat_get_xact_tuples_inserted('pg_catalog.pg_trigger'::pg_catalog.regclass))";
+
 /// A wait, a conflict, a limit or the state of the session. The other members may have brought it about.
 bool may_come_of_sharing(const Reply& error) {
   // The constraints of a temporary table are not among the facts, and so may be in the wrong mode.
@@ -35,7 +43,8 @@ Task<CatalogFacts> Trial::learn_facts() {
 
 /// Statements that run no code reach no deferred trigger and no foreign table.
 bool Trial::can_share(const CatalogFacts& facts) const {
-  return facts.has_a_way_back && (!sweeps_ || !(facts.has_deferrable_triggers || facts.has_foreign_tables));
+  return connection().rights().allow(Need::batches) && facts.has_a_way_back &&
+         (!sweeps_ || !(facts.has_deferrable_triggers || facts.has_foreign_tables));
 }
 
 bool Trial::expects_no_code() const {
@@ -53,30 +62,47 @@ bool Trial::expects_no_code() const {
 /// A trigger's WHEN OTHERS would catch a lock_timeout. Code can change this limit too, or catch its error by
 /// name. So it is set again after each statement that may run some, and the clock shows whether it was
 /// reached.
-void Trial::add_limit(std::vector<Request>& requests) {
+void Trial::add_checkpoint(std::vector<Request>& requests) {
   const std::string limit = std::to_string(patience_.count());
-  latest_limit_ = requests.size();
+  latest_checkpoint_ = requests.size();
   requests.push_back(Request::cached(
-      sweeps_ ? sql::joined({"SELECT ", microseconds_of("pg_catalog.clock_timestamp()"),
+      sweeps_ ? sql::joined({"SELECT ", microseconds_of("pg_catalog.clock_timestamp()"), ", ", beyond_a_sweep,
                              ", pg_catalog.set_config('statement_timeout', '", limit, "', true)"})
               : "SET LOCAL statement_timeout = " + limit));
+  requests.back().flushes = sweeps_;
 }
 
-bool Trial::has_overrun(const Step& step, const std::vector<Reply>& replies) const {
-  if (!sweeps_ || !replies[step.place + 1].ok() || !replies[step.limit_before].ok()) return false;
-  return std::chrono::microseconds{std::stoll(replies[step.place + 1].text()) -
-                                   std::stoll(replies[step.limit_before].text())} >= patience_;
+/// The server's limit strikes once, and code that has caught it can wait again.
+Limits Trial::limits() const {
+  constexpr Duration slack{1000};
+  Limits limits = tenure_.reply_limits();
+  if (!sweeps_ || after(patience_) >= limits.deadline - slack) return limits;
+  limits.renewal = patience_ + slack;
+  limits.deadline = after(limits.renewal);
+  return limits;
+}
+
+/// Whether the code of a statement has met the limit, or has done what only a commit of its own can end.
+bool Trial::has_strayed(const Part& share, const Step& step, const std::vector<Reply>& replies) const {
+  if (!sweeps_) return false;
+  // An error skips the statement's own checkpoint. A handler may have raised it for the limit.
+  const bool has_own = replies[step.place + 1].ok();
+  if (!has_own && share.is_kept) return took_ >= patience_;
+  const Reply& before = replies[step.checkpoint_before];
+  const Reply& after = replies[has_own ? step.place + 1 : share.checkpoint_after_undoing];
+  if (!before.ok() || !after.ok() || before.text(1) != after.text(1)) return true;
+  return std::chrono::microseconds{std::stoll(after.text()) - std::stoll(before.text())} >= patience_;
 }
 
 void Trial::add_statements(std::vector<Request>& requests, Part& share) {
   for (Pending& each : share.statements) {
     const bool needs_first_rights = !each.is_deferred && (sweeps_ || !share.is_kept);
     if (needs_first_rights) requests.push_back(connection().sweep().taking_first_rights());
-    if (each.is_deferred) share.steps.push_back({requests.size(), each.rows, latest_limit_});
+    if (each.is_deferred) share.steps.push_back({requests.size(), each.rows, latest_checkpoint_});
     // The locks under which Vouching would check its tables go with the savepoint.
     if (!share.is_kept) each.request.needs_vouching = false;
     requests.push_back(std::move(each.request));
-    if (each.is_deferred && sweeps_) add_limit(requests);
+    if (each.is_deferred && sweeps_) add_checkpoint(requests);
     if (needs_first_rights) requests.push_back(Sweep::returning_rights());
   }
 }
@@ -84,13 +110,13 @@ void Trial::add_statements(std::vector<Request>& requests, Part& share) {
 void Trial::add_sweep(std::vector<Request>& requests) {
   std::ranges::move(connection().sweep().requests(Sweep::After::member), std::back_inserter(requests));
   if (connection().is_pooled()) connection().add_local_settings(requests);
-  add_limit(requests);
+  add_checkpoint(requests);
 }
 
 std::vector<Request> Trial::script(const CatalogFacts& facts) {
   std::vector<Request> requests;
   requests.reserve(shares_.size() * 2 + 8);
-  add_limit(requests);
+  add_checkpoint(requests);
   // Even with none known, since one may be newer than the snapshot. Then it is checked after each statement.
   bool may_have_deferred = true;
   for (Part& share : shares_) {
@@ -110,6 +136,8 @@ std::vector<Request> Trial::script(const CatalogFacts& facts) {
       requests.push_back(Request::cached("RELEASE SAVEPOINT troth_member"));
       std::ranges::move(connection().sweep().requests(Sweep::After::failed_prepare),
                         std::back_inserter(requests));
+      share.checkpoint_after_undoing = requests.size();
+      if (sweeps_) add_checkpoint(requests);
     }
   }
   requests.push_back(Request::cached("SET LOCAL statement_timeout TO DEFAULT"));
@@ -126,7 +154,7 @@ BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& r
     const Reply& reply = replies[place];
     if (!reply.ok() && may_come_of_sharing(reply)) return {FindingKind::must_leave};
     const bool is_the_users = step != share.steps.end() && step->place == place;
-    if (is_the_users && has_overrun(*step, replies)) return {FindingKind::must_leave};
+    if (is_the_users && has_strayed(share, *step, replies)) return {FindingKind::must_leave};
     // The error comes before the facts are checked. One that they do not explain is no verdict.
     const bool is_from_code = PQresultErrorField(reply.get(), PG_DIAG_CONTEXT) != nullptr;
     if (!reply.ok() && is_from_code && (!sweeps_ || !is_the_users)) {
@@ -157,8 +185,13 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     co_return std::vector<BatchFinding>(shares_.size(), BatchFinding{FindingKind::cannot_share});
   }
   patience_ = patience;
-  Exchange::Trip trip = co_await exchange_.travel(script(facts), tenure_.reply_limits());
+  const Deadline began = Deadline::clock::now();
+  Exchange::Trip trip = co_await exchange_.travel(script(facts), limits());
+  took_ = Deadline::clock::now() - began;
   if (connection().is_broken()) tenure_.fail(connection().loss(), Doom::for_good);
+  // Any member's code may have caught the cancel.
+  if (trip.conversation.was_cancelled)
+    co_return std::vector<BatchFinding>(shares_.size(), BatchFinding{FindingKind::must_leave});
   const std::vector<Reply> replies = trip.conversation.take_replies();
 
   std::size_t next = 0;

@@ -25,7 +25,7 @@ class Trial {
   struct Step {
     std::size_t place;  // Among the requests.
     std::optional<std::size_t> rows;
-    std::size_t limit_before;  // The place of the latest limit.
+    std::size_t checkpoint_before;  // The place of the latest.
   };
   struct Part {
     bool is_kept;
@@ -33,6 +33,7 @@ class Trial {
     std::vector<Step> steps{};  // The user's statements, once they are among the requests.
     std::size_t start = 0;      // The requests from here to `end` fail only through its fault.
     std::size_t end = 0;
+    std::size_t checkpoint_after_undoing = 0;
   };
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
@@ -41,9 +42,11 @@ class Trial {
   [[nodiscard]] bool expects_no_code() const;
   [[nodiscard]] std::vector<Request> script(const CatalogFacts& facts);
   void add_statements(std::vector<Request>& requests, Part& share);
-  void add_limit(std::vector<Request>& requests);
+  void add_checkpoint(std::vector<Request>& requests);
   void add_sweep(std::vector<Request>& requests);
-  [[nodiscard]] bool has_overrun(const Step& step, const std::vector<Reply>& replies) const;
+  [[nodiscard]] Limits limits() const;
+  [[nodiscard]] bool has_strayed(const Part& share, const Step& step,
+                                 const std::vector<Reply>& replies) const;
   [[nodiscard]] BatchFinding finding_for(const Part& share, const std::vector<Request>& requests,
                                          const std::vector<Reply>& replies) const;
   void check_assumptions(const CatalogFacts& assumed, const CatalogFacts& found);
@@ -54,7 +57,8 @@ class Trial {
   Footprint& footprint_;
   std::vector<Part> shares_;
   Duration patience_{};
-  std::size_t latest_limit_ = 0;
+  Deadline::duration took_{};  // The round trip.
+  std::size_t latest_checkpoint_ = 0;
   bool sweeps_ = true;
 };
 

@@ -44,19 +44,30 @@ TEST_CASE_METHOD(LockedSeat, "the others go on without a member that waits for a
 }
 
 TEST_CASE_METHOD(LockedSeat, "a trigger cannot catch the end of its batch's patience", "[batches][B3]") {
+  const std::string handler = GENERATE("RETURN NULL", "RAISE 'busy'", "NULL");  // The last one waits again.
+  const bool follows_a_failure = GENERATE(false, true);
+  CAPTURE(handler, follows_a_failure);
   options.batch_patience = 1s;
   lock_a_seat(Dialect::postgres);
-  sql(R"(
-    CREATE FUNCTION take() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-      UPDATE seats SET taken = taken + 1 WHERE id = 0; RETURN NULL; EXCEPTION WHEN query_canceled OR OTHERS THEN RETURN NULL; END $$;
-    CREATE TRIGGER take AFTER INSERT ON keys FOR EACH ROW EXECUTE FUNCTION take())");
+  sql("CREATE FUNCTION take() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN LOOP BEGIN"
+      " UPDATE seats SET taken = taken + 1 WHERE id = 0; RETURN NULL;"
+      " EXCEPTION WHEN query_canceled OR OTHERS THEN " +
+      handler +
+      "; END; END LOOP; END $$;"
+      "CREATE TRIGGER take AFTER INSERT ON keys FOR EACH ROW EXECUTE FUNCTION take()");
   close_gate();
-  arrive({{"host", "INSERT INTO keys VALUES (1)"}});
+  if (follows_a_failure) {
+    arrive({key(1)});
+    arrive({{"host", "INSERT INTO seats VALUES (1, 0)"}});
+  }
+  const test::Caller& taker = arrive({{"host", "INSERT INTO keys VALUES (1)"}});
   const test::Caller& other = arrive(take(1, 2));
   open_gate();
-  CHECK(runs_until([&] { return other.has_ended; }, 25s));
+  CHECK(runs_until([&] { return other.outcome() == "committed"; }, 25s));
+  CHECK(taker.outcome() == "waiting");
   free_the_seat();
-  CHECK(final_outcomes() == Strings(2, "committed"));
+  final_outcomes();
+  CHECK(taker.outcome() == "committed");
   CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "1"});
 }
 
