@@ -29,6 +29,7 @@ inline constexpr unsigned branch_rolled_back = 1402;
 inline constexpr unsigned too_many_statements = 1461;
 inline constexpr unsigned branch_timed_out = 1613;
 inline constexpr unsigned branch_deadlocked = 1614;
+inline constexpr unsigned table_skipped = 1684;
 inline constexpr unsigned transaction_is_read_only = 1792;
 inline constexpr unsigned running_read_only = 1836;
 inline constexpr unsigned session_killed = 1927;

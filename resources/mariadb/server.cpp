@@ -1,12 +1,12 @@
 #include "resources/mariadb/server.hpp"
 
 #include "base/url_text.hpp"
+#include "resources/mariadb/catalog.hpp"
 #include "resources/mariadb/detaching.hpp"
 #include "resources/mariadb/dial.hpp"
 #include "resources/mariadb/durable.hpp"
 #include "resources/mariadb/flavour.hpp"
 #include "resources/mariadb/log_sync.hpp"
-#include "resources/mariadb/writes.hpp"
 
 #include <set>
 
@@ -19,10 +19,6 @@ using sql::session_patience;
 /// For a user without PROCESS, in case the branch is not one that detached at once: an earlier release, or a
 /// user with PROCESS, may have prepared it.
 constexpr Duration detaching_time{250};
-
-const char* const partitioned_table = R"(
-  SELECT 1 FROM information_schema.tables WHERE create_options LIKE '%partitioned%'
-    AND table_schema NOT IN ('information_schema', 'mysql', 'performance_schema', 'sys') LIMIT 1)";
 
 std::string read_only_question() { return std::string{"SELECT "} + read_only_mode + " LIMIT 1"; }
 
@@ -86,34 +82,32 @@ Task<Server::Answer> Server::ask(std::string sql, unsigned expected, unsigned al
           Connection& connection, Limits limits) { return ask_on(connection, sql, codes, limits); });
 }
 
+Task<bool> Server::may_have(std::string search, RecentAnswer& known) {
+  const Deadline asked_at = Deadline::clock::now();
+  const Answer answer = co_await ask(std::move(search));
+  const Sighting sighting = sighting_in(answer);
+  if (sighting != Sighting::hidden) known.keep(sighting == Sighting::found, asked_at);
+  co_return sighting != Sighting::none;
+}
+
 Task<bool> Server::has_tables_unfit_for_batches() {
   constexpr Duration max_age{10'000};
-  const Deadline now = Deadline::clock::now();
-  if (const std::lock_guard lock{mutex_}; has_unfit_tables_ && now < has_unfit_tables_->second + max_age)
-    co_return has_unfit_tables_->first;
-  std::string question = "(" + question_for_lasting_tables("table_schema = DATABASE()") +
-                         ") UNION (SELECT 1 FROM information_schema.statistics WHERE table_schema = "
-                         "DATABASE() AND index_type = 'FULLTEXT' LIMIT 1)";
-  const Answer answer = co_await ask(std::move(question));
-  const std::lock_guard lock{mutex_};
-  co_return has_unfit_tables_.emplace(!answer.result.empty(), now).first;
+  if (const std::optional<bool> recent = has_unfit_tables_.within(max_age)) co_return *recent;
+  std::string search = search_for::a_table_unfit_for_batches();
+  co_return co_await may_have(std::move(search), has_unfit_tables_);
 }
 
 Task<bool> Server::may_drop_a_detached_branch(bool copies_online, Duration max_age) {
   if (copies_online) co_return true;
-  const Deadline now = Deadline::clock::now();
-  if (const std::lock_guard lock{mutex_}; has_partitions_ && now < has_partitions_->second + max_age)
-    co_return has_partitions_->first;
-  bool has_one = true;
+  if (const std::optional<bool> recent = has_partitions_.within(max_age)) co_return *recent;
+  std::string search = search_for::a_partitioned_table();
   try {
-    const Answer answer = co_await ask(partitioned_table);
-    has_one = !answer.result.empty();
+    co_return co_await may_have(std::move(search), has_partitions_);
   } catch (const ResourceError&) {
     // With very many tables, it takes too long.
+    has_partitions_.keep(true, Deadline::clock::now());
   }
-  const std::lock_guard lock{mutex_};
-  has_partitions_.emplace(has_one, now);
-  co_return has_one;
+  co_return true;
 }
 
 /// A session is found by a user lock, and the key is its name. A number would be another's after a restart.

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "resources/mariadb/connection.hpp"
+#include "resources/mariadb/recent_answer.hpp"
 #include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/readings.hpp"
 #include "resources/sql/server.hpp"
@@ -60,6 +61,8 @@ class Server final : public sql::Server {
   Task<Scan> list_prepared(const ScanRequest& request) override;
   Task<Ending> finish_prepared(const Xid& xid, Ending ending, const std::string& preparer) override;
   Task<Answer> finish_on(Connection& connection, Xid xid, Ending ending, std::string preparer, Limits limits);
+  /// Makes one of the searches of catalog.hpp, and keeps the answer if it is sure.
+  Task<bool> may_have(std::string search, RecentAnswer& known);
   Task<Listing> recover();
   Task<Scan> recover_for_a_scan();
   Task<> note_detached(const std::vector<Xid>& orphans);
@@ -71,8 +74,8 @@ class Server final : public sql::Server {
   std::mutex mutex_;
   Traits traits_;
   Identity scanned_;
-  std::optional<std::pair<bool, Deadline>> has_partitions_;  // And when that was asked.
-  std::optional<std::pair<bool, Deadline>> has_unfit_tables_;
+  RecentAnswer has_partitions_;
+  RecentAnswer has_unfit_tables_;
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.
 };
 

@@ -21,9 +21,12 @@ bool Trial::must_learn_zone() const {
 }
 
 bool Trial::goes_by_itself(const Part& share) const {
-  return std::ranges::any_of(share.statements, [&](const auto& each) {
-    return !share.is_kept || !has_run_.contains(each.first.sql);
-  });
+  return std::ranges::any_of(share.statements,
+                             [&](const auto& each) { return !share.is_kept || may_last(each.first); });
+}
+
+bool Trial::may_last(const Statement& statement) const {
+  return writes_.has_opened_a_lasting_table() || !has_run_.contains(statement.sql);
 }
 
 /// A wait, a conflict, a limit or an interruption may have come of the other members. Alone, a statement that
@@ -76,10 +79,28 @@ Task<bool> Trial::send(std::span<Part> shares, Duration patience) {
   co_return !tenure_.has_failed_for_good();
 }
 
+/// Only a look after a statement shows all that it has left, and none could follow a later one that is cut
+/// short.
+Task<bool> Trial::send_with_care(Part& share, Duration patience) {
+  const auto end = share.statements.end();
+  bool can_go_on = true;
+  for (auto first = share.statements.begin(); can_go_on && first != end;) {
+    const auto last =
+        std::find_if(first, end - 1, [&](const auto& each) { return may_last(each.first); }) + 1;
+    Part piece{share.is_kept, {first, last}};
+    can_go_on = co_await send(std::span{&piece, 1}, patience);
+    first = last;
+    const bool has_passed = piece.finding.kind == BatchFinding::Kind::passed;
+    if (!has_passed || first == end) share.finding = std::move(piece.finding);
+    if (!has_passed) break;
+  }
+  co_return can_go_on;
+}
+
 Task<bool> Trial::send_and_undo(Part& share, Duration patience) {
   const RowChanges kept_changes = exchange_.row_changes();
   co_await branch_.set_savepoint(1);
-  const bool can_go_on = co_await send(std::span{&share, 1}, patience);
+  const bool can_go_on = co_await send_with_care(share, patience);
   if (!can_go_on) {
     // It cannot be undone, so the attempt must not commit.
     if (share.finding.kind < BatchFinding::Kind::must_leave) share.finding = {BatchFinding::Kind::must_leave};
@@ -98,8 +119,9 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     const auto last = is_by_itself ? first + 1 : std::find_if(first, shares_.end(), [&](const Part& share) {
       return goes_by_itself(share);
     });
-    Task<bool> step = is_by_itself && !first->is_kept ? send_and_undo(*first, patience)
-                                                      : send(std::span{first, last}, patience);
+    Task<bool> step = !is_by_itself    ? send(std::span{first, last}, patience)
+                      : first->is_kept ? send_with_care(*first, patience)
+                                       : send_and_undo(*first, patience);
     can_go_on = co_await std::move(step);
     // An error has no room for the report of what its triggers have set, and MariaDB does not send it later.
     can_go_on = can_go_on && !connection().has_changed() && !has_met_an_error_;

@@ -44,8 +44,11 @@ class Trial {
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
   [[nodiscard]] bool goes_by_itself(const Part& share) const;
+  /// Whether it may write to a table that has no transactions.
+  [[nodiscard]] bool may_last(const Statement& statement) const;
   /// These say whether the branch can go on.
   Task<bool> send(std::span<Part> shares, Duration patience);
+  Task<bool> send_with_care(Part& share, Duration patience);
   Task<bool> send_and_undo(Part& share, Duration patience);
   [[nodiscard]] BatchFinding finding_for(const Reply& failure) const;
 

@@ -1,5 +1,7 @@
 #include "resources/mariadb/writes.hpp"
 
+#include "resources/mariadb/catalog.hpp"
+
 namespace troth::mariadb {
 namespace {
 
@@ -9,14 +11,6 @@ using sql::Doom;
 const char* const reporting_flags = "DO UUID()";
 
 }  // namespace
-
-std::string question_for_lasting_tables(const char* condition) {
-  return std::string{R"(
-  SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
-  WHERE table_type NOT IN ('VIEW', 'SYSTEM VIEW', 'TEMPORARY') AND transactions <> 'YES' AND )"}
-             .append(condition) +
-         " LIMIT 1";
-}
 
 void Writes::expect(const Reading& reading) {
   has_temporary_table_ |= reading.names_a_temporary_table && !connection().is_mysql();
@@ -59,10 +53,9 @@ std::exception_ptr Writes::found_too_late() {
 Task<std::exception_ptr> Writes::found_by(Reply rollback) {
   if (!rollback.ok() || rollback.warnings == 0) co_return nullptr;
   if (has_temporary_table_ && !opened_a_lasting_table_) {
-    std::string question =
-        question_for_lasting_tables("table_schema NOT IN ('mysql', 'sys', 'performance_schema')");
+    std::string question = search_for::a_lasting_table();
     const Reply tables = co_await connection().script(std::move(question), tenure_.server().reply_limits());
-    if (tables.ok() && tables.result.empty()) co_return nullptr;
+    if (sighting_in(tables) == Sighting::none) co_return nullptr;
   }
   co_return lasting_write();
 }
@@ -84,7 +77,8 @@ Task<> Writes::check_for_a_lasting_one() {
   note_flags();
   std::exception_ptr found;
   if (!goes_by_flags_) found = co_await found_by(reply);
-  if (goes_by_flags_ && opened_a_lasting_table_) found = lasting_write(false);
+  // A check that has failed shows nothing.
+  if ((goes_by_flags_ || !reply.ok()) && opened_a_lasting_table_) found = lasting_write(false);
   if (found) tenure_.fail(found, Doom::for_good);
 }
 

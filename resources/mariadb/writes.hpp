@@ -6,9 +6,6 @@
 
 namespace troth::mariadb {
 
-/// It gives a row if a table that meets the condition has an engine with no transactions.
-[[nodiscard]] std::string question_for_lasting_tables(const char* condition);
-
 /// Finds out whether a branch has written, and whether any write is a lasting one: to a table whose engine
 /// cannot roll back. That dooms the branch.
 class Writes {

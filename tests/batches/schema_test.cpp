@@ -1,6 +1,7 @@
 // What a schema can do to members that share a transaction.
 
 #include "tests/batches/crowd.hpp"
+#include "tests/support/relay.hpp"
 
 using namespace troth;
 using test::Call;
@@ -54,11 +55,35 @@ TEST_CASE_METHOD(Crowd, "members see each other through two resources on one dat
 }
 
 TEST_CASE_METHOD(Crowd, "a temporary table's constraint is deferred in any member", "[batches][B2]") {
+  const std::string handler = GENERATE("RAISE", "RETURN 0", "RAISE 'no swap'");
+  CAPTURE(handler);
+  db_b.sql(
+      "CREATE FUNCTION swap() RETURNS int LANGUAGE plpgsql AS $$ BEGIN"
+      " CREATE TEMP TABLE pair (id int UNIQUE INITIALLY DEFERRED) ON COMMIT DROP;"
+      " BEGIN INSERT INTO pair VALUES (1), (1); DELETE FROM pair; RETURN 2;"
+      " EXCEPTION WHEN OTHERS THEN " +
+      handler + "; END; END $$");
+  CHECK(as_one_batch({{key(1)}, {{"b", "INSERT INTO keys VALUES (swap())"}}}) == Strings(2, "committed"));
+  CHECK(db_b.keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(Crowd, "a member that turns read-only leaves the next one free to write", "[batches][B5]") {
   db_b.sql(R"(
-    CREATE FUNCTION swap() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-      CREATE TEMP TABLE pair (id int UNIQUE INITIALLY DEFERRED) ON COMMIT DROP;
-      INSERT INTO pair VALUES (1), (1); DELETE FROM pair; END $$)");
-  CHECK(as_one_batch({{key(1)}, {{"b", "SELECT swap()"}}}) == Strings(2, "committed"));
+    CREATE FUNCTION refrain() RETURNS void LANGUAGE plpgsql AS 'BEGIN SET LOCAL transaction_read_only = on; END';
+    CREATE FUNCTION put() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+      INSERT INTO keys VALUES (2); EXCEPTION WHEN OTHERS THEN NULL; END $$)");
+  CHECK(as_one_batch({{key(1), {"b", "SELECT refrain()"}}, {{"b", "SELECT put()"}}}) ==
+        Strings(2, "committed"));
+  CHECK(db_b.keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(Crowd, "a cursor that a member holds is run by its commit", "[batches]") {
+  db_b.sql(R"(
+    CREATE FUNCTION put() RETURNS int LANGUAGE sql AS 'INSERT INTO keys VALUES (2) RETURNING 1';
+    CREATE FUNCTION hold() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+      EXECUTE 'DECLARE later CURSOR WITH HOLD FOR SELECT put()'; END $$)");
+  CHECK(as_one_batch({{key(1)}, {{"b", "SELECT hold()"}}}) == Strings(2, "committed"));
+  CHECK(db_b.keys() == Keys{1, 2});
 }
 
 TEST_CASE_METHOD(Crowd, "what a column's default sets does not reach the next member", "[batches][B5]") {
@@ -119,6 +144,22 @@ TEST_CASE_METHOD(Crowd, "a full-text search finds the rows of earlier members", 
   CHECK(runs_until([&] { return search.outcome() == "committed"; }));
 }
 
+TEST_CASE_METHOD(Crowd, "a full-text index that DDL hides is not taken for absent",
+                 "[batches][only_mariadb]") {
+  choose(Dialect::mariadb);
+  sql("CREATE TABLE texts (words text, FULLTEXT (words))");
+  const test::HiddenTable hidden{*db_m, "texts"};
+  CHECK(as_one_batch({{item(1)}, {item(2)}}) == Strings(2, "committed"));
+  CHECK(batches->committed_sizes().empty());
+}
+
+TEST_CASE_METHOD(Crowd, "a broken view does not keep members from their batch", "[batches]") {
+  choose(Dialect::mariadb);
+  sql("CREATE TABLE gone (k int); CREATE VIEW broken AS SELECT k FROM gone; DROP TABLE gone");
+  CHECK(as_one_batch({{item(1)}, {item(2)}}) == Strings(2, "committed"));
+  CHECK(batches->committed_sizes() == Keys{2});
+}
+
 TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails only its member",
                  "[batches]") {
   choose(Dialect::mariadb);
@@ -147,6 +188,23 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
     const Call slow{"host", "INSERT INTO items SELECT SLEEP(1.5) + 9"};
     CHECK(as_one_batch({{hit(1), slow}, {item(1)}}) == Strings{"illegal", "committed"});
     CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
+  }
+  SECTION("by a statement that fails, before one that would be cut short") {
+    options.batch_patience = 1s;
+    sql("INSERT INTO items VALUES (5); CREATE TABLE slow (k int);"
+        "CREATE TRIGGER hit BEFORE INSERT ON items FOR EACH ROW UPDATE " +
+        table + " SET hits = hits + 1");
+    const Call slow{"host", "INSERT INTO slow SELECT SLEEP(1.5)"};
+    CHECK(as_one_batch({{item(5), slow}, {key(1)}}) == Strings{"illegal", "committed"});
+    CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
+  }
+  SECTION("before a look at it that is lost") {
+    test::Relay relay{db_m->server.port()};
+    manager().add<MariaDb>("host", db_m->url_through(relay.port()));
+    relay.at("SAVEPOINT troth_check", test::Relay::Fault::cut);
+    CHECK(as_one_batch({{hit(1)}, {item(1)}}) == Strings{"illegal", "committed"});
+    CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
+    close();
   }
   sql("DROP TABLE " + table);
 }

@@ -265,6 +265,26 @@ TEST_CASE_METHOD(WithMariaDb, "a write to a MyISAM table is never a clean rollba
   CHECK_THAT(command({"doctor", "--json"}).out, Contains("may not write to them: old"));
 }
 
+TEST_CASE_METHOD(WithMariaDb, "a deferred write to a MyISAM table is told although a deadlock follows",
+                 "[mariadb][M3][M4][only_mariadb]") {
+  db_m.sql("CREATE TABLE old (k int) ENGINE = MyISAM; INSERT INTO items VALUES (1), (2)");
+  // The server sacrifices the transaction that has written less.
+  test::MariaSql other{db_m.server.port(), db_m.name};
+  other("BEGIN; INSERT INTO items VALUES (3), (4), (5), (6), (7), (8); DELETE FROM items WHERE k = 2");
+  std::future<Strings> closing_the_cycle;
+  const std::string message = message_of<IllegalState>([&] {
+    manager().run([&](Scope& tx) {
+      exec("SELECT k FROM items WHERE k = 1 FOR UPDATE");
+      closing_the_cycle = std::async(std::launch::async, other, "DELETE FROM items WHERE k = 1; ROLLBACK");
+      tx.on(m()).defer("INSERT INTO old VALUES (1)");
+      tx.on(m()).defer("DELETE FROM items WHERE k = 2");
+    });
+  });
+  closing_the_cycle.get();
+  CHECK_THAT(message, Contains("MyISAM"));
+  CHECK(db_m.sql.count("old") == 1);
+}
+
 TEST_CASE_METHOD(WithMariaDb, "a lost request or reply to MariaDB splits nothing", "[mariadb][M1][P11]") {
   const Fault fault = GENERATE(Fault::lose_reply, Fault::lose_request);
   transfer(0);

@@ -285,6 +285,19 @@ TEST_CASE_METHOD(World, "without PROCESS, a prepared row survives a migration of
   close();
 }
 
+TEST_CASE_METHOD(World, "without PROCESS, a partitioned table that DDL hides is not taken for absent",
+                 "[mariadb_setups][only_mariadb]") {
+  MariaDbServer server;
+  MariaDatabase db_m{server};
+  db_m.sql("CREATE TABLE parts (k int DEFAULT 0) PARTITION BY HASH (k) PARTITIONS 2");
+  test::Relay relay{server.port()};
+  const test::HiddenTable hidden{db_m, "parts"};
+  auto& m = manager().add<MariaDb>("m", db_m.add_plain_user(relay.port()));
+  transfer(*this, m, 1);
+  CHECK_THAT(relay.take_requests(), Contains("XA PREPARE") && !Contains("pseudo_slave_mode = 1"));
+  close();
+}
+
 TEST_CASE_METHOD(World, "a MariaDB server that starts on an empty folder does not pass for having committed",
                  "[mariadb_setups]") {
   MariaDbServer server;

@@ -1,5 +1,7 @@
 #include "tests/support/mariadb.hpp"
 
+#include "tests/support/catch.hpp"
+
 #include <mysql.h>
 
 #include <cstdlib>
@@ -109,5 +111,22 @@ void MariaDatabase::kill_sessions() {
     }
   }
 }
+
+HiddenTable::HiddenTable(MariaDatabase& database, const std::string& table) : database_(database) {
+  // A branch that has left its session holds up the TRUNCATE only inside InnoDB.
+  MariaSql session{database.server.port(), database.name};
+  session("XA START 'hider'; INSERT INTO " + table +
+          " VALUES (); XA END 'hider';"
+          "SET STATEMENT pseudo_slave_mode = 1 FOR XA PREPARE 'hider'");
+  truncation_ =
+      std::async(std::launch::async, MariaSql{database.server.port(), database.name}, "TRUNCATE " + table);
+  if (!eventually([&] {
+        return database.sql.count(
+                   "information_schema.processlist WHERE info LIKE 'TRUNCATE%' AND time_ms > 100") == 1;
+      }))
+    throw std::runtime_error{"the TRUNCATE does not wait"};
+}
+
+HiddenTable::~HiddenTable() { database_.sql("XA ROLLBACK 'hider'"); }
 
 }  // namespace test

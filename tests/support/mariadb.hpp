@@ -2,6 +2,8 @@
 
 #include "tests/support/servers.hpp"
 
+#include <future>
+
 struct st_mysql;
 
 namespace test {
@@ -63,6 +65,20 @@ class MariaDatabase {
   MariaDbServer& server;
   std::string name;
   MariaSql sql;
+};
+
+/// While it lives, a TRUNCATE that changes nothing has locked the table's definition, so that MariaDB leaves
+/// the table out of what Troth's sessions see. MySQL never does that.
+class HiddenTable {
+ public:
+  /// The table is empty, and takes a row of default values.
+  HiddenTable(MariaDatabase& database, const std::string& table);
+  HiddenTable(const HiddenTable&) = delete;
+  ~HiddenTable();
+
+ private:
+  MariaDatabase& database_;
+  std::future<std::vector<std::string>> truncation_;
 };
 
 }  // namespace test
