@@ -268,9 +268,10 @@ TEST_CASE_METHOD(WithMariaDb, "a write to a MyISAM table is never a clean rollba
 TEST_CASE_METHOD(WithMariaDb, "a deferred write to a MyISAM table is told although a deadlock follows",
                  "[mariadb][M3][M4][only_mariadb]") {
   db_m.sql("CREATE TABLE old (k int) ENGINE = MyISAM; INSERT INTO items VALUES (1), (2)");
-  // The server sacrifices the transaction that has written less.
+  // Of two transactions that have written to such a table, the server sacrifices the smaller.
   test::MariaSql other{db_m.server.port(), db_m.name};
-  other("BEGIN; INSERT INTO items VALUES (3), (4), (5), (6), (7), (8); DELETE FROM items WHERE k = 2");
+  other("BEGIN; INSERT INTO old VALUES (0); INSERT INTO items VALUES (3), (4), (5), (6), (7), (8)");
+  other("DELETE FROM items WHERE k = 2");
   std::future<Strings> closing_the_cycle;
   const std::string message = message_of<IllegalState>([&] {
     manager().run([&](Scope& tx) {
@@ -282,7 +283,7 @@ TEST_CASE_METHOD(WithMariaDb, "a deferred write to a MyISAM table is told althou
   });
   closing_the_cycle.get();
   CHECK_THAT(message, Contains("MyISAM"));
-  CHECK(db_m.sql.count("old") == 1);
+  CHECK(db_m.sql.count("old WHERE k = 1") == 1);
 }
 
 TEST_CASE_METHOD(WithMariaDb, "a lost request or reply to MariaDB splits nothing", "[mariadb][M1][P11]") {
