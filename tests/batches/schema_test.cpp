@@ -194,8 +194,9 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
     sql("INSERT INTO items VALUES (5); CREATE TABLE slow (k int);"
         "CREATE TRIGGER hit BEFORE INSERT ON items FOR EACH ROW UPDATE " +
         table + " SET hits = hits + 1");
-    const Call slow{"host", "INSERT INTO slow SELECT SLEEP(1.5)"};
-    CHECK(as_one_batch({{item(5), slow}, {key(1)}}) == Strings{"illegal", "committed"});
+    // Only a statement that is already prepared is sent before the reply to the last.
+    const auto sleep = [](int ms) { return Call{"host", "INSERT INTO slow SELECT SLEEP(? / 1000)", {ms}}; };
+    CHECK(as_one_batch({{sleep(0), item(5), sleep(1500)}, {key(1)}}) == Strings{"illegal", "committed"});
     CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
   }
   SECTION("before a look at it that is lost") {

@@ -277,8 +277,10 @@ TEST_CASE_METHOD(WithMariaDb, "a deferred write to a MyISAM table is told althou
     manager().run([&](Scope& tx) {
       exec("SELECT k FROM items WHERE k = 1 FOR UPDATE");
       closing_the_cycle = std::async(std::launch::async, other, "DELETE FROM items WHERE k = 1; ROLLBACK");
+      // Only a statement that is already prepared is sent before the reply to the last.
+      tx.on(m()).defer("DELETE FROM items WHERE k = ?", 1);
       tx.on(m()).defer("INSERT INTO old VALUES (1)");
-      tx.on(m()).defer("DELETE FROM items WHERE k = 2");
+      tx.on(m()).defer("DELETE FROM items WHERE k = ?", 2);
     });
   });
   closing_the_cycle.get();
