@@ -13,7 +13,8 @@ const char* CatalogFacts::question() {
          count(*) FILTER (WHERE NOT c.condeferred AND (
            NOT pg_catalog.has_schema_privilege(c.connamespace, 'USAGE')
            OR EXISTS (SELECT FROM pg_catalog.pg_constraint namesake WHERE namesake.condeferred
-                      AND namesake.conname = c.conname AND namesake.connamespace = c.connamespace))) = 0
+                      AND namesake.conname = c.conname AND namesake.connamespace = c.connamespace))) = 0,
+         EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE contype = 'f' AND NOT convalidated)
   FROM pg_catalog.pg_constraint c
   WHERE c.oid = ANY (ARRAY(SELECT tgconstraint FROM pg_catalog.pg_trigger WHERE tgdeferrable))
     AND c.connamespace <> pg_catalog.pg_my_temp_schema()
@@ -21,15 +22,16 @@ const char* CatalogFacts::question() {
 }
 
 CatalogFacts CatalogFacts::from(const Reply& answer) {
-  return {answer.text(0) == "t", answer.text(1) == "t", answer.text(2) == "t", answer.text(3),
-          answer.text(4) == "t"};
+  return {answer.text(0) == "t", answer.text(1) == "t", answer.text(2) == "t",
+          answer.text(3),        answer.text(4) == "t", answer.text(5) == "t"};
 }
 
 Request CatalogFacts::check() const {
   if (has_deferrables) return Request::cached(question());
   return Request::cached(
       "SELECT EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable),"
-      " EXISTS (SELECT FROM pg_catalog.pg_foreign_table), false, '', true");
+      " EXISTS (SELECT FROM pg_catalog.pg_foreign_table), false, '', true,"
+      " EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE contype = 'f' AND NOT convalidated)");
 }
 
 void CatalogFacts::add_way_back(std::vector<Request>& requests) const {

@@ -26,6 +26,9 @@ struct CatalogFacts {
   bool has_deferrable_triggers = false;
   std::string immediate_ones{};  ///< Those that are INITIALLY IMMEDIATE, as SET CONSTRAINTS takes them.
   bool has_a_way_back = true;    ///< Each of those can be named, apart from all that are not.
+  /// A foreign key is NOT VALID. The server checks it again for a row that its transaction has changed
+  /// before, so an old orphan fails only in a batch, and code may catch that.
+  bool may_have_orphans = false;
 };
 
 /// What the latest batch has found. The next one relies on it, and checks it before it commits. Thread-safe.

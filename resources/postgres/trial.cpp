@@ -41,10 +41,10 @@ Task<CatalogFacts> Trial::learn_facts() {
   co_return found;
 }
 
-/// Statements that run no code reach no deferred trigger and no foreign table.
+/// Statements that run no code reach no deferred trigger and no foreign table, and catch no error.
 bool Trial::can_share(const CatalogFacts& facts) const {
   return connection().rights().allow(Need::batches) && facts.has_a_way_back &&
-         (!sweeps_ || !(facts.has_deferrable_triggers || facts.has_foreign_tables));
+         (!sweeps_ || !(facts.has_deferrable_triggers || facts.has_foreign_tables || facts.may_have_orphans));
 }
 
 bool Trial::expects_no_code() const {
@@ -119,7 +119,10 @@ std::vector<Request> Trial::script(const CatalogFacts& facts) {
   add_checkpoint(requests);
   // Even with none known, since one may be newer than the snapshot. Then it is checked after each statement.
   bool may_have_deferred = true;
+  bool has_work = false;
   for (Part& share : shares_) {
+    share.follows_work = has_work;
+    has_work = has_work || (share.is_kept && !share.statements.empty());
     if (!share.is_kept && !share.statements.empty())
       requests.push_back(Request::cached("SAVEPOINT troth_member"));
     share.start = share.end = requests.size();
@@ -161,6 +164,8 @@ BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& r
       server_.catalog_facts().set(std::nullopt);
       return {FindingKind::must_leave};
     }
+    // See CatalogFacts::may_have_orphans. It is a verdict only once the work before it has committed.
+    if (share.follows_work && !reply.ok() && reply.sqlstate() == "23503") return {FindingKind::untried};
     const std::optional<std::size_t> rows = is_the_users ? step++->rows : std::nullopt;
     if (std::exception_ptr flaw =
             flaw_in(connection(), reply, requests[place].statement.sql, is_the_users, rows))

@@ -34,6 +34,7 @@ class Trial {
     std::size_t start = 0;      // The requests from here to `end` fail only through its fault.
     std::size_t end = 0;
     std::size_t checkpoint_after_undoing = 0;
+    bool follows_work = false;
   };
 
   [[nodiscard]] Connection& connection() const { return tenure_.connection<Connection>(); }
