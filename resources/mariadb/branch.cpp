@@ -274,7 +274,7 @@ Task<std::string> MariaDbBranch::take_shares(std::span<const BatchShare> shares)
 
 Task<std::vector<BatchFinding>> MariaDbBranch::try_shares(Duration patience) {
   if (!tenure_.has_connection()) co_return std::vector<BatchFinding>{};
-  const bool is_unfit = co_await server_.has_tables_unfit_for_batches();
+  const bool is_unfit = co_await server_.has_tables_unfit_for_batches(connection().is_mysql());
   if (is_unfit) co_return trial_->refusal();
   if (trial_->must_learn_zone()) co_await learn_zone();
   co_return co_await trial_->run(patience);

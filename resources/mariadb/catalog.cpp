@@ -34,6 +34,14 @@ std::string search_for::a_table_unfit_for_batches() {
                           " WHERE table_schema = DATABASE() AND index_type = 'FULLTEXT' LIMIT 1)");
 }
 
+std::string search_for::any_full_text_index(bool is_mysql) {
+  const std::string views = is_mysql ? "information_schema.innodb_" : "information_schema.innodb_sys_";
+  // InnoDB spells other characters of a database's name in a code of its own.
+  return "SELECT 1 FROM " + views + "indexes JOIN " + views +
+         "tables AS owner USING (table_id) WHERE type & 32"
+         " AND owner.name LIKE CONCAT(REGEXP_REPLACE(DATABASE(), '[^0-9A-Za-z_]', '%'), '/%') LIMIT 1";
+}
+
 Sighting sighting_in(const Reply& reply) {
   if (!reply.ok()) return Sighting::hidden;
   if (reply.result.empty()) return reply.has_warned ? Sighting::hidden : Sighting::none;

@@ -16,6 +16,8 @@ namespace search_for {
 [[nodiscard]] std::string a_partitioned_table();
 /// In the session's own database: a lasting one, or one with a FULLTEXT index.
 [[nodiscard]] std::string a_table_unfit_for_batches();
+/// In that database too. It needs PROCESS, and then sees the tables that the user has no right to.
+[[nodiscard]] std::string any_full_text_index(bool is_mysql);
 }  // namespace search_for
 
 enum class Sighting {

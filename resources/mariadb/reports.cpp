@@ -26,6 +26,7 @@ void Reports::hear(MYSQL* handle) {
     flags.were_reported = true;
     flags.wrote |= letters->find('W') != std::string::npos;
     flags.opened_a_lasting_table |= letters->find('w') != std::string::npos;
+    flags.read_a_lasting_table |= letters->find('r') != std::string::npos;
   }
   has_changed = has_changed || tracked(handle, SESSION_TRACK_STATE_CHANGE);
   constexpr auto variables = SESSION_TRACK_SYSTEM_VARIABLES;

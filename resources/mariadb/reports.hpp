@@ -12,6 +12,7 @@ struct Flags {
   bool were_reported = false;
   bool wrote = false;                   ///< It opened a table that has transactions, to write.
   bool opened_a_lasting_table = false;  ///< The same, for one whose engine cannot roll back.
+  bool read_a_lasting_table = false;
 };
 
 /// What the server's replies have told of a session. Rows and errors have no room for such a report.

@@ -90,10 +90,16 @@ Task<bool> Server::may_have(std::string search, RecentAnswer& known) {
   co_return sighting != Sighting::none;
 }
 
-Task<bool> Server::has_tables_unfit_for_batches() {
+Task<bool> Server::has_tables_unfit_for_batches(bool is_mysql) {
   constexpr Duration max_age{10'000};
   if (const std::optional<bool> recent = has_unfit_tables_.within(max_age)) co_return *recent;
-  std::string search = search_for::a_table_unfit_for_batches();
+  std::string search = search_for::any_full_text_index(is_mysql);
+  const Answer index = co_await ask(std::move(search), code::no_privilege);
+  if (index.ok() && !index.result.empty()) {
+    has_unfit_tables_.keep(true, Deadline::clock::now());
+    co_return true;
+  }
+  search = search_for::a_table_unfit_for_batches();
   co_return co_await may_have(std::move(search), has_unfit_tables_);
 }
 

@@ -37,7 +37,7 @@ class Server final : public sql::Server {
 
   /// Whether its own database has a table whose engine cannot roll back, or a FULLTEXT index, in which a
   /// trigger or a view would miss the rows of earlier members. An answer serves for ten seconds.
-  Task<bool> has_tables_unfit_for_batches();
+  Task<bool> has_tables_unfit_for_batches(bool is_mysql);
 
   struct Answer : Reply {
     Identity identity;

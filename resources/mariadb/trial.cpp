@@ -114,6 +114,7 @@ Task<bool> Trial::send_and_undo(Part& share, Duration patience) {
 
 Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
   bool can_go_on = true;
+  bool can_tell_whose = true;
   for (auto first = shares_.begin(); can_go_on && first != shares_.end();) {
     const bool is_by_itself = goes_by_itself(*first);
     const auto last = is_by_itself ? first + 1 : std::find_if(first, shares_.end(), [&](const Part& share) {
@@ -125,9 +126,9 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
     can_go_on = co_await std::move(step);
     // An error has no room for the report of what its triggers have set, and MariaDB does not send it later.
     can_go_on = can_go_on && !connection().has_changed() && !has_met_an_error_;
-    // The server reports only the first statement that opens a table with no transactions.
-    can_go_on = can_go_on && !writes_.has_opened_a_lasting_table();
     first = last;
+    if (can_go_on && first != shares_.end()) can_tell_whose = co_await writes_.can_tell_whose();
+    can_go_on = can_go_on && can_tell_whose;
   }
 
   std::vector<BatchFinding> findings;
@@ -135,7 +136,8 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
   for (Part& share : shares_) {
     if (share.is_kept && share.finding.error) tenure_.note_failure(share.finding.error, sql::Doom::for_good);
     // A trigger has set a variable, say, and only a new session would be free of that.
-    if (connection().has_changed() && share.finding.kind != BatchFinding::Kind::left_traces)
+    if ((connection().has_changed() || !can_tell_whose) &&
+        share.finding.kind != BatchFinding::Kind::left_traces)
       share.finding = {BatchFinding::Kind::cannot_share};
     findings.push_back(std::move(share.finding));
   }

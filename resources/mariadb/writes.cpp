@@ -42,6 +42,13 @@ Task<bool> Writes::has_any() {
   co_return wrote_;
 }
 
+Task<bool> Writes::can_tell_whose() {
+  note_flags();
+  if (opened_a_lasting_table_ || !read_a_lasting_table_) co_return !opened_a_lasting_table_;
+  const Reply reply = co_await script("SAVEPOINT troth_check");
+  co_return reply.ok();
+}
+
 /// MySQL reports only at the prepare what a last statement with rows has opened, such as through a view.
 std::exception_ptr Writes::found_too_late() {
   const bool is_news = connection().take_flags().opened_a_lasting_table && !opened_a_lasting_table_;
@@ -64,13 +71,16 @@ Task<std::exception_ptr> Writes::found_by(Reply rollback) {
 bool Writes::note_flags() {
   const Flags flags = connection().take_flags();
   opened_a_lasting_table_ |= flags.opened_a_lasting_table;
+  read_a_lasting_table_ |= flags.read_a_lasting_table;
   wrote_ |= flags.wrote;
   return flags.were_reported;
 }
 
 /// Told at once, because a later rollback may have no caller to tell.
 Task<> Writes::check_for_a_lasting_one() {
-  Reply reply = co_await script("SAVEPOINT troth_check; ROLLBACK TO troth_check");
+  // Cut short by an abort, which may be another member's, it would have to assume the worst.
+  const Limits limits = opened_a_lasting_table_ ? tenure_.server().reply_limits() : tenure_.reply_limits();
+  Reply reply = co_await connection().script("SAVEPOINT troth_check; ROLLBACK TO troth_check", limits);
   // After a mere read of an Aria table there can be no savepoint. Then to open a table for writing counts.
   goes_by_flags_ = reply.error == code::engine_lacks_it;
   if (goes_by_flags_) reply = co_await script(reporting_flags);

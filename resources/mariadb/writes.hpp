@@ -25,6 +25,9 @@ class Writes {
   [[nodiscard]] std::exception_ptr found_too_late();
   /// The error, if the reply to a rollback shows a lasting write.
   Task<std::exception_ptr> found_by(Reply rollback);
+  /// For a batch: whether a lasting write of a further member would be told from a mere opening, and from
+  /// what came before. The server reports only the first opening, and a read of Aria rules out savepoints.
+  Task<bool> can_tell_whose();
   [[nodiscard]] bool has_opened_a_lasting_table() const { return opened_a_lasting_table_; }
 
  private:
@@ -39,6 +42,7 @@ class Writes {
   bool has_temporary_table_ = false;
   bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.
   bool opened_a_lasting_table_ = false;  // To write.
+  bool read_a_lasting_table_ = false;
 };
 
 }  // namespace troth::mariadb

@@ -48,6 +48,25 @@ TEST_CASE_METHOD(Crowd, "a foreign server checks each member by itself", "[batch
   close();
 }
 
+TEST_CASE_METHOD(Crowd, "an old orphan does not fail the second member that changes it", "[batches][B1]") {
+  db_b.sql(R"(
+    CREATE TABLE children (parent int, hits int); INSERT INTO children VALUES (9, 0);
+    ALTER TABLE children ADD FOREIGN KEY (parent) REFERENCES keys NOT VALID;
+    CREATE FUNCTION hit() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+      UPDATE children SET hits = hits + 1; EXCEPTION WHEN foreign_key_violation THEN NULL; END $$)");
+  const auto [text, is_hidden] =
+      GENERATE(table<std::string, bool>({{"UPDATE children SET hits = hits + 1", false},
+                                         {"UPDATE children SET hits = hits + 1", true},
+                                         {"SELECT hit()", false}}));
+  CAPTURE(text, is_hidden);
+  // As after a load with session_replication_role set to replica.
+  if (is_hidden) db_b.sql("UPDATE pg_constraint SET convalidated = true WHERE NOT convalidated");
+  const std::vector<Call> hit{{"b", text}};
+  CHECK(as_one_batch({hit, hit, {{"b", "INSERT INTO children VALUES (8, 0)"}}, hit}) ==
+        Strings{"committed", "committed", "b: 23503", "committed"});
+  CHECK(db_b.sql("SELECT hits FROM children") == Strings{"3"});
+}
+
 TEST_CASE_METHOD(Crowd, "members see each other through two resources on one database", "[batches]") {
   resources = {"host", "a", "b"};
   CHECK(as_one_batch({{{"host", "INSERT INTO keys VALUES (1)"}}, {{"a", "DELETE FROM keys", {}, Rows{1}}}}) ==
@@ -144,6 +163,19 @@ TEST_CASE_METHOD(Crowd, "a full-text search finds the rows of earlier members", 
   CHECK(runs_until([&] { return search.outcome() == "committed"; }));
 }
 
+TEST_CASE_METHOD(Crowd, "a full-text index counts though the user has no right to its table", "[batches]") {
+  choose(Dialect::mariadb);
+  const std::string url = db_m->add_plain_user(db_m->server.port());
+  const std::string user = "plain_" + db_m->name;
+  sql("CREATE TABLE texts (words text, FULLTEXT (words)); REVOKE ALL ON " + db_m->name + ".* FROM " + user +
+      "; GRANT INSERT ON items TO " + user + "; GRANT PROCESS ON *.* TO " + user +
+      "; CREATE TRIGGER once BEFORE INSERT ON items FOR EACH ROW BEGIN"
+      " IF EXISTS (SELECT 1 FROM texts WHERE MATCH (words) AGAINST ('banana')) THEN SIGNAL SQLSTATE '45000';"
+      " END IF; INSERT INTO texts VALUES ('banana'); END");
+  manager().add<MariaDb>("host", url);
+  CHECK(as_one_batch({{item(1)}, {item(2)}}) == Strings{"committed", "host: 45000"});
+}
+
 TEST_CASE_METHOD(Crowd, "a full-text index that DDL hides is not taken for absent",
                  "[batches][only_mariadb]") {
   choose(Dialect::mariadb);
@@ -208,4 +240,37 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
     close();
   }
   sql("DROP TABLE " + table);
+}
+
+TEST_CASE_METHOD(Crowd, "a member that opens a lasting table and leaves it alone is not blamed",
+                 "[batches]") {
+  choose(Dialect::mariadb);
+  const test::MariaDatabase elsewhere;
+  const std::string lasting = elsewhere.name + ".lasting";
+  sql("CREATE TABLE " + lasting + " (id int) ENGINE = MyISAM; CREATE TABLE notes (id int);" +
+      "CREATE TRIGGER rare BEFORE INSERT ON items FOR EACH ROW IF NEW.k = 0 THEN INSERT INTO " + lasting +
+      " VALUES (0); END IF");
+  SECTION("after another's read that rules out savepoints") {
+    const std::string rates = elsewhere.name + ".rates";
+    sql("CREATE TABLE " + rates + " (id int) ENGINE = " + test::either("Aria", "MyISAM"));
+    CHECK(as_one_batch({{{"host", "INSERT INTO notes SELECT count(*) FROM " + rates}}, {item(1)}}) ==
+          Strings(2, "committed"));
+    sql("DROP TABLE " + rates);
+  }
+  SECTION("when another times out during the look at it") {
+    test::Relay relay{db_m->server.port()};
+    manager().add<MariaDb>("host", db_m->url_through(relay.port()));
+    close_gate();
+    arrive({item(1)});
+    const test::Caller& hasty = arrive({{"host", "INSERT INTO notes VALUES (1)"}}, 2s);
+    const Deadline late = after(2500ms);
+    relay.at("SAVEPOINT troth_check", test::Relay::Fault::hold_replies);
+    open_gate();
+    runs_until([&] { return hasty.has_ended || Deadline::clock::now() > late; });
+    relay.hold_replies(false);
+    CHECK(final_outcomes() == Strings{"committed", "timed out"});
+    close();
+  }
+  CHECK(db_m->keys() == Keys{1});
+  sql("DROP TABLE " + lasting);
 }

@@ -105,7 +105,8 @@ void Relay::pass_request(Link& link) {
     if (fault_ == Fault::cut) cut(link.server);
     if (fault_ == Fault::cut || fault_ == Fault::lose_request) return cut(link.client);
     if (fault_ == Fault::go_silent) return set_silent(true);
-    link.loses_reply = true;
+    if (fault_ == Fault::hold_replies) hold_replies(true);
+    link.loses_reply |= fault_ == Fault::lose_reply;
   }
   ::send(link.server, bytes.data(), bytes.size(), MSG_NOSIGNAL);
 }

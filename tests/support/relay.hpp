@@ -23,6 +23,7 @@ class Relay {
     lose_reply,    ///< The server gets the request. When it answers, both sides are cut.
     lose_request,  ///< The client is cut. The server's side stays open, and hears nothing.
     go_silent,     ///< From that request on, no connection carries anything, and none is closed.
+    hold_replies,  ///< From that request on, as hold_replies(true).
   };
   /// Strikes once, at the next request that holds the text.
   void at(const std::string& text, Fault fault);
