@@ -50,6 +50,7 @@ Task<Batch::End> BatchRunner::attempt(Transaction& batch, const Places& places) 
     co_await try_everywhere(batch, places, findings);
   } catch (...) {
     completion_.error = std::current_exception();
+    batch.note_error(completion_.error);
   }
   const std::exception_ptr abort_reason = batch.abort_reason();
   if (abort_reason && !is_a<IllegalState>(completion_.error)) completion_.error = abort_reason;
@@ -177,9 +178,9 @@ std::exception_ptr BatchRunner::shared_error(Transaction& batch, Transaction& me
   try {
     std::rethrow_exception(completion_.error);
   } catch (const Heuristic& error) {
-    return std::make_exception_ptr(Heuristic{message, id, error.cause()});
+    return std::make_exception_ptr(Heuristic{message, id, error.cause(), to_string(member.id())});
   } catch (const OutcomeError& error) {
-    return std::make_exception_ptr(InDoubt{message, id, error.cause()});
+    return std::make_exception_ptr(InDoubt{message, id, error.cause(), to_string(member.id())});
   } catch (...) {
     return std::make_exception_ptr(IllegalState{member.title() + " rolled back with its batch, in which " +
                                                 describe(completion_.error)});

@@ -1,5 +1,6 @@
 #include "coordinator/batches/batcher.hpp"
 
+#include "base/is_a.hpp"
 #include "coordinator/batches/batch_runner.hpp"
 
 #include <algorithm>
@@ -22,7 +23,7 @@ Task<Completion> Batcher::commit(std::shared_ptr<Transaction> transaction) {
 Task<std::optional<Completion>> Batcher::take_part(std::shared_ptr<Transaction> transaction,
                                                    std::unique_ptr<Precedence>& precedence) {
   std::vector<Resource*> resources = transaction->resources_for_a_batch();
-  if (resources.empty()) co_return std::nullopt;
+  if (resources.empty() || transaction->abort_reason()) co_return std::nullopt;
   Kind kind{resources, transaction->isolation()};
   std::ranges::sort(kind.first);
 
@@ -50,11 +51,16 @@ Task<std::optional<Completion>> Batcher::take_part(std::shared_ptr<Transaction> 
     if (line->waiting.size() >= line->expected) line->gathered.set();
   }
 
-  // No batch commits a member that has been aborted, so such a one need not wait.
+  // No batch commits a member that has been aborted, so such a one need not wait for its verdict.
   co_await wait({.event = &member->settled, .interrupt = &transaction->aborted()});
-  if (!member->settled.is_set()) co_return std::nullopt;
-  precedence = std::move(member->precedence);
-  co_return std::move(member->completion);
+  std::optional<Completion> completion;
+  if (member->settled.is_set()) {
+    precedence = std::move(member->precedence);
+    completion = std::move(member->completion);
+  }
+  if (!completion && is_a<TimedOut>(transaction->abort_reason()))
+    co_await transaction->learn_outage_from_batch();
+  co_return completion;
 }
 
 const std::shared_ptr<Batcher::Line>& Batcher::line_for(Kind kind, Deadline now) {

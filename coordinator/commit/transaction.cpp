@@ -53,6 +53,7 @@ class Transaction::Closer {
 
     std::unique_lock lock{transaction_.mutex_};
     const std::shared_ptr<const CommitContext> context = std::move(transaction_.context_);
+    const std::shared_ptr<Transaction> recalled = std::move(transaction_.recalled_batch_);
     transaction_.phase_ = Phase::over;
     if (const std::shared_ptr<Transaction> batch = std::move(transaction_.batch_)) recall(*batch);
     if (transaction_.id_) {
@@ -64,6 +65,7 @@ class Transaction::Closer {
     for (std::size_t i = turns_.size(); i < branches_.size(); ++i) transaction_.drop_if_over(*branches_[i]);
     // Only now, because recovery passes over a transaction that is still live.
     if (needs_recovery) context->recoverer.wake();
+    if (transaction_.ended_) transaction_.ended_->set();
   }
 
   [[nodiscard]] const std::vector<Enlisted*>& branches() const { return branches_; }
@@ -96,6 +98,7 @@ Transaction::Transaction(std::shared_ptr<const CommitContext> context, const Opt
              options.batch && kind == Kind::usual && !read_only_ ? context->options.max_batch_bytes : 0),
       context_(std::move(context)) {
   if (context_->options.listener) began_at_ = Deadline::clock::now();
+  if (kind == Kind::batch) ended_.emplace();
 }
 
 const TransactionId& Transaction::id() {
@@ -104,7 +107,7 @@ const TransactionId& Transaction::id() {
 }
 
 const TransactionId& Transaction::id_locked() {
-  if (!id_) id_ = context_->live.enter(weak_from_this());
+  if (!id_) id_ = context_->live.enter(weak_from_this(), kind_ == Kind::batch);
   return *id_;
 }
 
@@ -196,6 +199,17 @@ void Transaction::alight(bool may_have_committed) {
   if (reason) abort(reason);
 }
 
+Task<> Transaction::learn_outage_from_batch() {
+  std::unique_lock lock{mutex_};
+  const std::shared_ptr<Transaction> batch = recalled_batch_;
+  lock.unlock();
+  // To get no turn is like getting no connection: it is no fault of the work.
+  if (!batch || !batch->ended_) co_return note_outage(Outage::down);
+  const Event ended = *batch->ended_;
+  co_await wait({.event = &ended, .deadline = after(patience_with_databases)});
+  note_outage(ended.is_set() ? batch->outage_.load() : Outage::down);
+}
+
 Task<std::optional<Cause>> Transaction::failure() {
   for (Enlisted* enlisted : branches()) {
     const Semaphore::Permit turn = co_await enlisted->turn.acquire();
@@ -276,6 +290,7 @@ bool Transaction::abort(const std::exception_ptr& reason) {
     return false;
   }
   abort_reason_ = reason;
+  recalled_batch_ = batch_;
   if (aborted_) aborted_->set();
   if (branches_.empty()) return true;
   ++context_->gate.aborting_transactions;

@@ -63,6 +63,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   [[nodiscard]] bool board(std::shared_ptr<Transaction> batch);
   /// That batch has ended. Unless it may have committed this one, an abort that came too late for it counts.
   void alight(bool may_have_committed);
+  /// For one that was aborted while it waited for a batch. Only that batch's rollback shows an outage.
+  Task<> learn_outage_from_batch();
 
   /// The first error that keeps a branch from committing.
   Task<std::optional<Cause>> failure();
@@ -143,7 +145,9 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   std::optional<Event> aborted_;
   std::exception_ptr abort_reason_;
   std::shared_ptr<Transaction> batch_;
+  std::shared_ptr<Transaction> recalled_batch_;  // The one that its abort has aborted.
   std::exception_ptr late_abort_reason_;
+  std::optional<Event> ended_;  // Only a batch has it.
 };
 
 }  // namespace troth::detail

@@ -39,14 +39,17 @@ std::string utc(std::chrono::system_clock::time_point moment) {
 
 std::string next_step(const TransactionReport& transaction, const Report& report) {
   const std::string& id = transaction.id;
-  const std::string by_hand =
-      "see how its other branches ended, then troth resolve " + id + " --commit or --rollback";
+  const std::optional<TransactionId> parsed = parse_transaction_id(id);
+  const char* caution =
+      parsed && parsed->is_a_batch() ? " (it is a batch, so no row has its id: compare the data)" : "";
+  const std::string by_hand = std::string{"see how its other branches ended"} + caution +
+                              ", then troth resolve " + id + " --commit or --rollback";
   const auto lost = std::ranges::find(transaction.branches, BranchState::unknown, &BranchReport::state);
   switch (transaction.verdict) {
     case Verdict::heuristic: return "repair the data, then troth forget " + id;
     case Verdict::unknown_run:
-      return parse_transaction_id(id) ? "recover with its own journal. If that is lost, " + by_hand
-                                      : "use the troth of the later release";
+      return parsed ? "recover with its own journal. If that is lost, " + by_hand
+                    : "use the troth of the later release";
     case Verdict::uncertain:
       return report.is_a_copy ? "troth confirm-move, if the journal was moved. If it is a backup, " + by_hand
                               : by_hand;

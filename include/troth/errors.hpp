@@ -84,15 +84,24 @@ struct Cause {
 /// A transaction did not simply commit. The derived class says how it ended.
 class OutcomeError : public Error {
  public:
-  OutcomeError(const std::string& message, std::string transaction, Cause cause)
-      : Error(message), transaction_(std::move(transaction)), cause_(std::move(cause)) {}
+  OutcomeError(const std::string& message, std::string transaction, Cause cause, std::string member = {})
+      : Error(message),
+        transaction_(std::move(transaction)),
+        member_(std::move(member)),
+        cause_(std::move(cause)) {}
 
-  /// The transaction's id, as logs and `troth status` print it.
+  /// The transaction's id, as logs and `troth status` print it. For a member of a batch that is in doubt or
+  /// heuristic, that is the batch's.
   [[nodiscard]] const std::string& transaction() const noexcept { return transaction_; }
+  /// The id that Scope::id gave to its body, in a batch too.
+  [[nodiscard]] const std::string& own_transaction() const noexcept {
+    return member_.empty() ? transaction_ : member_;
+  }
   [[nodiscard]] const Cause& cause() const noexcept { return cause_; }
 
  private:
   std::string transaction_;
+  std::string member_;
   Cause cause_;
 };
 

@@ -1,4 +1,5 @@
 #include "tests/batches/crowd.hpp"
+#include "tests/support/relay.hpp"
 
 #include <future>
 
@@ -113,6 +114,31 @@ TEST_CASE_METHOD(LockedSeat, "a member that times out before the commit point is
   CHECK(sql("SELECT taken FROM seats ORDER BY id") == Strings{"11", "1"});
 }
 
+TEST_CASE_METHOD(LockedSeat, "a member's timeout says whether a resource was down", "[batches][outage]") {
+  lock_a_seat(GENERATE(Dialect::postgres, Dialect::mariadb));
+  test::Relay relay{db_m ? db_m->server.port() : db_a.server.port()};
+  if (db_m) manager().add<MariaDb>("host", db_m->url_through(relay.port()));
+  if (!db_m) manager().add<Postgres>("host", db_a.url_through(relay.port()));
+  const auto outage_of = [&](const test::Caller& caller) {
+    REQUIRE(runs_until([&] { return caller.has_ended; }));
+    return thrown<TimedOut>([&] { std::rethrow_exception(caller.error); }).cause().outage;
+  };
+  close_gate();
+  CHECK(outage_of(arrive(take(1, 1), 100ms)) == Outage::down);  // It had no turn.
+
+  const bool is_silent = GENERATE(false, true);
+  if (is_silent) relay.at("UPDATE seats", test::Relay::Fault::go_silent);
+  const test::Caller& member = arrive(take(0, 2), 2s);
+  arrive({key(3)});
+  open_gate();
+  CHECK(outage_of(member) == (is_silent ? Outage::down : Outage::none));
+  relay.set_silent(false);
+  relay.retarget(db_m ? db_m->server.port() : db_a.server.port());
+  free_the_seat();
+  CHECK(final_outcomes().back() == "committed");
+  close();
+}
+
 TEST_CASE_METHOD(Crowd, "a member that is cancelled after the commit point has committed, if its batch has",
                  "[batches][B4]") {
   const bool is_refused = GENERATE(false, true);
@@ -175,6 +201,7 @@ TEST_CASE_METHOD(Crowd, "the id in a member's doubt finds its batch", "[batches]
   CHECK(as_one_batch({{on_a, key(1)}, {key(2)}, {no_row}}) == Strings{"in doubt", "in doubt", "host: rows"});
   const auto doubt = thrown<InDoubt>([&] { std::rethrow_exception(callers[2].error); });
   CHECK(doubt.transaction() == batches->attempts().back().id);
+  CHECK(doubt.own_transaction() == callers[2].id);
   CHECK_THAT(doubt.what(), Contains(callers[2].id) && Contains(doubt.transaction()));
   CHECK_THAT(log.text(), Contains("ran the calls of " + callers[1].id + " " + callers[2].id + "\n"));
 
@@ -184,6 +211,24 @@ TEST_CASE_METHOD(Crowd, "the id in a member's doubt finds its batch", "[batches]
   CHECK(command({"recover"}).status == 0);
   CHECK(db_a.keys() == Keys{1});
   CHECK(db_b.keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(Crowd, "a batch is known for one when its journal is lost", "[batches][B6]") {
+  options.background_recovery = false;
+  journal().after_decision = [](const Decision&) { throw ResourceError{"the disk is silent"}; };
+  CHECK(as_one_batch({{{"host", "INSERT INTO keys VALUES (1)"}}, {key(2)}}) == Strings(2, "in doubt"));
+  const std::string batch = batches->attempts().back().id;
+  close();
+  std::filesystem::remove_all(folder / "journal");
+  open();
+  close();
+
+  config("[resources.host]\ntype = 'postgres'\nurl = '" + url_a + "'\n");
+  CHECK(eventually([&] { return Contains("unknown run").match(command({"status"}).out); }));
+  CHECK_THAT(command({"status"}).out, Contains("a batch") && Contains("no row has its id"));
+  CHECK(command({"resolve", batch, "--commit", "--yes"}).status == 0);
+  CHECK(db_a.keys() == Keys{1});
+  CHECK(db_b.keys() == Keys{2});
 }
 
 TEST_CASE_METHOD(Crowd, "members go on alone when their batch loses its connection", "[batches]") {
