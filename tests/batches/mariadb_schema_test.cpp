@@ -1,4 +1,4 @@
-// What a schema can do to members that share a transaction.
+// What a MariaDB or MySQL schema can do to members that share a transaction.
 
 #include "tests/batches/crowd.hpp"
 #include "tests/support/relay.hpp"
@@ -13,106 +13,6 @@ namespace {
 Call item(int id) { return {"host", "INSERT INTO items VALUES (?)", {id}}; }
 
 }  // namespace
-
-TEST_CASE_METHOD(Crowd, "a deferred trigger runs as it does at a commit", "[batches][B2]") {
-  db_b.sql(R"(
-    CREATE TABLE orders (amount int); CREATE TABLE heads (amount int); CREATE TABLE lines (amount int);
-    CREATE FUNCTION post() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-      INSERT INTO heads VALUES (NEW.amount); INSERT INTO lines VALUES (NEW.amount); RETURN NULL; END $$;
-    CREATE FUNCTION cap() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-      IF (SELECT sum(amount) FROM lines) > 100 THEN RAISE 'over the limit'; END IF; RETURN NULL; END $$;
-    CREATE CONSTRAINT TRIGGER post AFTER INSERT ON orders INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION post();
-    CREATE CONSTRAINT TRIGGER cap AFTER INSERT ON heads INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION cap())");
-  const auto order = [](int amount) {
-    return std::vector<Call>{{"b", "INSERT INTO orders VALUES (?)", {amount}}};
-  };
-  CHECK(as_one_batch({order(60), order(60), order(-50), order(60)}) ==
-        Strings{"committed", "b: P0001", "committed", "committed"});
-  CHECK(db_b.sql("SELECT sum(amount) FROM lines") == Strings{"70"});
-}
-
-TEST_CASE_METHOD(Crowd, "a foreign server checks each member by itself", "[batches][B2]") {
-  db_a.sql("CREATE TABLE children (parent int REFERENCES keys INITIALLY DEFERRED)");
-  db_b.sql(
-      "CREATE EXTENSION postgres_fdw; CREATE SCHEMA far;"
-      "CREATE SERVER far FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '" +
-      std::to_string(db_a.server.port()) + "', dbname '" + db_a.name +
-      "'); CREATE USER MAPPING FOR postgres SERVER far OPTIONS (user 'postgres');"
-      "IMPORT FOREIGN SCHEMA public FROM SERVER far INTO far");
-  const Strings told = as_one_batch({{key(1)},
-                                     {{"b", "INSERT INTO far.children VALUES (2)"}},
-                                     {{"b", "INSERT INTO far.keys VALUES (2)"}},
-                                     {key(3)}});
-  CHECK(told == Strings{"committed", "heuristic", "committed", "committed"});
-  CHECK(db_a.sql.count("children") == 0);
-  close();
-}
-
-TEST_CASE_METHOD(Crowd, "an old orphan does not fail the second member that changes it", "[batches][B1]") {
-  db_b.sql(R"(
-    CREATE TABLE children (parent int, hits int); INSERT INTO children VALUES (9, 0);
-    ALTER TABLE children ADD FOREIGN KEY (parent) REFERENCES keys NOT VALID;
-    CREATE FUNCTION hit() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-      UPDATE children SET hits = hits + 1; EXCEPTION WHEN foreign_key_violation THEN NULL; END $$)");
-  const auto [text, is_hidden] =
-      GENERATE(table<std::string, bool>({{"UPDATE children SET hits = hits + 1", false},
-                                         {"UPDATE children SET hits = hits + 1", true},
-                                         {"SELECT hit()", false}}));
-  CAPTURE(text, is_hidden);
-  // As after a load with session_replication_role set to replica.
-  if (is_hidden) db_b.sql("UPDATE pg_constraint SET convalidated = true WHERE NOT convalidated");
-  const std::vector<Call> hit{{"b", text}};
-  CHECK(as_one_batch({hit, hit, {{"b", "INSERT INTO children VALUES (8, 0)"}}, hit}) ==
-        Strings{"committed", "committed", "b: 23503", "committed"});
-  CHECK(db_b.sql("SELECT hits FROM children") == Strings{"3"});
-}
-
-TEST_CASE_METHOD(Crowd, "members see each other through two resources on one database", "[batches]") {
-  resources = {"host", "a", "b"};
-  CHECK(as_one_batch({{{"host", "INSERT INTO keys VALUES (1)"}}, {{"a", "DELETE FROM keys", {}, Rows{1}}}}) ==
-        Strings(2, "committed"));
-}
-
-TEST_CASE_METHOD(Crowd, "a temporary table's constraint is deferred in any member", "[batches][B2]") {
-  const std::string handler = GENERATE("RAISE", "RETURN 0", "RAISE 'no swap'");
-  CAPTURE(handler);
-  db_b.sql(
-      "CREATE FUNCTION swap() RETURNS int LANGUAGE plpgsql AS $$ BEGIN"
-      " CREATE TEMP TABLE pair (id int UNIQUE INITIALLY DEFERRED) ON COMMIT DROP;"
-      " BEGIN INSERT INTO pair VALUES (1), (1); DELETE FROM pair; RETURN 2;"
-      " EXCEPTION WHEN OTHERS THEN " +
-      handler + "; END; END $$");
-  CHECK(as_one_batch({{key(1)}, {{"b", "INSERT INTO keys VALUES (swap())"}}}) == Strings(2, "committed"));
-  CHECK(db_b.keys() == Keys{1, 2});
-}
-
-TEST_CASE_METHOD(Crowd, "a member that turns read-only leaves the next one free to write", "[batches][B5]") {
-  db_b.sql(R"(
-    CREATE FUNCTION refrain() RETURNS void LANGUAGE plpgsql AS 'BEGIN SET LOCAL transaction_read_only = on; END';
-    CREATE FUNCTION put() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-      INSERT INTO keys VALUES (2); EXCEPTION WHEN OTHERS THEN NULL; END $$)");
-  CHECK(as_one_batch({{key(1), {"b", "SELECT refrain()"}}, {{"b", "SELECT put()"}}}) ==
-        Strings(2, "committed"));
-  CHECK(db_b.keys() == Keys{1, 2});
-}
-
-TEST_CASE_METHOD(Crowd, "a cursor that a member holds is run by its commit", "[batches]") {
-  db_b.sql(R"(
-    CREATE FUNCTION put() RETURNS int LANGUAGE sql AS 'INSERT INTO keys VALUES (2) RETURNING 1';
-    CREATE FUNCTION hold() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-      EXECUTE 'DECLARE later CURSOR WITH HOLD FOR SELECT put()'; END $$)");
-  CHECK(as_one_batch({{key(1)}, {{"b", "SELECT hold()"}}}) == Strings(2, "committed"));
-  CHECK(db_b.keys() == Keys{1, 2});
-}
-
-TEST_CASE_METHOD(Crowd, "what a column's default sets does not reach the next member", "[batches][B5]") {
-  db_b.sql(
-      "CREATE TABLE notes (seen text DEFAULT current_setting('work_mem'),"
-      " made text DEFAULT set_config('work_mem', '77MB', true), id int)");
-  const std::vector<Call> note{{"b", "INSERT INTO notes (id) VALUES (?)", {1}}};
-  for (int i = 0; i < 5; ++i) CHECK(as_one_batch({note, note}) == Strings(2, "committed"));
-  CHECK(db_b.sql("SELECT DISTINCT seen FROM notes") == db_b.sql("SHOW work_mem"));
-}
 
 TEST_CASE_METHOD(Crowd, "what a MariaDB trigger sets before it fails reaches no other member",
                  "[batches][B5]") {
@@ -221,16 +121,6 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
     CHECK(as_one_batch({{hit(1), slow}, {item(1)}}) == Strings{"illegal", "committed"});
     CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
   }
-  SECTION("by a statement that fails, before one that would be cut short") {
-    options.batch_patience = 1s;
-    sql("INSERT INTO items VALUES (5); CREATE TABLE slow (k int);"
-        "CREATE TRIGGER hit BEFORE INSERT ON items FOR EACH ROW UPDATE " +
-        table + " SET hits = hits + 1");
-    // Only a statement that is already prepared is sent before the reply to the last.
-    const auto sleep = [](int ms) { return Call{"host", "INSERT INTO slow SELECT SLEEP(? / 1000)", {ms}}; };
-    CHECK(as_one_batch({{sleep(0), item(5), sleep(1500)}, {key(1)}}) == Strings{"illegal", "committed"});
-    CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
-  }
   SECTION("before a look at it that is lost") {
     test::Relay relay{db_m->server.port()};
     manager().add<MariaDb>("host", db_m->url_through(relay.port()));
@@ -242,8 +132,26 @@ TEST_CASE_METHOD(Crowd, "a write that cannot be undone is made once, and fails o
   sql("DROP TABLE " + table);
 }
 
+// By default, MySQL 9 refuses a statement that opens both kinds of table.
+TEST_CASE_METHOD(Crowd, "a failed statement's lasting write is found before the next is cut short",
+                 "[batches][only_mariadb]") {
+  choose(Dialect::mariadb);
+  options.batch_patience = 1s;
+  const test::MariaDatabase elsewhere;
+  const std::string table = elsewhere.name + ".lasting";
+  sql("CREATE TABLE " + table + " (hits int) ENGINE = MyISAM; INSERT INTO " + table +
+      " VALUES (0); INSERT INTO items VALUES (5); CREATE TABLE slow (k int);"
+      "CREATE TRIGGER hit BEFORE INSERT ON items FOR EACH ROW UPDATE " +
+      table + " SET hits = hits + 1");
+  // Only a statement that is already prepared is sent before the reply to the last.
+  const auto sleep = [](int ms) { return Call{"host", "INSERT INTO slow SELECT SLEEP(? / 1000)", {ms}}; };
+  CHECK(as_one_batch({{sleep(0), item(5), sleep(1500)}, {key(1)}}) == Strings{"illegal", "committed"});
+  CHECK(sql("SELECT hits FROM " + table) == Strings{"1"});
+  sql("DROP TABLE " + table);
+}
+
 TEST_CASE_METHOD(Crowd, "a member that opens a lasting table and leaves it alone is not blamed",
-                 "[batches]") {
+                 "[batches][only_mariadb]") {
   choose(Dialect::mariadb);
   const test::MariaDatabase elsewhere;
   const std::string lasting = elsewhere.name + ".lasting";
@@ -252,7 +160,7 @@ TEST_CASE_METHOD(Crowd, "a member that opens a lasting table and leaves it alone
       " VALUES (0); END IF");
   SECTION("after another's read that rules out savepoints") {
     const std::string rates = elsewhere.name + ".rates";
-    sql("CREATE TABLE " + rates + " (id int) ENGINE = " + test::either("Aria", "MyISAM"));
+    sql("CREATE TABLE " + rates + " (id int) ENGINE = Aria");
     CHECK(as_one_batch({{{"host", "INSERT INTO notes SELECT count(*) FROM " + rates}}, {item(1)}}) ==
           Strings(2, "committed"));
     sql("DROP TABLE " + rates);
