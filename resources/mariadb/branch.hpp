@@ -56,7 +56,7 @@ class MariaDbBranch final : public sql::Branch {
 
   Server& server_;
   Exchange exchange_{tenure_};
-  Writes writes_{tenure_};
+  Writes writes_{tenure_, server_.lasting_openings()};
   TwoPhase two_phase_{server_, tenure_, exchange_, writes_};
   std::exception_ptr lasting_write_;  // If the rollback has shown one.
   std::unique_ptr<Trial> trial_;      // In a batch.

@@ -92,6 +92,7 @@ Task<bool> Server::may_have(std::string search, RecentAnswer& known) {
 
 Task<bool> Server::has_tables_unfit_for_batches(bool is_mysql) {
   constexpr Duration max_age{10'000};
+  if (lasting_openings_.within(std::chrono::hours{1}).has_value()) co_return true;
   if (const std::optional<bool> recent = has_unfit_tables_.within(max_age)) co_return *recent;
   std::string search = search_for::any_full_text_index(is_mysql);
   const Answer index = co_await ask(std::move(search), code::no_privilege);

@@ -36,8 +36,10 @@ class Server final : public sql::Server {
   Task<bool> may_drop_a_detached_branch(bool copies_online, Duration max_age);
 
   /// Whether its own database has a table whose engine cannot roll back, or a FULLTEXT index, in which a
-  /// trigger or a view would miss the rows of earlier members. An answer serves for ten seconds.
+  /// trigger or a view would miss the rows of earlier members. An answer serves for ten seconds. A table
+  /// with no transactions in another database counts for an hour after a transaction has opened it.
   Task<bool> has_tables_unfit_for_batches(bool is_mysql);
+  [[nodiscard]] RecentAnswer& lasting_openings() { return lasting_openings_; }
 
   struct Answer : Reply {
     Identity identity;
@@ -76,6 +78,7 @@ class Server final : public sql::Server {
   Identity scanned_;
   RecentAnswer has_partitions_;
   RecentAnswer has_unfit_tables_;
+  RecentAnswer lasting_openings_;
   std::map<std::string, Deadline> detached_since_;  // The branches of dead runs, as of the latest scan.
 };
 

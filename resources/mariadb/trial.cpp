@@ -21,8 +21,11 @@ bool Trial::must_learn_zone() const {
 }
 
 bool Trial::goes_by_itself(const Part& share) const {
-  return std::ranges::any_of(share.statements,
-                             [&](const auto& each) { return !share.is_kept || may_last(each.first); });
+  return may_last(share) || (!share.is_kept && !share.statements.empty());
+}
+
+bool Trial::may_last(const Part& share) const {
+  return std::ranges::any_of(share.statements, [&](const auto& each) { return may_last(each.first); });
 }
 
 bool Trial::may_last(const Statement& statement) const {
@@ -116,6 +119,9 @@ Task<std::vector<BatchFinding>> Trial::run(Duration patience) {
   bool can_go_on = true;
   bool can_tell_whose = true;
   for (auto first = shares_.begin(); can_go_on && first != shares_.end();) {
+    // A lasting write must not come of work that is known to roll back.
+    const auto dooms = [](const Part& share) { return share.is_kept && share.finding.error; };
+    if (may_last(*first) && std::any_of(shares_.begin(), first, dooms)) break;
     const bool is_by_itself = goes_by_itself(*first);
     const auto last = is_by_itself ? first + 1 : std::find_if(first, shares_.end(), [&](const Part& share) {
       return goes_by_itself(share);

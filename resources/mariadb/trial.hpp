@@ -46,6 +46,7 @@ class Trial {
   [[nodiscard]] bool goes_by_itself(const Part& share) const;
   /// Whether it may write to a table that has no transactions.
   [[nodiscard]] bool may_last(const Statement& statement) const;
+  [[nodiscard]] bool may_last(const Part& share) const;
   /// These say whether the branch can go on.
   Task<bool> send(std::span<Part> shares, Duration patience);
   Task<bool> send_with_care(Part& share, Duration patience);

@@ -70,6 +70,7 @@ Task<std::exception_ptr> Writes::found_by(Reply rollback) {
 /// Says whether the server has reported any since the last call.
 bool Writes::note_flags() {
   const Flags flags = connection().take_flags();
+  if (flags.opened_a_lasting_table) openings_.keep(true, Deadline::clock::now());
   opened_a_lasting_table_ |= flags.opened_a_lasting_table;
   read_a_lasting_table_ |= flags.read_a_lasting_table;
   wrote_ |= flags.wrote;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "resources/mariadb/connection.hpp"
+#include "resources/mariadb/recent_answer.hpp"
 #include "resources/mariadb/sql_text.hpp"
 #include "resources/sql/tenure.hpp"
 
@@ -10,7 +11,8 @@ namespace troth::mariadb {
 /// cannot roll back. That dooms the branch.
 class Writes {
  public:
-  explicit Writes(sql::Tenure& tenure) : tenure_(tenure) {}
+  /// `openings` is told of each time that a transaction opens such a table to write.
+  Writes(sql::Tenure& tenure, RecentAnswer& openings) : tenure_(tenure), openings_(openings) {}
 
   /// Takes in what the text of a statement shows, before it is sent.
   void expect(const Reading& reading);
@@ -38,6 +40,7 @@ class Writes {
   [[nodiscard]] std::exception_ptr lasting_write(bool is_certain = true) const;
 
   sql::Tenure& tenure_;
+  RecentAnswer& openings_;
   bool wrote_ = false;
   bool has_temporary_table_ = false;
   bool goes_by_flags_ = false;           // The latest check for a lasting write could set no savepoint.

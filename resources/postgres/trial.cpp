@@ -164,8 +164,10 @@ BatchFinding Trial::finding_for(const Part& share, const std::vector<Request>& r
       server_.catalog_facts().set(std::nullopt);
       return {FindingKind::must_leave};
     }
-    // See CatalogFacts::may_have_orphans. It is a verdict only once the work before it has committed.
-    if (share.follows_work && !reply.ok() && reply.sqlstate() == "23503") return {FindingKind::untried};
+    // See CatalogFacts::may_have_orphans. A load can leave one under a valid key too, and code can give that
+    // error another name. So it is a verdict only once the work before it has committed.
+    if (share.follows_work && !reply.ok() && (is_from_code || reply.sqlstate() == "23503"))
+      return {FindingKind::untried};
     const std::optional<std::size_t> rows = is_the_users ? step++->rows : std::nullopt;
     if (std::exception_ptr flaw =
             flaw_in(connection(), reply, requests[place].statement.sql, is_the_users, rows))

@@ -182,3 +182,26 @@ TEST_CASE_METHOD(Crowd, "a member that opens a lasting table and leaves it alone
   CHECK(db_m->keys() == Keys{1});
   sql("DROP TABLE " + lasting);
 }
+
+TEST_CASE_METHOD(Crowd, "the work of a member that fails sets off no lasting write of a later one",
+                 "[batches][B1][only_mariadb]") {
+  choose(Dialect::mariadb);
+  const test::MariaDatabase elsewhere;
+  const std::string alerts = elsewhere.name + ".alerts";
+  sql("CREATE TABLE " + alerts + " (id int) ENGINE = MyISAM; CREATE TABLE notes (id int);" +
+      "CREATE TRIGGER alert BEFORE INSERT ON items FOR EACH ROW IF EXISTS (SELECT 1 FROM notes) THEN"
+      " INSERT INTO " +
+      alerts + " VALUES (0); END IF");
+  const std::string failing = GENERATE("host", "b");
+  // A failure on another resource shows too late, so there the statement must be known from before.
+  if (failing == "b") {
+    Database& database = host();
+    manager().run([&](Scope& tx) { tx.on(database).exec("INSERT INTO items VALUES (0)"); });
+  }
+  const Call no_row{
+      failing, failing == "b" ? "DELETE FROM keys" : "DELETE FROM notes WHERE id = 0", {}, Rows{1}};
+  CHECK(as_one_batch({{{"host", "INSERT INTO notes VALUES (1)"}, no_row}, {item(1)}}) ==
+        Strings{failing + ": rows", "committed"});
+  CHECK(count(alerts) == 0);
+  sql("DROP TABLE " + alerts);
+}

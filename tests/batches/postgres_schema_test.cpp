@@ -42,19 +42,20 @@ TEST_CASE_METHOD(Crowd, "a foreign server checks each member by itself", "[batch
 }
 
 TEST_CASE_METHOD(Crowd, "an old orphan does not fail the second member that changes it", "[batches][B1]") {
-  db_b.sql(R"(
-    CREATE TABLE children (parent int, hits int); INSERT INTO children VALUES (9, 0);
-    ALTER TABLE children ADD FOREIGN KEY (parent) REFERENCES keys NOT VALID;
-    CREATE FUNCTION hit() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
-      UPDATE children SET hits = hits + 1; EXCEPTION WHEN foreign_key_violation THEN NULL; END $$)");
-  const auto [text, is_hidden] =
-      GENERATE(table<std::string, bool>({{"UPDATE children SET hits = hits + 1", false},
-                                         {"UPDATE children SET hits = hits + 1", true},
-                                         {"SELECT hit()", false}}));
-  CAPTURE(text, is_hidden);
+  const auto [handler, is_marked] = GENERATE(
+      table<std::string, bool>({{"", true}, {"", false}, {"NULL", true}, {"RAISE 'no parent'", false}}));
+  CAPTURE(handler, is_marked);
+  const std::string update = "UPDATE children SET hits = hits + 1";
+  db_b.sql(
+      "CREATE TABLE children (parent int, hits int); INSERT INTO children VALUES (9, 0);"
+      "ALTER TABLE children ADD FOREIGN KEY (parent) REFERENCES keys NOT VALID");
+  if (!handler.empty()) {
+    db_b.sql("CREATE FUNCTION hit() RETURNS void LANGUAGE plpgsql AS $$ BEGIN " + update +
+             "; EXCEPTION WHEN foreign_key_violation THEN " + handler + "; END $$");
+  }
   // As after a load with session_replication_role set to replica.
-  if (is_hidden) db_b.sql("UPDATE pg_constraint SET convalidated = true WHERE NOT convalidated");
-  const std::vector<Call> hit{{"b", text}};
+  if (!is_marked) db_b.sql("UPDATE pg_constraint SET convalidated = true WHERE NOT convalidated");
+  const std::vector<Call> hit{{"b", handler.empty() ? update : "SELECT hit()"}};
   CHECK(as_one_batch({hit, hit, {{"b", "INSERT INTO children VALUES (8, 0)"}}, hit}) ==
         Strings{"committed", "committed", "b: 23503", "committed"});
   CHECK(db_b.sql("SELECT hits FROM children") == Strings{"3"});
