@@ -13,7 +13,6 @@ namespace {
 constexpr std::string_view family = "troth";
 constexpr std::string_view format_tag = "troth1:";
 constexpr std::size_t max_label = 16;  // The tag, a run, a sequence number and two dashes take 45 of 64.
-constexpr std::string_view batch_mark = "__batch";
 constexpr std::size_t longest_id = max_label + 38;
 constexpr std::size_t max_branch = 64;
 constexpr std::size_t max_plain_branch = 40;
@@ -77,12 +76,6 @@ std::optional<RunId> parse_run_id(std::string_view text) {
   if (!number || to_string(RunId{*number}) != text) return std::nullopt;
   return RunId{*number};
 }
-
-std::string TransactionId::batch_label_for(std::string_view manager_name) {
-  return plain_prefix(manager_name, max_label - batch_mark.size()).append(batch_mark);
-}
-
-bool TransactionId::is_a_batch() const { return label.ends_with(batch_mark); }
 
 std::string TransactionId::label_for(std::string_view manager_name) {
   return plain_prefix(manager_name, max_label);

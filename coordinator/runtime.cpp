@@ -1,5 +1,6 @@
 #include "coordinator/runtime.hpp"
 
+#include "base/batch_label.hpp"
 #include "coordinator/commit/causes.hpp"
 #include "coordinator/commit/transaction.hpp"
 #include "coordinator/control/server.hpp"
@@ -44,7 +45,7 @@ std::unique_ptr<Journal> checked(std::unique_ptr<Journal> journal) {
 Runtime::Runtime(ManagerOptions options, std::unique_ptr<Journal> journal)
     : options_(checked(std::move(options))),
       log_(options_.logger),
-      live_(detail::random_run_id(), TransactionId::label_for(options_.name)),
+      live_(detail::random_run_id(), detail::usual_label_for(options_.name)),
       journal_(checked(std::move(journal))) {
   keeper_.start(options_, background_);
   background_.spawn(alarms_.keep_watch());

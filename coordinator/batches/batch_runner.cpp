@@ -17,6 +17,8 @@ Task<> BatchRunner::run() {
     const auto batch = std::make_shared<Transaction>(context, options, Transaction::Kind::batch, nullptr);
     const Places& places =
         protocol_.begin_attempt([&](std::size_t i) { return members_[i]->transaction->board(batch); });
+    if (const auto kept = std::ranges::find(places, true, &Batch::Place::is_kept); kept != places.end())
+      batch->name_after(members_[kept->member]->transaction->id());
     if (!places.empty()) {
       const Batch::End end = co_await attempt(*batch, places);
       protocol_.end_attempt(end);

@@ -9,11 +9,10 @@ void LiveSet::change_run(RunId run) {
   former_runs_.push_back(run_.exchange(run));
 }
 
-TransactionId LiveSet::enter(std::weak_ptr<Transaction> transaction, bool is_a_batch) {
+TransactionId LiveSet::enter(std::weak_ptr<Transaction> transaction) {
   // The number is taken under the lock, so a snapshot has it either as running or as yet to come.
   const std::lock_guard lock{mutex_};
   TransactionId id = spare_id();
-  if (is_a_batch) id.label = TransactionId::batch_label_for(label_);
   running_.emplace(id.sequence, Entry{id.run, std::move(transaction)});
   return id;
 }

@@ -26,7 +26,7 @@ class LiveSet {
   /// Later transactions get this run. The numbers go on.
   void change_run(RunId run);
 
-  [[nodiscard]] TransactionId enter(std::weak_ptr<Transaction> transaction, bool is_a_batch);
+  [[nodiscard]] TransactionId enter(std::weak_ptr<Transaction> transaction);
   void leave(const TransactionId& id);
 
   /// An id for a transaction that has ended without a branch.

@@ -1,5 +1,6 @@
 #include "coordinator/commit/transaction.hpp"
 
+#include "base/batch_label.hpp"
 #include "coordinator/commit/causes.hpp"
 #include "coordinator/commit/committer.hpp"
 
@@ -107,8 +108,15 @@ const TransactionId& Transaction::id() {
 }
 
 const TransactionId& Transaction::id_locked() {
-  if (!id_) id_ = context_->live.enter(weak_from_this(), kind_ == Kind::batch);
+  if (id_) return *id_;
+  id_ = context_->live.enter(weak_from_this());
+  if (kind_ == Kind::batch) id_->label = batch_label(*id_, namesake_ ? &*namesake_ : nullptr);
   return *id_;
+}
+
+void Transaction::name_after(TransactionId member) {
+  const std::lock_guard lock{mutex_};
+  namesake_ = std::move(member);
 }
 
 std::string Transaction::title() {

@@ -39,6 +39,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
               std::shared_ptr<Transaction> suspended);
 
   [[nodiscard]] const TransactionId& id();
+  /// For a batch, before its first branch: a member that commits if it does. See batch_label.hpp.
+  void name_after(TransactionId member);
   [[nodiscard]] const std::string& name() const { return name_; }
   [[nodiscard]] Isolation isolation() const { return isolation_; }
   [[nodiscard]] bool read_only() const { return read_only_; }
@@ -147,7 +149,9 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   std::shared_ptr<Transaction> batch_;
   std::shared_ptr<Transaction> recalled_batch_;  // The one that its abort has aborted.
   std::exception_ptr late_abort_reason_;
-  std::optional<Event> ended_;  // Only a batch has it.
+  // Only a batch has these.
+  std::optional<TransactionId> namesake_;
+  std::optional<Event> ended_;
 };
 
 }  // namespace troth::detail

@@ -1,5 +1,7 @@
 #include "coordinator/control/report_json.hpp"
 
+#include "base/batch_label.hpp"
+
 #include <troth/notebook.hpp>
 
 #include <algorithm>
@@ -37,12 +39,18 @@ std::string utc(std::chrono::system_clock::time_point moment) {
   return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", ::gmtime_r(&seconds, &parts))};
 }
 
+std::string clue_to(const TransactionId& id) {
+  const std::optional<std::uint64_t> member = detail::member_named_by(id);
+  if (!member) return "";
+  const std::string ending = "-" + to_string(id.run) + "-" + std::to_string(*member);
+  return " (no row has a batch's id, so " +
+         (*member == 0 ? "compare the data" : "look for its member's, which ends in " + ending) + ")";
+}
+
 std::string next_step(const TransactionReport& transaction, const Report& report) {
   const std::string& id = transaction.id;
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
-  const char* caution =
-      parsed && parsed->is_a_batch() ? " (it is a batch, so no row has its id: compare the data)" : "";
-  const std::string by_hand = std::string{"see how its other branches ended"} + caution +
+  const std::string by_hand = "see how its other branches ended" + (parsed ? clue_to(*parsed) : "") +
                               ", then troth resolve " + id + " --commit or --rollback";
   const auto lost = std::ranges::find(transaction.branches, BranchState::unknown, &BranchReport::state);
   switch (transaction.verdict) {

@@ -1,5 +1,7 @@
 #include "coordinator/recovery/report.hpp"
 
+#include "base/batch_label.hpp"
+
 #include <troth/text.hpp>
 
 #include <algorithm>
@@ -199,7 +201,7 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
       (entry.report.verdict == Verdict::roll_back && step.decision == nullptr)) {
     entry.report.id = id;
     entry.report.verdict = verdict_of(step.action);
-    if (step.xid && step.xid->transaction.is_a_batch()) entry.report.name = "a batch";
+    if (step.xid && member_named_by(step.xid->transaction)) entry.report.name = "a batch";
   }
   if (step.xid) entry.run = step.xid->transaction.run;
   if (step.branch.since && (!entry.report.since || step.branch.since < entry.report.since)) {

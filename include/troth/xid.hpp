@@ -29,10 +29,6 @@ struct TransactionId {
 
   /// The label for a manager of this name: at most 16 letters, digits and underscores.
   [[nodiscard]] static std::string label_for(std::string_view manager_name);
-  /// The label for its batches. It tells them from other transactions when the journal is lost.
-  [[nodiscard]] static std::string batch_label_for(std::string_view manager_name);
-  /// Whether it is the id of a batch, which no body has seen.
-  [[nodiscard]] bool is_a_batch() const;
 
   friend auto operator<=>(const TransactionId&, const TransactionId&) = default;
 };

@@ -216,7 +216,9 @@ TEST_CASE_METHOD(Crowd, "the id in a member's doubt finds its batch", "[batches]
 TEST_CASE_METHOD(Crowd, "a batch is known for one when its journal is lost", "[batches][B6]") {
   options.background_recovery = false;
   journal().after_decision = [](const Decision&) { throw ResourceError{"the disk is silent"}; };
-  CHECK(as_one_batch({{{"host", "INSERT INTO keys VALUES (1)"}}, {key(2)}}) == Strings(2, "in doubt"));
+  const Call no_row{"host", "DELETE FROM keys WHERE key = 0", {}, Rows{1}};
+  CHECK(as_one_batch({{key(2)}, {no_row}, {{"host", "INSERT INTO keys VALUES (1)"}}}) ==
+        Strings{"in doubt", "host: rows", "in doubt"});
   const std::string batch = batches->attempts().back().id;
   close();
   std::filesystem::remove_all(folder / "journal");
@@ -225,10 +227,22 @@ TEST_CASE_METHOD(Crowd, "a batch is known for one when its journal is lost", "[b
 
   config("[resources.host]\ntype = 'postgres'\nurl = '" + url_a + "'\n");
   CHECK(eventually([&] { return Contains("unknown run").match(command({"status"}).out); }));
-  CHECK_THAT(command({"status"}).out, Contains("a batch") && Contains("no row has its id"));
+  CHECK_THAT(command({"status"}).out,
+             Contains("a batch") && Contains("ends in " + callers[1].id.substr(4) + ")"));
   CHECK(command({"resolve", batch, "--commit", "--yes"}).status == 0);
   CHECK(db_a.keys() == Keys{1});
   CHECK(db_b.keys() == Keys{2});
+}
+
+TEST_CASE_METHOD(test::World, "no manager's name makes its transactions pass for batches", "[batches][B6]") {
+  options.name = GENERATE("etl--b1", "etl___b1", "a_rather_long_name");
+  open();
+  commit(1);
+  const std::string id = strand(2, false);
+  close();
+  config();
+  CHECK_THAT(command({"status"}).out, Contains(id) && !Contains("batch"));
+  CHECK(command({"recover"}).status == 0);
 }
 
 TEST_CASE_METHOD(Crowd, "members go on alone when their batch loses its connection", "[batches]") {

@@ -66,7 +66,8 @@ Json find(const Json& answer, const std::string& wanted) {
   }
   if (matches.empty() || id.empty()) {
     throw IllegalState{"no transaction is known as " + quote(wanted) +
-                       "\nhint: `troth status` lists the unfinished ones. A finished one leaves no record"};
+                       "\nhint: `troth status` lists the unfinished ones. A finished one leaves no record, "
+                       "and a member of a batch is listed only as that batch"};
   }
   if (matches.size() > 1) {
     throw IllegalState{quote(wanted) + " is the start of " + std::to_string(matches.size()) +
