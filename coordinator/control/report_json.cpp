@@ -43,8 +43,8 @@ std::string clue_to(const TransactionId& id) {
   const std::optional<std::uint64_t> member = detail::member_named_by(id);
   if (!member) return "";
   const std::string ending = "-" + to_string(id.run) + "-" + std::to_string(*member);
-  return " (no row has a batch's id, so " +
-         (*member == 0 ? "compare the data" : "look for its member's, which ends in " + ending) + ")";
+  return " (no row has a batch's id" + (*member == 0 ? "" : ", and one member's ends in " + ending) +
+         ": follow \"Resolve a batch by hand\" in the manual)";
 }
 
 std::string next_step(const TransactionReport& transaction, const Report& report) {
