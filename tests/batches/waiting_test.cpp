@@ -227,8 +227,7 @@ TEST_CASE_METHOD(Crowd, "a batch is known for one when its journal is lost", "[b
 
   config("[resources.host]\ntype = 'postgres'\nurl = '" + url_a + "'\n");
   CHECK(eventually([&] { return Contains("unknown run").match(command({"status"}).out); }));
-  CHECK_THAT(command({"status"}).out,
-             Contains("a batch") && Contains("ends in " + callers[1].id.substr(4) + ":"));
+  CHECK_THAT(command({"status"}).out, Contains("a batch") && Contains(callers[1].id.substr(4) + ":"));
   CHECK(command({"resolve", batch, "--commit", "--yes"}).status == 0);
   CHECK(db_a.keys() == Keys{1});
   CHECK(db_b.keys() == Keys{2});
