@@ -1,20 +1,16 @@
 #include "base/batch_label.hpp"
 
-#include <charconv>
+#include "base/xid_parts.hpp"
 
 namespace troth::detail {
 namespace {
 
 constexpr std::string_view batch_mark = "__b";
-constexpr std::size_t label_size = 16;
 
 std::optional<std::uint64_t> distance_in(std::string_view label) {
   const std::size_t mark = label.rfind(batch_mark);
   if (mark == std::string_view::npos) return std::nullopt;
-  label.remove_prefix(mark + batch_mark.size());
-  std::uint64_t distance = 0;
-  const auto [end, error] = std::from_chars(label.data(), label.data() + label.size(), distance);
-  return error == std::errc{} && end == label.data() + label.size() ? std::optional{distance} : std::nullopt;
+  return parse_number(label.substr(mark + batch_mark.size()), 10);
 }
 
 }  // namespace
@@ -22,9 +18,8 @@ std::optional<std::uint64_t> distance_in(std::string_view label) {
 std::string batch_label(const TransactionId& batch, const TransactionId* member) {
   const bool can_name_it = member != nullptr && member->run == batch.run;
   std::string distance = std::to_string(can_name_it ? batch.sequence - member->sequence : 0);
-  if (distance.size() > label_size - batch_mark.size()) distance = "0";
-  return batch.label.substr(0, label_size - batch_mark.size() - distance.size()).append(batch_mark) +
-         distance;
+  if (distance.size() > max_label - batch_mark.size()) distance = "0";
+  return batch.label.substr(0, max_label - batch_mark.size() - distance.size()).append(batch_mark) + distance;
 }
 
 std::optional<std::uint64_t> member_named_by(const TransactionId& id) {
@@ -35,8 +30,8 @@ std::optional<std::uint64_t> member_named_by(const TransactionId& id) {
 
 std::string usual_label_for(std::string_view manager_name) {
   std::string label = TransactionId::label_for(manager_name);
-  if (distance_in(label)) label.erase(label.rfind(batch_mark), 1);
-  return distance_in(label) ? usual_label_for(label) : label;
+  while (distance_in(label)) label.erase(label.rfind(batch_mark), 1);
+  return label;
 }
 
 }  // namespace troth::detail

@@ -1,18 +1,21 @@
+#include "base/xid_parts.hpp"
+
 #include <troth/xid.hpp>
 
 #include <fmt/core.h>
 
 #include <algorithm>
 #include <array>
-#include <charconv>
 #include <random>
 
 namespace troth {
 namespace {
 
+using detail::max_label;
+using detail::parse_number;
+
 constexpr std::string_view family = "troth";
 constexpr std::string_view format_tag = "troth1:";
-constexpr std::size_t max_label = 16;  // The tag, a run, a sequence number and two dashes take 45 of 64.
 constexpr std::size_t longest_id = max_label + 38;
 constexpr std::size_t max_branch = 64;
 constexpr std::size_t max_plain_branch = 40;
@@ -33,13 +36,6 @@ std::uint64_t fingerprint(std::string_view text) {
   std::uint64_t hash = 0xcbf29ce484222325;
   for (const char c : text) hash = (hash ^ static_cast<unsigned char>(c)) * 0x100000001b3;
   return hash;
-}
-
-std::optional<std::uint64_t> parse_number(std::string_view text, int base) {
-  std::uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), number, base);
-  if (error != std::errc{} || end != text.data() + text.size()) return std::nullopt;
-  return number;
 }
 
 /// Removes the text up to and with the separator, and returns it without.

@@ -44,7 +44,8 @@ Task<bool> Writes::has_any() {
 
 Task<bool> Writes::can_tell_whose() {
   note_flags();
-  if (opened_a_lasting_table_ || !read_a_lasting_table_) co_return !opened_a_lasting_table_;
+  if (opened_a_lasting_table_) co_return false;
+  if (!read_a_lasting_table_) co_return true;
   const Reply reply = co_await script("SAVEPOINT troth_check");
   co_return reply.ok();
 }
