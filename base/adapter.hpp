@@ -11,6 +11,7 @@ struct Adapter;
 using Adapters = std::vector<Adapter>;
 using SinkBuilder = std::function<std::unique_ptr<Sink>(Manager& manager)>;
 using JournalBuilder = std::function<std::unique_ptr<SharedJournal>(Access access)>;
+using ServerBuilder = std::function<void(Manager& manager)>;
 
 /// What an adapter tells the reader of troth.toml. Its settings.cpp has `Adapter NAME_adapter()`, which sets
 /// the fields that apply. Each `read` checks settings, and changes nothing yet.
@@ -27,6 +28,8 @@ struct Adapter {
   /// Reads its keys of an outbox. Empty if they do not choose this sink.
   SinkBuilder (*read_sink)(Settings& outbox) = nullptr;
   JournalBuilder (*read_journal)(Settings& journal, Settings& host) = nullptr;
+  /// Reads the table [serve].
+  ServerBuilder (*read_serve)(Settings& serve) = nullptr;
   /// For the troth command: adds a resource that the application adds in code, and that keeps notes.
   void (*stand_in)(Manager& manager, const std::string& name) = nullptr;
 

@@ -1,6 +1,6 @@
 // What an adapter or a journal gets for the steps that it does not implement.
 
-#include <troth/notebook.hpp>
+#include <troth/journal.hpp>
 #include <troth/resource.hpp>
 #include <troth/text.hpp>
 
@@ -18,7 +18,18 @@ Task<> refuse_savepoints(const Resource& resource) {
       "this journal keeps no notes\nhint: use one of Troth's own, or implement troth::Notebook"};
 }
 
+[[noreturn]] void refuse_votes() {
+  throw ConfigError{
+      "this journal cannot keep a service's votes\nhint: use one of Troth's own, or implement "
+      "Journal::identity and Journal::replace"};
+}
+
 }  // namespace
+
+Task<std::string> Journal::identity() { refuse_votes(); }
+Task<std::optional<Decision>> Journal::replace(const Decision& /*expected*/, const Decision& /*decision*/) {
+  refuse_votes();
+}
 
 Task<> Notebook::add_note(const Note& /*note*/) { refuse_notes(); }
 Task<> Notebook::amend_note(const Note& /*note*/) { refuse_notes(); }

@@ -66,7 +66,7 @@ foreach(component IN LISTS components)
   string(APPEND needs_of_components "  set(needs_of_${component} \"${needs}\")\n")
 endforeach()
 
-list(REMOVE_ITEM components core storage)
+list(REMOVE_ITEM components core storage net)
 configure_file(cmake/troth-config.cmake.in package/troth-config.cmake @ONLY)
 write_basic_package_version_file(package/troth-config-version.cmake COMPATIBILITY AnyNewerVersion)
 install(DIRECTORY include/troth TYPE INCLUDE COMPONENT development)

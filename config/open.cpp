@@ -70,6 +70,7 @@ Manager carry_out(const Plan& plan, std::unique_ptr<Journal> owned, Access acces
       manager.add<Unreachable>(resource.name);
     }
   }
+  if (plan.server && access == Access::create) plan.server(manager);
   return manager;
 }
 

@@ -107,6 +107,16 @@ void read_journal(Table& table, Tables& resources, const Adapters& all, Plan& pl
   table.refuse("resource", "is " + quote(*name) + ", which is not of type postgres\nhint: name one that is");
 }
 
+ServerBuilder read_serve(Table& table, const Adapters& all) {
+  for (const Adapter& adapter : all) {
+    if (adapter.read_serve == nullptr) continue;
+    ServerBuilder server = adapter.read_serve(table);
+    table.refuse_unknown_keys();
+    return server;
+  }
+  table.refuse_whole("this build of Troth left out services\nhint: build it with -DTROTH_SERVICE=ON");
+}
+
 /// For a resource that lives in a database.
 void link_guest(Table& table, Tables& resources, const Adapters& all, Plan& plan) {
   const std::string host = table.required(&Settings::text, "resource");
@@ -138,6 +148,7 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
   plan.manager.listener = options.listener;
   read_manager(top, plan.manager);
   std::optional<Table> journal = top.table("journal");
+  std::optional<Table> serve = top.table("serve");
   auto resources = top.tables("resources");
   static_cast<void>(read_patterns(top));
   top.refuse_unknown_keys();
@@ -149,6 +160,7 @@ Plan read_plan(const fs::path& file, const OpenOptions& options) {
     if (std::ranges::any_of(adapter.types, is_supplied)) adapter.missing_option = nullptr;
   }
   read_journal(*journal, resources, all, plan);
+  if (serve) plan.server = read_serve(*serve, all);
 
   std::map<std::string, ResourceType> types = options.types;
   for (const Adapter& adapter : all) {

@@ -15,6 +15,7 @@ struct Plan {
   ManagerOptions manager;
   std::filesystem::path journal;  ///< Empty if it is shared.
   JournalBuilder shared_journal;
+  ServerBuilder server;  ///< Empty if there is no [serve].
   /// The SQL that creates Troth's tables, by the resource that holds them.
   std::map<std::string, std::string> tables;
   /// The same for a barrier or an inbox, which the file does not tell of.

@@ -100,4 +100,27 @@ asio::awaitable<void> run_coroutine(Manager& manager, const Options& options, co
   }
 }
 
+asio::awaitable<CallReceipt> join_coroutine(Manager& manager, std::string token, const Options& options,
+                                            const AsyncBody& body, SourceLine where) {
+  const asio::any_io_executor executor = co_await asio::this_coro::executor;
+  Task<std::unique_ptr<Visit>> entering = enter(manager, std::move(token));
+  const std::unique_ptr<Visit> visit = co_await std::move(entering);
+  const bool throws_if_cancelled = co_await asio::this_coro::throw_if_cancelled();
+  co_await asio::this_coro::throw_if_cancelled(false);
+  std::exception_ptr error;
+  try {
+    const std::shared_ptr<Frame> frame = visit->frame();
+    const bool cancelled = co_await is_cancelled();
+    if (cancelled && throws_if_cancelled) throw Error{"the call was cancelled"};
+    const asio::any_io_executor scoped = ScopedExecutor{executor, frame};
+    co_await asio::co_spawn(scoped, run_coroutine(manager, options, body, where, false), asio::use_awaitable);
+  } catch (...) {
+    error = std::current_exception();
+  }
+  Task<CallReceipt> leaving = visit->leave(options, error);
+  CallReceipt receipt = co_await std::move(leaving);
+  co_await asio::this_coro::throw_if_cancelled(throws_if_cancelled);
+  co_return receipt;
+}
+
 }  // namespace troth::detail

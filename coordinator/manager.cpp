@@ -79,6 +79,15 @@ Task<std::size_t> Manager::async_shutdown(Duration grace) {
   co_return co_await runtime().shutdown(grace, detail::transactions_of_caller(runtime().scopes()));
 }
 
+Task<std::unique_ptr<detail::Visit>> detail::enter(const Manager& manager, std::string token) {
+  Entrance* entrance = ManagerAccess::runtime(manager).entrance();
+  if (entrance == nullptr) {
+    throw ConfigError{"manager " + quote(manager.name()) +
+                      " serves no callers\nhint: add [serve] to its config, or call troth::serve"};
+  }
+  return entrance->enter(ManagerAccess::scopes(manager), std::move(token));
+}
+
 Report Manager::status() { return block_on(runtime().control().recoverer.inspect()); }
 
 Report Manager::recover() {

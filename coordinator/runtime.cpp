@@ -68,6 +68,7 @@ Runtime::~Runtime() {
 
 void Runtime::stop() {
   is_stopping_ = true;
+  if (Entrance* open = entrance()) open->close();
   block_on(wait_for_at_most(batcher_.running(), 0, after(settling_time)));
   recoverer_.settle(after(settling_time));
   for (Resource* resource : resources_.all()) resource->stop();
@@ -109,7 +110,20 @@ ResourceContext Runtime::context_for(std::string name) {
           options_.name,
           &notebook_,
           unended_sessions_,
-          [this](const std::exception_ptr& error) { return outage_behind(error); }};
+          [this](const std::exception_ptr& error) { return outage_behind(error); },
+          [this] { return entrance() != nullptr ? entrance()->journal() : ""; }};
+}
+
+void Runtime::serve_through(const std::function<std::unique_ptr<Entrance>()>& make) {
+  const std::lock_guard lock{serving_};
+  const std::string title = "manager " + quote(options_.name);
+  if (own_entrance_)
+    throw ConfigError{title + " serves already\nhint: use [serve] or troth::serve, and only once"};
+  if (journal_->read_only() || !options_.background_recovery)
+    throw ConfigError{title +
+                      " has no background recovery, so it cannot serve\nhint: open it as an application"};
+  own_entrance_ = make();
+  entrance_ = own_entrance_.get();
 }
 
 void Runtime::introduce(Resource& resource) {

@@ -3,6 +3,7 @@
 #include "coordinator/commit/deadlock_detector.hpp"
 #include "coordinator/commit/run_notebook.hpp"
 #include "coordinator/control/context.hpp"
+#include "coordinator/parts/entrance.hpp"
 #include "coordinator/scopes/context.hpp"
 
 #include <troth/fork.hpp>
@@ -23,6 +24,11 @@ class Runtime {
 
   [[nodiscard]] ResourceContext context_for(std::string name);
   Resource& add(std::unique_ptr<Resource> resource);
+
+  /// Makes the manager serve callers. Throws ConfigError if it does already.
+  void serve_through(const std::function<std::unique_ptr<Entrance>()>& make);
+  /// Null unless it serves.
+  [[nodiscard]] Entrance* entrance() const { return entrance_; }
 
   [[nodiscard]] const std::string& name() const { return options_.name; }
   [[nodiscard]] const ScopeContext& scopes() const { return scopes_; }
@@ -55,6 +61,9 @@ class Runtime {
   Batcher batcher_{commits_};
   ScopeContext scopes_{options_, log_, gate_, alarms_, commits_, batcher_};
   control::Context control_{*journal_, keeper_.shared_journal(), recoverer_, live_, resources_};
+  std::mutex serving_;
+  std::unique_ptr<Entrance> own_entrance_;
+  std::atomic<Entrance*> entrance_ = nullptr;
   Errands background_;  // Recovery, timers and the control socket run on its thread.
 };
 
@@ -64,6 +73,7 @@ struct ManagerAccess {
   static std::shared_ptr<const ScopeContext> scopes(const Manager& manager) {
     return {manager.runtime_, &manager.runtime().scopes()};
   }
+  static Runtime& runtime(const Manager& manager) { return manager.runtime(); }
   static const control::Context& control(const Manager& manager) { return manager.runtime().control(); }
 };
 

@@ -3,8 +3,16 @@
 troth_program(hello hello.cpp)
 target_link_libraries(hello_program PRIVATE troth::queue)
 
+add_library(example_http STATIC http/http.cpp)
+target_include_directories(example_http PRIVATE ${PROJECT_SOURCE_DIR})
+target_compile_features(example_http PUBLIC cxx_std_20)
+target_link_libraries(example_http PRIVATE Boost::headers Threads::Threads)
+
 troth_program(bank bank.cpp)
-target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11)
+target_link_libraries(bank_program PRIVATE troth::config CLI11::CLI11 example_http)
+
+troth_program(shop_example shop/ledger.cpp shop/main.cpp shop/orders.cpp)
+target_link_libraries(shop_example_program PRIVATE troth::config example_http)
 
 troth_program(tour tour.cpp)
 target_link_libraries(tour_program PRIVATE troth::queue troth::asio)
@@ -29,8 +37,8 @@ target_link_libraries(values_program PRIVATE troth::postgres)
 troth_program(custom_resource custom_resource/files.cpp custom_resource/main.cpp)
 target_link_libraries(custom_resource_program PRIVATE troth::queue troth::testing)
 
-troth_program(checkout checkout/http.cpp checkout/main.cpp checkout/orders.cpp checkout/payments.cpp checkout/shipping.cpp)
-target_link_libraries(checkout_program PRIVATE troth::config Boost::headers PkgConfig::TROTH_RABBITMQ)
+troth_program(checkout checkout/main.cpp checkout/orders.cpp checkout/payments.cpp checkout/shipping.cpp)
+target_link_libraries(checkout_program PRIVATE troth::config example_http PkgConfig::TROTH_RABBITMQ)
 
 troth_program(own_troth own_troth.cpp)
 target_link_libraries(own_troth_program PRIVATE troth::command)

@@ -1,9 +1,14 @@
 // Writes one fresh id to every database, queue and outbox of a config file, in one transaction, over and
 // over. Kill it at any moment: after recovery, each id is everywhere or nowhere.
+//
+// With --call, the transaction takes in other banks, which --serve. Each does the same with that id.
+
+#include "examples/http/http.hpp"
 
 #include <troth/database.hpp>
 #include <troth/outbox.hpp>
 #include <troth/queue.hpp>
+#include <troth/service.hpp>
 #include <troth/troth.hpp>
 
 #include <CLI/App.hpp>
@@ -13,6 +18,7 @@
 #include <atomic>
 #include <iostream>
 #include <mutex>
+#include <set>
 #include <thread>
 
 namespace {
@@ -27,26 +33,59 @@ void print(std::ostream& stream, const std::string& line) {
 
 bool is_postgres(const troth::Database& database) { return database.dialect() == troth::Dialect::postgres; }
 
+/// Another bank.
+struct Callee {
+  troth::Service& service;
+  std::string url;
+};
+
+Callee callee_from(troth::Manager& manager, const std::string& argument) {
+  const std::size_t equals = argument.find("=http://");
+  if (equals == std::string::npos) throw std::invalid_argument{"--call takes NAME=http://HOST:PORT"};
+  return {manager.get<troth::Service>(argument.substr(0, equals)), argument.substr(equals + 1)};
+}
+
 class Bank {
  public:
-  Bank(troth::Manager& manager, bool batch)
+  Bank(troth::Manager& manager, bool batch, std::vector<Callee> callees)
       : manager_(manager),
         batch_(batch),
+        callees_(std::move(callees)),
         databases_(manager.resources<troth::Database>()),
         queues_(manager.resources<troth::Queue>()),
         outboxes_(manager.resources<troth::Outbox>()) {}
 
-  void serve_until(troth::Deadline deadline) {
+  void commit_until(troth::Deadline deadline) {
+    troth::Options options{.name = "transfer", .batch = batch_};
+    if (!callees_.empty()) options.timeout = 5s;
     while (troth::Deadline::clock::now() < deadline) {
       try {
         if (!has_tables_) create_tables();
-        print(std::cout, "committed " + manager_.run({.name = "transfer", .batch = batch_},
-                                                     [&](troth::Scope& tx) { return transfer(tx); }));
-      } catch (const std::exception& error) {
-        print(std::cerr, "failed: " + troth::printable(error.what()));
-        has_tables_ = false;
+        print(std::cout,
+              "committed " + manager_.run(options, [&](troth::Scope& tx) { return transfer(tx, tx.id()); }));
+      } catch (...) {
+        report(std::current_exception());
         std::this_thread::sleep_for(50ms);
       }
+    }
+  }
+
+  /// For another bank's call, whose body is the id.
+  http::Response answer(const http::Request& request) {
+    const std::string& id = request.body;
+    try {
+      const troth::CallReceipt receipt =
+          manager_.join(request.header("Troth-Transaction"), [&](troth::Scope& tx) {
+            if (!has_tables_) create_tables();
+            if (!claim(tx, id)) return;
+            transfer(tx, id);
+            tx.after_commit([id] { print(std::cout, "committed " + troth::printable(id)); });
+          });
+      if (receipt.has_failed()) report(receipt.error());
+      return {receipt.has_failed() ? 409U : 200U, {{"Troth-Receipt", receipt.text()}}};
+    } catch (const std::exception& error) {
+      report(std::current_exception());
+      return {500, {}, error.what()};
     }
   }
 
@@ -75,7 +114,7 @@ class Bank {
     for (troth::Database* database : databases_) {
       // It looks first, because the user may have no right to create one. On MariaDB, DDL needs a scope with
       // no transaction.
-      manager_.run({.propagation = troth::Propagation::never}, [&](troth::Scope& scope) {
+      manager_.run({.propagation = troth::Propagation::not_supported}, [&](troth::Scope& scope) {
         const char* look = is_postgres(*database) ? "SELECT WHERE to_regclass('transfers') IS NOT NULL"
                                                   : "SHOW TABLES LIKE 'transfers'";
         if (scope.on(*database).exec(look).empty())
@@ -86,8 +125,23 @@ class Bank {
   }
 
  private:
-  std::string transfer(troth::Scope& tx) {
-    std::string id = tx.id();
+  void report(const std::exception_ptr& error) {
+    print(std::cerr, "failed: " + troth::printable(troth::describe(error)));
+    has_tables_ = false;
+  }
+
+  /// A transaction that comes by two paths would wait for its own row. The first path's work counts for both.
+  bool claim(troth::Scope& tx, const std::string& id) {
+    const std::lock_guard lock{claims_->mutex};
+    if (!claims_->ids.insert(id).second) return false;
+    tx.after_completion([claims = claims_, id](troth::Outcome /*outcome*/) {
+      const std::lock_guard again{claims->mutex};
+      claims->ids.erase(id);
+    });
+    return true;
+  }
+
+  std::string transfer(troth::Scope& tx, const std::string& id) {
     for (troth::Database* database : databases_) {
       const char* insert = is_postgres(*database) ? "INSERT INTO transfers (id) VALUES ($1)"
                                                   : "INSERT INTO transfers (id) VALUES (?)";
@@ -99,6 +153,11 @@ class Bank {
     }
     for (troth::Queue* queue : queues_) tx.on(*queue).send("transfers", id);
     for (troth::Outbox* outbox : outboxes_) tx.on(*outbox).send("transfers", id);
+    for (const Callee& callee : callees_) {
+      const troth::Service::Call call = tx.on(callee.service).call();
+      const http::Request request{"/transfer", {{"Troth-Transaction", call.token()}}, id};
+      call.returned(http::post(callee.url, request, call.deadline() + 1s).header("Troth-Receipt"));
+    }
     return id;
   }
 
@@ -112,8 +171,16 @@ class Bank {
     return bodies;
   }
 
+  /// Callbacks share it, because a caller may take longer than this bank lasts.
+  struct Claims {
+    std::mutex mutex;
+    std::set<std::string> ids;
+  };
+
   troth::Manager& manager_;
   bool batch_;
+  std::vector<Callee> callees_;
+  std::shared_ptr<Claims> claims_ = std::make_shared<Claims>();
   std::vector<troth::Database*> databases_;
   std::vector<troth::Queue*> queues_;
   std::vector<troth::Outbox*> outboxes_;
@@ -129,6 +196,8 @@ int main(int argc, char** argv) try {
   double seconds = 1;
   bool batch = false;
   bool drain = false;
+  std::string address;
+  std::vector<std::string> calls;
   CLI::App app{"Commits transfers across every resource of a config file.", "bank"};
   app.add_option("--config", config, "The config file")->required();
   app.add_option("--clients", clients, "Threads that commit. With 0, it only recovers and relays")
@@ -136,6 +205,10 @@ int main(int argc, char** argv) try {
   app.add_option("--seconds", seconds, "How long to run")->check(CLI::Range(0.0, 1e9));
   app.add_flag("--batch", batch, "Defer the inserts, and commit in batches");
   app.add_flag("--drain", drain, "Receive and print every message instead");
+  app.add_option("--serve", address,
+                 "Answer the calls of other banks at HOST:PORT. The config needs [serve]");
+  app.add_option("--call", calls, "NAME=URL: call the bank that serves there, as resource NAME")
+      ->allow_extra_args(false);
   try {
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {
@@ -143,11 +216,20 @@ int main(int argc, char** argv) try {
   }
 
   troth::Manager manager = troth::open(config);
-  Bank bank{manager, batch};
+  std::vector<Callee> callees;
+  callees.reserve(calls.size());
+  for (const std::string& call : calls) callees.push_back(callee_from(manager, call));
+  Bank bank{manager, batch, std::move(callees)};
   if (!drain) {
+    std::optional<http::Server> server;
+    if (!address.empty()) {
+      // It throws at once if the config has no [serve].
+      static_cast<void>(manager.join("", [](troth::Scope& /*tx*/) {}));
+      server.emplace(address, [&](const http::Request& request) { return bank.answer(request); });
+    }
     const troth::Deadline deadline = troth::after(troth::Duration{static_cast<long>(seconds * 1000)});
     std::vector<std::jthread> threads;
-    for (int i = 0; i < clients; ++i) threads.emplace_back([&] { bank.serve_until(deadline); });
+    for (int i = 0; i < clients; ++i) threads.emplace_back([&] { bank.commit_until(deadline); });
     std::this_thread::sleep_until(deadline);
   }
   // The background would recover too, but this program is about to end.
@@ -158,6 +240,7 @@ int main(int argc, char** argv) try {
   }
   bank.relay();
   if (drain) bank.drain();
+  if (!address.empty()) manager.shutdown(2s);
   return 0;
 } catch (const std::exception& error) {
   std::cerr << "bank: " << error.what() << '\n';

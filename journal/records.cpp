@@ -12,6 +12,7 @@ std::string encode(const Run& run) {
   out.choice(run.id).number(run.sites.size());
   for (const Site& site : run.sites)
     out.text(site.resource).text(site.server).text(site.history).number(site.since);
+  if (!run.address.empty()) out.text(run.address);
   return out.take();
 }
 
@@ -24,6 +25,10 @@ Run decode_run(std::string_view bytes) {
     site.server = in.text();
     site.history = in.text();
     site.since = in.number();
+  }
+  if (in.has_more()) {
+    run.address = in.text();
+    if (run.address.empty()) Decoder::refuse();
   }
   in.finish();
   return run;
@@ -41,6 +46,9 @@ std::string encode(const Decision& decision) {
     out.text(participant.resource).text(participant.server).text(participant.receipt);
     out.choice(participant.stage).choice(participant.ending);
   }
+  // Release 1.0 refuses a record that goes on, and so never takes a vote for a missing decision.
+  if (const auto& caller = decision.caller)
+    out.text(caller->xid).text(caller->application).choice(caller->word).choice(caller->is_informed);
   return out.take();
 }
 
@@ -53,7 +61,6 @@ Decision decode_decision(std::string_view bytes) {
   decision.intent = in.choice(Ending::rolled_back);
   decision.hidden = in.choice(true);
   decision.stalled = in.choice(true);
-  if (decision.intent == Ending::unknown) Decoder::refuse();
   for (std::uint64_t left = in.number(); left > 0; --left) {
     Participant& participant = decision.participants.emplace_back();
     participant.resource = in.text();
@@ -62,6 +69,9 @@ Decision decode_decision(std::string_view bytes) {
     participant.stage = in.choice(Stage::queue);
     participant.ending = in.choice(Ending::rolled_back);
   }
+  if (in.has_more())
+    decision.caller = {in.text(), in.text(), in.choice(Ending::rolled_back), in.choice(true)};
+  if (decision.is_a_vote() && !decision.caller) Decoder::refuse();
   in.finish();
   return decision;
 }

@@ -1,4 +1,7 @@
 add_subdirectory(sql)
+if(troth_with_rabbitmq OR troth_with_service)
+  add_subdirectory(net)
+endif()
 foreach(folder IN LISTS troth_adapters)
   cmake_path(GET folder FILENAME name)
   if(troth_with_${name})

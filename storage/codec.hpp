@@ -61,6 +61,7 @@ class Decoder {
     return static_cast<Enum>(value);
   }
 
+  [[nodiscard]] bool has_more() const { return !rest_.empty(); }
   void finish() const { require(rest_.empty()); }
 
   [[noreturn]] static void refuse() {

@@ -35,6 +35,10 @@ bool write_all(const Descriptor& file, const std::string& text) {
          ::pwrite(file.get(), text.data(), text.size(), 0) == std::ssize(text);
 }
 
+std::string title_line(const std::string& kind, int version) {
+  return "troth " + kind + " " + std::to_string(version) + "\n";
+}
+
 bool is_there(const fs::path& path) { return ::access(path.c_str(), F_OK) == 0; }
 
 /// The root of a fresh volume counts as empty.
@@ -167,9 +171,9 @@ void Folder::check_format() const {
     throw ConfigError{"cannot open " + title() + ": it is a " + printable(kind) +
                       "\nhint: give each a folder of its own"};
   }
-  if (version > format_.version) {
+  if (version > format_.newest) {
     throw ConfigError{title() + " has format version " + std::to_string(version) +
-                      ", and this release reads up to " + std::to_string(format_.version) +
+                      ", and this release reads up to " + std::to_string(format_.newest) +
                       "\nhint: use the later release of Troth that wrote it"};
   }
 }
@@ -179,11 +183,19 @@ void Folder::finish_creating() {
   const fs::path draft = path_ / "TROTH.new";
   const Descriptor file{::open(draft.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC, 0644)};
   const bool written =
-      file && write_all(file, "troth " + format_.kind + " " + std::to_string(format_.version) + "\n") &&
-      ::fsync(file.get()) == 0;
+      file && write_all(file, title_line(format_.kind, format_.version)) && ::fsync(file.get()) == 0;
   if (!written || ::rename(draft.c_str(), (path_ / format_file).c_str()) != 0 || !sync_folder(path_))
     fail("create");
   is_new_ = false;
+}
+
+void Folder::upgrade() const {
+  // In place, because the file's inode is the fingerprint. Only one digit changes, so no crash can tear it.
+  const Descriptor file{::open((path_ / format_file).c_str(), O_WRONLY | O_CLOEXEC)};
+  const std::string text = title_line(format_.kind, format_.newest);
+  if (!file || ::pwrite(file.get(), text.data(), text.size(), 0) != std::ssize(text) ||
+      ::fsync(file.get()) != 0)
+    fail("write");
 }
 
 std::string Folder::fingerprint() const {

@@ -11,10 +11,11 @@
 
 namespace troth::storage {
 
-/// What a folder holds, and the newest version of that which this release can read.
+/// What a folder holds, and in which versions.
 struct Format {
   std::string kind;
-  int version;
+  int version;           ///< Of a new folder.
+  int newest = version;  ///< That this release can read.
 };
 
 class Descriptor {
@@ -49,6 +50,8 @@ class Folder {
   /// True until `finish_creating`, also after a crash.
   [[nodiscard]] bool is_new() const { return is_new_; }
   void finish_creating();
+  /// Durably gives it the newest version, which earlier releases refuse.
+  void upgrade() const;
 
   /// Stays the same across a rename or a reboot, and differs in a copy.
   [[nodiscard]] std::string fingerprint() const;

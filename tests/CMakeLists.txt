@@ -1,4 +1,4 @@
-add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp support/open_port.cpp
+add_library(test_support STATIC support/faulty_disk.cpp support/main.cpp support/mariadb.cpp support/node.cpp support/open_port.cpp
   support/process.cpp support/rabbitmq.cpp support/relay.cpp support/servers.cpp support/wire_tap.cpp support/world.cpp)
 target_include_directories(test_support PUBLIC ${PROJECT_SOURCE_DIR})
 target_compile_definitions(test_support
@@ -42,7 +42,8 @@ target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BER
 
 # With its own build of the protocol, optimised and with no sanitizer, to run millions of transactions.
 file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp)
-set(protocol_sources coordinator/protocol/batch.cpp coordinator/protocol/commit.cpp coordinator/protocol/recovery.cpp base/xid.cpp)
+set(protocol_sources coordinator/protocol/batch.cpp coordinator/protocol/commit.cpp coordinator/protocol/recovery.cpp
+  coordinator/protocol/roster.cpp coordinator/protocol/vote.cpp resources/service/tally.cpp base/xid.cpp)
 list(TRANSFORM protocol_sources PREPEND ${PROJECT_SOURCE_DIR}/)
 troth_program(simulate ${simulation_sources} ${protocol_sources})
 target_include_directories(simulate_program PRIVATE ${PROJECT_SOURCE_DIR}/include)
@@ -72,7 +73,7 @@ endforeach()
 
 # One process for each group, because each starts servers of its own. The last takes all that is left.
 set(rest "")
-foreach(group boundaries batches rights cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
+foreach(group boundaries service_kills services batches rights cache sessions pools outage values standby pooler mariadb_setups settings clones abandoned rabbitmq fork kills takeover checkout outbox tcc mariadb xa shared matrix faults disk crash conformance coroutines deadlock scopes recovery postgres command runbook trips)
   add_test(NAME ${group} COMMAND tests_program "[${group}]${rest}")
   string(APPEND rest "~[${group}]")
 endforeach()

@@ -146,10 +146,16 @@ void check_waits(const std::vector<Fiber*>& waiting) {
   end_finished_waits(waiting, descriptors);
 }
 
-void drive(Fiber& fiber) {
+bool drive_until(Fiber& fiber, const bool& is_parked) {
   fiber.may_block = true;
   const HomeProcess home;
-  while (!advance(fiber, home)) sleep_for_any(waiting_fibers(fiber));
+  while (!advance(fiber, home)) {
+    if (is_parked) return false;
+    sleep_for_any(waiting_fibers(fiber));
+  }
+  return true;
 }
+
+void drive(Fiber& fiber) { drive_until(fiber, false); }
 
 }  // namespace troth::detail

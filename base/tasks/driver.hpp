@@ -47,4 +47,8 @@ void check_waits(const std::vector<Fiber*>& waiting);
 /// The same, but blocks until one may be.
 void sleep_for_any(const std::vector<Fiber*>& waiting);
 
+/// Runs the fiber on this thread until it has finished, and returns true, or until it waits with `is_parked`
+/// set. Another thread may then go on with it.
+bool drive_until(Fiber& fiber, const bool& is_parked);
+
 }  // namespace troth::detail

@@ -27,7 +27,8 @@ Committer::Committer(const CommitContext& context, Transaction& transaction,
     : context_(context),
       transaction_(transaction),
       needs_recovery_(needs_recovery),
-      protocol_(stages_of(branches)) {
+      protocol_(stages_of(branches), transaction.superior() != nullptr ? protocol::Role::participant
+                                                                       : protocol::Role::coordinator) {
   members_.reserve(branches.size());
   for (Enlisted* enlisted : branches) members_.push_back({enlisted});
 }
@@ -52,7 +53,9 @@ Task<Completion> Committer::commit() {
 
   const Outcome outcome = protocol_.outcome();
   const std::exception_ptr error = outcome == Outcome::committed ? nullptr : explain();
-  if (outcome == Outcome::in_doubt || outcome == Outcome::heuristic) {
+  if (outcome == Outcome::in_doubt && protocol_.culprit().value().verb == Verb::await_caller) {
+    context_.log.warn(describe(error));
+  } else if (outcome == Outcome::in_doubt || outcome == Outcome::heuristic) {
     context_.log.error(describe(error));
   } else if (context_.log.verbose()) {
     context_.log.debug(error ? describe(error) : transaction_.title() + " committed");
@@ -149,9 +152,16 @@ Task<Reply> Committer::finish(Member& member, Ending intent) {
 Task<Reply> Committer::tell_journal(Verb verb) {
   switch (verb) {
     case Verb::admit: co_await admit(); break;
-    case Verb::record_decision: co_await decide(nullptr); break;
+    case Verb::record_vote: co_await record_vote(); break;
+    case Verb::await_caller: co_return co_await await_caller();
+    case Verb::record_rollback: co_await record_word(); break;
+    case Verb::record_decision: {
+      Task<> write = vote_ ? record_word() : decide(nullptr);
+      co_await std::move(write);
+      break;
+    }
     case Verb::record_heuristic: {
-      if (!decided_) decided_at_ = timestamp();
+      if (!decided_ && !vote_) decided_at_ = timestamp();
       Decision record = decision(decided_ ? Ending::committed : Ending::rolled_back);
       record.stalled = true;
       co_await context_.journal.amend(record);
@@ -169,6 +179,11 @@ Task<Reply> Committer::tell_journal(Verb verb) {
 
 /// Throws unless the journal can take a decision, and durably knows where this run prepares.
 Task<> Committer::admit() {
+  if (Superior* superior = transaction_.superior()) {
+    const bool is_wanted = co_await superior->wants_a_vote();
+    if (!is_wanted) transaction_.abort(transaction_.rolled_back("its caller has rolled back", {}));
+    transaction_.throw_if_aborted();
+  }
   context_.journal.check_writable();
   if (const std::size_t backlog = context_.recoverer.backlog(); backlog >= context_.options.max_backlog) {
     throw Unavailable{std::to_string(backlog) + " transactions are unfinished, which is max_backlog" +
@@ -200,6 +215,31 @@ Task<> Committer::decide(Member* carrier) {
   decided_ = true;
 }
 
+/// A part's commit point, in that no timeout can stop it from here on.
+Task<> Committer::record_vote() {
+  if (!transaction_.pass_commit_point()) throw Refusal{transaction_.abort_reason()};
+  decided_at_ = timestamp();
+  Decision vote = decision(Ending::unknown);
+  vote.caller = transaction_.superior()->caller();
+  co_await context_.journal.record(vote);
+  vote_ = std::move(vote);
+}
+
+Task<Reply> Committer::await_caller() {
+  if (!vote_ && !transaction_.pass_commit_point()) co_return Reply::refused;
+  word_ = co_await transaction_.superior()->vote(vote_.has_value());
+  co_return word_ == Ending::unknown ? Reply::unknown
+  : word_ == Ending::committed       ? Reply::done
+                                     : Reply::refused;
+}
+
+Task<> Committer::record_word() {
+  const Decision told = decision(word_);
+  const std::optional<Decision> in_force = co_await context_.journal.replace(vote_.value(), told);
+  if (in_force != told) throw ResourceError{"another instance, or an operator, has taken it over"};
+  decided_ = word_ == Ending::committed;
+}
+
 void Committer::note_error(Command command, const std::exception_ptr& error) {
   std::exception_ptr& first = is_for_a_branch(command.verb) ? members_[command.branch].error : journal_error_;
   if (!first) first = error;
@@ -223,8 +263,11 @@ void Committer::note_error(Command command, const std::exception_ptr& error) {
 
 void Committer::hand_over() {
   needs_recovery_ = true;
+  if (Superior* superior = transaction_.superior()) superior->note_unfinished();
   if (decided_) {
     context_.recoverer.adopt(decision(Ending::committed));
+  } else if (vote_) {
+    context_.recoverer.adopt_vote();
   } else {
     context_.recoverer.adopt_undecided(transaction_.id());
   }
@@ -242,11 +285,29 @@ Decision Committer::decision(Ending intent) {
     decision.participants.push_back(participant_of(members_[i]));
     decision.participants.back().ending = protocol_.ending(i);
   }
+  if (vote_) {
+    decision.caller = vote_->caller;
+    decision.caller.value().word = word_;
+  }
   return decision;
+}
+
+std::exception_ptr Committer::explain_caller() {
+  if (protocol_.outcome() == Outcome::rolled_back) {
+    const std::exception_ptr reason = transaction_.abort_reason();
+    return reason ? reason : transaction_.rolled_back("its caller has rolled back", {});
+  }
+  const Decision::Caller& caller = transaction_.superior()->caller();
+  return std::make_exception_ptr(
+      InDoubt{transaction_.title() + " has voted, and its caller " + quote(caller.application) +
+                  " has not said what becomes of " + printable(caller.xid) +
+                  (vote_ ? "\nhint: it keeps its locks until the caller, or its recovery, does" : ""),
+              to_string(transaction_.id()), Cause{}});
 }
 
 std::exception_ptr Committer::explain() {
   const Command culprit = protocol_.culprit().value();
+  if (culprit.verb == Verb::await_caller) return explain_caller();
   const Member& member = members_[culprit.branch];
   const std::string& resource = member.enlisted->resource.name();
   const std::string id = to_string(transaction_.id());

@@ -35,12 +35,16 @@ class Committer {
   Task<> commit_alone(Branch& branch);
   Task<> admit();
   Task<> decide(Member* carrier);
+  Task<> record_vote();
+  Task<protocol::Reply> await_caller();
+  Task<> record_word();
   void note_error(protocol::Command command, const std::exception_ptr& error);
   void hand_over();
 
   [[nodiscard]] static Participant participant_of(const Member& member);
   [[nodiscard]] Decision decision(Ending intent);
   [[nodiscard]] std::exception_ptr explain();
+  [[nodiscard]] std::exception_ptr explain_caller();
 
   const CommitContext& context_;
   Transaction& transaction_;
@@ -51,6 +55,9 @@ class Committer {
   std::chrono::sys_time<Duration> decided_at_{};
   bool decided_ = false;
   bool finished_ = false;
+  // Only a service's part has these.
+  std::optional<Decision> vote_;  // Once it is durable.
+  Ending word_ = Ending::unknown;
 };
 
 }  // namespace troth::detail

@@ -40,8 +40,13 @@ void RunKeeper::start(const ManagerOptions& options, Errands& background) {
 
 bool RunKeeper::is_recorded(RunId id, const std::vector<Site>& sites) const {
   const std::shared_lock lock{mutex_};
-  return recorded_ && recorded_->id == id &&
+  return recorded_ && recorded_->id == id && recorded_->address == address_ &&
          std::ranges::all_of(sites, [&](const Site& site) { return has_site(*recorded_, site); });
+}
+
+void RunKeeper::advertise(std::string address) {
+  const std::lock_guard lock{mutex_};
+  address_ = std::move(address);
 }
 
 Task<> RunKeeper::record_sites(RunId id, const std::vector<Site>& sites, const Event* interrupt) {
@@ -69,6 +74,10 @@ Task<> RunKeeper::write_sites(RunId id, std::vector<Site> sites) {
     });
     site.since = history_changed ? live_.next_sequence() : 0;
     run.sites.push_back(std::move(site));
+  }
+  {
+    const std::shared_lock lock{mutex_};
+    run.address = address_;
   }
   try {
     co_await journal_.record(run);

@@ -32,6 +32,9 @@ class RunKeeper {
   /// Ends when the journal durably knows that the run prepares there.
   Task<> record_sites(RunId id, const std::vector<Site>& sites, const Event* interrupt = nullptr);
 
+  /// Makes this Run::address, from the next `record_sites` on.
+  void advertise(std::string address);
+
   /// A transaction has rolled back, and these branches have failed to. Other instances leave a living run's
   /// undecided work alone, so a shared journal soon gets a decision that they can carry out.
   void announce_rollback(const TransactionId& transaction, const std::string& name,
@@ -53,6 +56,7 @@ class RunKeeper {
 
   mutable std::shared_mutex mutex_;
   std::optional<Run> recorded_;
+  std::string address_;
   std::map<TransactionId, Decision> unannounced_;
   Semaphore recording_{1};
   std::string failure_;  // Of the latest write that failed. These two need the turn.

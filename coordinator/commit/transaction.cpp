@@ -94,6 +94,7 @@ Transaction::Transaction(std::shared_ptr<const CommitContext> context, const Opt
       isolation_(options.isolation),
       read_only_(options.read_only),
       kind_(kind),
+      deadline_(options.timeout ? after(*options.timeout) : no_deadline),
       suspended_(std::move(suspended)),
       turns_(*this,
              options.batch && kind == Kind::usual && !read_only_ ? context->options.max_batch_bytes : 0),
@@ -153,6 +154,8 @@ Enlisted& Transaction::enlist(Resource& resource) {
   branch.outage = [this, gate = &context_->gate] {
     return gate->state == Gate::State::open ? outage_.load() : Outage::down;
   };
+  branch.deadline = deadline_;
+  if (superior_ != nullptr) branch.callers = superior_->callers();
   for (Transaction* outer = suspended_.get(); outer != nullptr; outer = outer->suspended_.get()) {
     branch.suspended.push_back(outer->id());
   }
@@ -226,6 +229,14 @@ Task<std::optional<Cause>> Transaction::failure() {
     if (error) co_return cause_at(enlisted->resource, error);
   }
   co_return std::nullopt;
+}
+
+Task<bool> Transaction::seems_to_have_written() {
+  for (Enlisted* enlisted : branches()) {
+    const Semaphore::Permit turn = co_await enlisted->turn.acquire();
+    if (enlisted->branch && enlisted->branch->seems_to_have_written()) co_return true;
+  }
+  co_return false;
 }
 
 std::exception_ptr Transaction::failed_call(const Cause& cause) {
@@ -355,7 +366,7 @@ Task<Completion> Transaction::commit(std::optional<Task<std::optional<Completion
   if (shared) {
     completion = std::move(*shared);
     co_await closer.take_turns();
-  } else if (!closer.branches().empty()) {
+  } else if (!closer.branches().empty() || superior_ != nullptr) {
     if (turns_.has_postponed()) co_await turns_.make_postponed_calls();
     co_await closer.take_turns();
     Committer committer{*context_, *this, closer.branches(), closer.needs_recovery};

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "coordinator/commit/context.hpp"
+#include "coordinator/commit/superior.hpp"
 #include "coordinator/commit/turns.hpp"
 
 #include <troth/callbacks.hpp>
@@ -49,6 +50,12 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
 
   [[nodiscard]] Transaction* suspended() const { return suspended_.get(); }
 
+  /// Before its first branch: makes it a service's part of a caller's transaction. The superior must last
+  /// until the transaction has ended.
+  void answer_to(Superior& superior) { superior_ = &superior; }
+  /// Null unless it is such a part.
+  [[nodiscard]] Superior* superior() const { return superior_; }
+
   /// "transaction", its id and its name.
   [[nodiscard]] std::string title();
 
@@ -70,6 +77,8 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
 
   /// The first error that keeps a branch from committing.
   Task<std::optional<Cause>> failure();
+  /// See Branch::seems_to_have_written.
+  Task<bool> seems_to_have_written();
 
   /// What the resources make of an error.
   [[nodiscard]] Cause diagnose(const std::exception_ptr& error) const;
@@ -134,7 +143,9 @@ class Transaction : public std::enable_shared_from_this<Transaction> {
   bool read_only_;
   Kind kind_;
   Deadline began_at_{};  // Only for a listener.
+  Deadline deadline_;
   std::shared_ptr<Transaction> suspended_;
+  Superior* superior_ = nullptr;
   std::atomic<Outage> outage_ = Outage::none;
   Turns turns_;
 

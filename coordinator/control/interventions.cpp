@@ -126,6 +126,16 @@ void keep_endings(const TransactionReport& transaction, Decision& decision) {
   }
 }
 
+/// The caller of a service's part may be changing the same record.
+Task<> rewrite(Journal& journal, const std::optional<Decision>& recorded, const Decision& decision) {
+  if (!recorded || !recorded->caller) co_return co_await journal.amend(decision);
+  const std::optional<Decision> in_force = co_await journal.replace(*recorded, decision);
+  if (in_force == decision) co_return;
+  throw IllegalState{"transaction " + to_string(decision.transaction) +
+                     " has changed meanwhile, perhaps by its caller's word, and this command did nothing" +
+                     "\nhint: look at `troth status` again"};
+}
+
 void check_original_is_unused(const Resource& copy, const Ancestry& ancestry, const std::vector<Run>& runs) {
   for (const Run& run : runs) {
     const auto is_original = [&](const Site& site) {
@@ -160,7 +170,7 @@ Task<> resolve(const Context& context, const std::string& id, Ending intent, boo
   // In this order, because a run can decide until it is dead.
   const std::vector<Run> runs = co_await context.journal.runs();
   const std::optional<Decision> recorded = co_await decision_for(context.journal, id);
-  const Ending expected = recorded                                    ? recorded->intent
+  const Ending expected = recorded && !recorded->is_a_vote()          ? recorded->intent
                           : transaction.verdict == Verdict::roll_back ? Ending::rolled_back
                                                                       : intent;
   if (expected != intent && !force) {
@@ -190,7 +200,7 @@ Task<> resolve(const Context& context, const std::string& id, Ending intent, boo
   co_await write_history(context.journal, std::move(action), id, warrant);
   if (!recorded && !force) co_await refuse_if_resolved_otherwise(context.journal, id, intent);
   // Crash here: the history shows an attempt that had no effect. After the next line, recovery finishes it.
-  co_await context.journal.amend(decision);
+  co_await rewrite(context.journal, recorded, decision);
 }
 
 Task<FailedSteps> forget(const Context& context, const std::string& id,
@@ -215,8 +225,9 @@ Task<FailedSteps> forget(const Context& context, const std::string& id,
     co_return steps;
   }
 
-  std::optional<Decision> decision = co_await decision_for(context.journal, id);
-  if (!decision) {
+  const std::optional<Decision> recorded = co_await decision_for(context.journal, id);
+  std::optional<Decision> decision = recorded;
+  if (!decision || decision->is_a_vote()) {
     throw IllegalState{"transaction " + printable(id) +
                        " has no decision to forget, and its branches hold their locks" +
                        "\nhint: `troth status` gives its next step"};
@@ -234,7 +245,7 @@ Task<FailedSteps> forget(const Context& context, const std::string& id,
 
   decision->hidden = true;
   co_await write_history(context.journal, "forget", id, warrant);
-  co_await context.journal.amend(*decision);
+  co_await rewrite(context.journal, recorded, *decision);
   co_return steps;
 }
 

@@ -19,6 +19,7 @@ const char* name_of(Verdict verdict) {
     case Verdict::unknown_run: return "unknown run";
     case Verdict::uncertain: return "uncertain";
     case Verdict::running: return "running";
+    case Verdict::waiting: return "waiting";
     default: return "foreign";
   }
 }
@@ -47,6 +48,15 @@ std::string clue_to(const TransactionId& id) {
          ": follow \"Resolve a batch by hand\" in the manual)";
 }
 
+Json json_of(const std::optional<Decision::Caller>& caller) {
+  if (!caller) return nullptr;
+  const std::optional<Xid> xid = parse_xid(caller->xid);
+  constexpr std::array words{"", "commit", "rollback"};
+  return {{"application", caller->application},
+          {"transaction", xid ? to_string(xid->transaction) : caller->xid},
+          {"decision", words.at(static_cast<std::size_t>(caller->word))}};
+}
+
 std::string next_step(const TransactionReport& transaction, const Report& report) {
   const std::string& id = transaction.id;
   const std::optional<TransactionId> parsed = parse_transaction_id(id);
@@ -55,6 +65,10 @@ std::string next_step(const TransactionReport& transaction, const Report& report
   const auto lost = std::ranges::find(transaction.branches, BranchState::unknown, &BranchReport::state);
   switch (transaction.verdict) {
     case Verdict::heuristic: return "repair the data, then troth forget " + id;
+    case Verdict::waiting:
+      return "start its caller, or run troth recover there. If that is gone for good, see how the caller's "
+             "other branches ended, then troth resolve " +
+             id + " --commit or --rollback";
     case Verdict::unknown_run:
       return parsed ? "recover with its own journal. If that is lost, " + by_hand
                     : "use the troth of the later release";
@@ -104,6 +118,7 @@ Json json_of(const std::vector<TransactionReport>& transactions, const Report& r
                     {"blocked_sessions", blocked},
                     {"next_step", &transactions == &report.unfinished ? next_step(transaction, report) : ""},
                     {"branches", branches}});
+    if (transaction.caller) list.back()["caller"] = json_of(transaction.caller);
   }
   return list;
 }

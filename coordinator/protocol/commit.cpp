@@ -14,13 +14,17 @@ std::vector<Command> operator+(std::vector<Command> first, const std::vector<Com
 
 }  // namespace
 
-Commit::Commit(const std::vector<Stage>& stages) {
+Commit::Commit(const std::vector<Stage>& stages, Role role) : role_(role) {
   for (const Stage stage : stages) branches_.push_back({stage});
 }
 
 std::vector<Command> Commit::start() {
-  awaited_ = branches_.size();
-  return for_each(State::writer, Verb::end_work);
+  // A part with no branch may have callbacks, which must wait for the outcome.
+  std::vector<Command> commands = branches_.empty() && role_ == Role::participant
+                                      ? choose_protocol()
+                                      : for_each(State::writer, Verb::end_work);
+  awaited_ = commands.size();
+  return commands;
 }
 
 std::vector<Command> Commit::handle(Command command, Reply reply) {
@@ -36,15 +40,20 @@ std::vector<Command> Commit::handle(Command command, Reply reply) {
 
 void Commit::note(Command command, Reply reply) {
   const bool failed = reply == Reply::refused || reply == Reply::unknown;
+  if (command.verb == Verb::await_caller) {
+    if (failed) fail(command, reply == Reply::refused ? Outcome::rolled_back : Outcome::in_doubt);
+    return;
+  }
   Branch& branch = branches_.at(command.branch);
   switch (command.verb) {
     case Verb::end_work:
       if (reply == Reply::only_read) branch.state = State::reader;
       if (reply == Reply::only_follows) branch.state = State::follower;
+      if (failed) fail(command, Outcome::rolled_back);
+      if (role_ == Role::participant) break;
       if (reply == Reply::wrote_and_can_carry_the_decision) carrier_ = command.branch;
       if (reply == Reply::wrote_and_can_commit_alone || carrier_ == command.branch)
         branch.state = State::one_phase_writer;
-      if (failed) fail(command, Outcome::rolled_back);
       break;
     case Verb::admit:
     case Verb::flush:
@@ -57,9 +66,20 @@ void Commit::note(Command command, Reply reply) {
       break;
     case Verb::commit_one_phase:
     case Verb::commit_with_decision:
-    case Verb::record_decision:
-      if (failed) fail(command, reply == Reply::refused ? Outcome::rolled_back : Outcome::in_doubt);
+    case Verb::record_vote:
+    case Verb::record_decision: {
+      // Once a part has voted, no failure of its own lets it roll back.
+      const bool has_voted = role_ == Role::participant && command.verb == Verb::record_decision;
+      if (failed)
+        fail(command, reply == Reply::refused && !has_voted ? Outcome::rolled_back : Outcome::in_doubt);
       if (!failed && command.verb == Verb::commit_with_decision) branch.ending = Ending::committed;
+      break;
+    }
+    case Verb::record_rollback:
+      has_recorded_rollback_ = !failed;
+      if (!failed) break;
+      culprit_ = command;
+      outcome_ = Outcome::in_doubt;
       break;
     case Verb::commit_prepared:
     case Verb::rollback_prepared:
@@ -75,6 +95,7 @@ void Commit::note(Command command, Reply reply) {
       break;
     case Verb::rollback:
     case Verb::record_heuristic: needs_recovery_ |= failed; break;
+    case Verb::await_caller:
     case Verb::release:
     case Verb::forget:
     case Verb::hand_over: break;
@@ -103,15 +124,26 @@ std::vector<Command> Commit::next_phase() {
     case Phase::preparing:
       // Crash here: branches are prepared, and there is no decision. Recovery rolls them back.
       if (culprit_) return undo();
+      if (role_ == Role::participant) return enter(Phase::voting, {{Verb::record_vote}});
       return enter(Phase::deciding, {carrier_ ? Command{Verb::commit_with_decision, *carrier_}
                                               : Command{Verb::record_decision}});
 
+    case Phase::voting:
+      if (outcome_ == Outcome::in_doubt) return leave_in_doubt();
+      if (culprit_) return undo();
+      // Crash here: the vote is durable, and the caller may have heard it. Recovery waits for the caller.
+      return enter(Phase::waiting, {{Verb::await_caller}});
+
+    case Phase::waiting: return follow_caller();
+
+    case Phase::waiting_as_a_reader:
+      return culprit_ ? undo() : enter(Phase::closing, for_each(State::reader, Verb::release));
+
+    // Crash here: the caller's word is durable. Recovery rolls back the rest.
+    case Phase::recording_rollback: return has_recorded_rollback_ ? undo() : leave_in_doubt();
+
     case Phase::deciding:
-      if (outcome_ == Outcome::in_doubt) {
-        // The record may be on disk. Only the journal can say, so no prepared branch is touched.
-        needs_recovery_ = true;
-        return enter(Phase::undoing, for_each(State::reader, Verb::rollback));
-      }
+      if (outcome_ == Outcome::in_doubt) return leave_in_doubt();
       if (culprit_) return undo();
       // Crash here: the decision is durable and no branch knows it. Recovery commits them all.
       return enter(Phase::committing_databases,
@@ -126,7 +158,7 @@ std::vector<Command> Commit::next_phase() {
     case Phase::committing_queues: return conclude();
 
     case Phase::undoing:
-      if (outcome_ == Outcome::heuristic) return conclude();
+      if (outcome_ == Outcome::heuristic || has_recorded_rollback_) return conclude();
       break;
 
     case Phase::recording_heuristic:
@@ -147,6 +179,8 @@ std::vector<Command> Commit::choose_protocol() {
   const std::vector<Command> alone = for_each(State::one_phase_writer, Verb::commit_one_phase);
   const std::size_t writers = alone.size() + for_each(State::writer, Verb::prepare).size();
 
+  if (writers == 0 && role_ == Role::participant)
+    return enter(Phase::waiting_as_a_reader, {{Verb::await_caller}});
   // A lone reader commits as a writer would. It may have effects that its server does not report, and
   // with no other branch its failure can still be told truthfully.
   if (writers == 0 && branches_.size() == 1) return commit_alone(0);
@@ -174,6 +208,20 @@ bool Commit::databases_rolled_back() const {
   return outcome_ == Outcome::heuristic && std::ranges::none_of(branches_, [](const Branch& branch) {
            return branch.ending == Ending::committed;
          });
+}
+
+/// The word is recorded before any branch follows it. The caller may forget it as soon as it has an answer,
+/// and an operator may have come first.
+std::vector<Command> Commit::follow_caller() {
+  if (outcome_ == Outcome::in_doubt) return leave_in_doubt();
+  return culprit_ ? enter(Phase::recording_rollback, {{Verb::record_rollback}})
+                  : enter(Phase::deciding, {{Verb::record_decision}});
+}
+
+/// Only the journal can say what is to happen, so no prepared branch is touched.
+std::vector<Command> Commit::leave_in_doubt() {
+  needs_recovery_ = true;
+  return enter(Phase::undoing, for_each(State::reader, Verb::rollback));
 }
 
 std::vector<Command> Commit::undo() {

@@ -23,18 +23,22 @@ enum class Verb {
   rollback,
   rollback_prepared,
   // For the transaction.
-  admit,             ///< Check that the journal can take a decision, and knows where this run prepares.
+  admit,         ///< Check that the journal can take a decision, and knows where this run prepares.
+  record_vote,   ///< For a service's part. Durably.
+  await_caller,  ///< Vote, and reply `done` to commit, `refused` to roll back, or `unknown` to stop waiting.
   record_decision,   ///< Durably.
+  record_rollback,   ///< In place of a vote. Durably.
   record_heuristic,  ///< The decision again, with how each branch ended.
   forget,
   hand_over,  ///< Recovery finishes the rest.
 };
 
 [[nodiscard]] constexpr std::string_view name_of(Verb verb) {
-  constexpr std::array<std::string_view, 14> names{
-      "end_work",        "prepare",          "flush",    "commit_one_phase",  "commit_with_decision",
-      "commit_prepared", "release",          "rollback", "rollback_prepared", "admit",
-      "record_decision", "record_heuristic", "forget",   "hand_over"};
+  constexpr std::array<std::string_view, 17> names{
+      "end_work",        "prepare",      "flush",           "commit_one_phase",  "commit_with_decision",
+      "commit_prepared", "release",      "rollback",        "rollback_prepared", "admit",
+      "record_vote",     "await_caller", "record_decision", "record_rollback",   "record_heuristic",
+      "forget",          "hand_over"};
   return names[static_cast<std::size_t>(verb)];
 }
 
@@ -58,6 +62,11 @@ enum class Reply {
   ended_the_other_way,
 };
 
+enum class Role {
+  coordinator,
+  participant,  ///< A service's part of its caller's transaction. It prepares and votes, and never decides.
+};
+
 /// The commit of one transaction: two-phase, with presumed abort. Replies go in and commands come out.
 /// There is no I/O, clock or thread here.
 ///
@@ -66,7 +75,7 @@ enum class Reply {
 class Commit {
  public:
   /// One stage for each branch.
-  explicit Commit(const std::vector<Stage>& stages);
+  explicit Commit(const std::vector<Stage>& stages, Role role = Role::coordinator);
 
   [[nodiscard]] std::vector<Command> start();
   [[nodiscard]] std::vector<Command> handle(Command command, Reply reply);
@@ -86,6 +95,10 @@ class Commit {
     committing_alone,
     admitting,
     preparing,
+    voting,
+    waiting,
+    waiting_as_a_reader,
+    recording_rollback,
     deciding,
     committing_databases,
     committing_queues,
@@ -107,18 +120,22 @@ class Commit {
   std::vector<Command> commit_alone(std::size_t branch);
   [[nodiscard]] bool databases_rolled_back() const;
   [[nodiscard]] std::vector<Command> commit_stage(Stage stage) const;
+  std::vector<Command> follow_caller();
+  std::vector<Command> leave_in_doubt();
   std::vector<Command> undo();
   std::vector<Command> conclude();
   std::vector<Command> enter(Phase phase, std::vector<Command> commands);
   [[nodiscard]] std::vector<Command> for_each(State state, Verb verb) const;
 
   std::vector<Branch> branches_;
+  Role role_;
   Phase phase_ = Phase::ending_work;
   std::size_t awaited_ = 0;
   Outcome outcome_ = Outcome::committed;
   std::optional<Command> culprit_;
   std::optional<std::size_t> carrier_;
   bool needs_recovery_ = false;  // A branch may still be prepared.
+  bool has_recorded_rollback_ = false;
 };
 
 }  // namespace troth::protocol

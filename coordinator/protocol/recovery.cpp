@@ -1,5 +1,7 @@
 #include "coordinator/protocol/recovery.hpp"
 
+#include "coordinator/protocol/vote.hpp"
+
 #include <algorithm>
 
 namespace troth::protocol {
@@ -116,6 +118,8 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
       steps.push_back({Action::leave_running, branch, xid});
     } else if (is_a_replicated_branch(evidence, decision, *xid)) {
       steps.push_back({Action::leave_copy, branch, xid});
+    } else if (decision != nullptr && decision->is_a_vote()) {
+      steps.push_back({Action::wait_for_caller, branch, xid, decision});
     } else if (decision != nullptr) {
       steps.push_back(decided_step(evidence, {Action::commit, branch, xid, decision}));
     } else {
@@ -130,10 +134,12 @@ std::vector<Step> Recovery::plan(const Evidence& evidence) {
       const Xid xid = xid_of(decision, participant);
       const PreparedBranch branch{to_string(xid)};
       if (prepared.contains(branch.id) || ending_of(decision, participant) != Ending::unknown) continue;
-      if (speaks_for(evidence, participant)) {
-        steps.push_back({Action::inquire, branch, xid, &decision, &participant});
-      } else {
+      if (!speaks_for(evidence, participant)) {
         steps.push_back({Action::wrong_server, branch, xid, &decision});
+      } else if (decision.is_a_vote()) {
+        steps.push_back({Action::missing_from_vote, branch, xid, &decision});
+      } else {
+        steps.push_back({Action::inquire, branch, xid, &decision, &participant});
       }
     }
   }
@@ -224,11 +230,11 @@ Sequel Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remai
   for (const Decision& recorded : evidence.decisions) {
     if (!is_recovered_here(evidence, recorded)) continue;
     Decision now = progress_of(recorded);
-    const bool has_ended = std::ranges::count(now.participants, Ending::unknown, &Participant::ending) == 0;
+    const bool is_over = has_ended(now);
     const bool is_news = evidence.is_shared && !now.stalled && now.transaction.run == evidence.live.run;
-    if (has_ended && (!now.is_heuristic() || now.hidden)) {
+    if (is_over && (!now.is_heuristic() || now.hidden) && !is_owed_to_caller(now)) {
       sequel.finished.push_back(now.transaction);
-    } else if (is_news || (now.is_heuristic() && now != recorded)) {
+    } else if (is_news || ((is_over || now.is_heuristic()) && now != recorded)) {
       now.stalled = true;
       sequel.amended.push_back(std::move(now));
     }
@@ -238,7 +244,9 @@ Sequel Recovery::end_pass(const Evidence& evidence, const std::set<RunId>& remai
 
 std::vector<RunId> Recovery::spent_runs(const Evidence& evidence, const std::set<RunId>& remaining) {
   std::set<RunId> decided;
-  for (const Decision& decision : evidence.decisions) decided.insert(decision.transaction.run);
+  for (const Decision& decision : evidence.decisions) {
+    if (!is_only_a_reminder(decision)) decided.insert(decision.transaction.run);
+  }
   std::erase_if(cleared_, [&](const auto& entry) { return find_run(evidence.runs, entry.first) == nullptr; });
 
   std::vector<RunId> spent;

@@ -46,6 +46,8 @@ enum class Action {
   roll_back,
   inquire,  ///< Decided, and no longer prepared. Ask how it ended.
   // The rest leave the branch as it is.
+  wait_for_caller,
+  missing_from_vote,  ///< It should be prepared, and is not.
   wait_for_databases,
   wait_for_operator,  ///< Its messages would speak of work that no database has.
   wrong_server,       ///< Decided, and missing here, but this is not the server that prepared it.

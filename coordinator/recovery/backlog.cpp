@@ -1,5 +1,7 @@
 #include "coordinator/recovery/backlog.hpp"
 
+#include "coordinator/protocol/vote.hpp"
+
 #include <algorithm>
 
 namespace troth::detail {
@@ -22,7 +24,9 @@ Listener::Backlog BacklogTally::add(const Pass& pass, const std::vector<Decision
   Ages all;
   for (const auto& entry : undecided_) all.insert(entry.second.begin(), entry.second.end());
   for (const Decision& decision : decisions) {
-    if (decision.hidden || !protocol::is_recovered_here(evidence, decision)) continue;
+    if (decision.hidden || protocol::is_only_a_reminder(decision) ||
+        !protocol::is_recovered_here(evidence, decision))
+      continue;
     all[decision.transaction] = decision.decided_at;
     if (decision.is_heuristic()) ++backlog.heuristic;
   }

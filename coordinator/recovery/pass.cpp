@@ -2,6 +2,7 @@
 
 #include "base/clock.hpp"
 #include "base/failure_point.hpp"
+#include "coordinator/protocol/vote.hpp"
 
 #include <troth/text.hpp>
 
@@ -122,12 +123,13 @@ Task<> Pass::gather() {
   knowledge_.backlog =
       static_cast<std::size_t>(std::ranges::count_if(evidence_.decisions, [&](const Decision& decision) {
         return !decision.hidden && decision.intent == Ending::committed &&
-               protocol::is_recovered_here(evidence_, decision);
+               !protocol::is_only_a_reminder(decision) && protocol::is_recovered_here(evidence_, decision);
       }));
   for (const Decision& decision : evidence_.decisions)
     progress_.push_back(knowledge_.recovery.progress_of(decision));
   for (protocol::Step& step : knowledge_.recovery.plan(evidence_)) {
-    const bool absent = step.action == Action::inquire || step.action == Action::wrong_server;
+    const bool absent = step.action == Action::inquire || step.action == Action::wrong_server ||
+                        step.action == Action::missing_from_vote;
     findings_.push_back({std::move(step), absent ? BranchState::unknown : BranchState::prepared});
   }
 }
@@ -240,6 +242,7 @@ Task<> Pass::update_journal() {
   std::unique_lock lock{knowledge_.mutex};
   const protocol::Sequel sequel = knowledge_.recovery.end_pass(evidence_, remaining);
   knowledge_.backlog -= std::min<std::size_t>(knowledge_.backlog, sequel.finished.size());
+  tell_of_ended_parts();
   lock.unlock();
 
   for (const TransactionId& transaction : sequel.finished) {
@@ -251,9 +254,26 @@ Task<> Pass::update_journal() {
     for (const RunId run : sequel.spent_runs) journal_.forget(run);
   }
   for (const Decision& decision : sequel.amended) {
-    if (acts_on(decision.transaction)) co_await journal_.amend(decision);
+    if (acts_on(decision.transaction)) co_await amend(decision);
   }
   for (const Finding& finding : findings_) co_await keep_if_heuristic(finding);
+}
+
+/// Needs the mutex.
+void Pass::tell_of_ended_parts() const {
+  if (!knowledge_.on_part_ended) return;
+  for (const Decision& recorded : evidence_.decisions) {
+    if (!recorded.caller) continue;
+    const Decision now = knowledge_.recovery.progress_of(recorded);
+    if (protocol::has_ended(now)) knowledge_.on_part_ended(now);
+  }
+}
+
+Task<> Pass::amend(const Decision& decision) {
+  if (!decision.caller) co_return co_await journal_.amend(decision);
+  // The caller's word may have come since the pass read this.
+  const auto read = std::ranges::find(evidence_.decisions, decision.transaction, &Decision::transaction);
+  co_await journal_.replace(*read, decision);
 }
 
 /// A store that ended a branch by itself remembers that until the journal does.
@@ -274,7 +294,12 @@ Task<> Pass::keep_if_heuristic(const Finding& finding) {
     record.participants.push_back(
         {resource_.name(), evidence_.scan.server, "", resource_.stage(), ending_of(finding)});
     record.stalled = true;
-    co_await journal_.amend(record);
+    if (record.caller) {
+      const std::optional<Decision> in_force = co_await journal_.replace(*known, record);
+      if (in_force != record) co_return;
+    } else {
+      co_await journal_.amend(record);
+    }
   }
   co_await resource_.acknowledge(*step.xid);
 }

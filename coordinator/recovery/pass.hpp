@@ -26,6 +26,8 @@ struct Knowledge {
   std::mutex mutex;
   protocol::Recovery recovery;
   std::atomic<std::size_t> backlog = 0;  ///< Decisions that are left to recovery. Written with the mutex.
+  /// Is told of each service's part whose branches have all ended. Needs the mutex. May be empty.
+  std::function<void(const Decision&)> on_part_ended;
 };
 
 /// The steps of several passes.
@@ -87,6 +89,8 @@ class Pass {
   Task<> take(Finding& finding);
   Task<> confirm_endings();
   Task<> update_journal();
+  void tell_of_ended_parts() const;
+  Task<> amend(const Decision& decision);
   Task<> keep_if_heuristic(const Finding& finding);
 
   Resource& resource_;

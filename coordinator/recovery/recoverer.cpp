@@ -13,6 +13,17 @@ constexpr Duration first_backoff{25};
 constexpr Duration longest_backoff{1000};
 constexpr Duration patience_with_a_pass{30'000};
 
+std::set<TransactionId> running_votes(const protocol::Live& live, const std::vector<Run>& runs,
+                                      const std::vector<Decision>& decisions) {
+  std::set<TransactionId> votes;
+  for (const Decision& each : decisions) {
+    const TransactionId& id = each.transaction;
+    if (each.is_a_vote() && (live.contains(id) || protocol::is_left_to_its_run(runs, live.run, id, &each)))
+      votes.insert(id);
+  }
+  return votes;
+}
+
 }  // namespace
 
 Recoverer::Lane& Recoverer::add(Resource& resource) {
@@ -129,6 +140,31 @@ void Recoverer::adopt_undecided(const TransactionId& transaction) {
   knowledge_.recovery.adopt_undecided(transaction);
 }
 
+Decision Recoverer::progress_of(const Decision& decision) {
+  const std::lock_guard lock{knowledge_.mutex};
+  return knowledge_.recovery.progress_of(decision);
+}
+
+void Recoverer::on_part_ended(std::function<void(const Decision&)> call) {
+  const std::lock_guard lock{knowledge_.mutex};
+  knowledge_.on_part_ended = std::move(call);
+}
+
+/// A report leaves out what is running, and must not miss a vote whose caller has just died. Each soon ends,
+/// or is left to recovery.
+Task<> Recoverer::outwait_running_votes(std::set<TransactionId> votes) {
+  const Deadline deadline = after(patience_with_a_caller + longest_backoff);
+  while (!votes.empty() && Deadline::clock::now() < deadline) {
+    co_await sleep_for(first_backoff);
+    const protocol::Live live = live_();
+    std::vector<Run> runs = co_await journal_.runs();
+    take_lapsed_for_dead(runs);
+    const std::vector<Decision> decisions = co_await journal_.decisions();
+    const std::set<TransactionId> still = running_votes(live, runs, decisions);
+    std::erase_if(votes, [&](const TransactionId& id) { return !still.contains(id); });
+  }
+}
+
 void Recoverer::wake(std::optional<Stage> only) {
   const std::lock_guard lock{mutex_};
   for (Lane& lane : lanes_) {
@@ -162,10 +198,19 @@ Task<Report> Recoverer::sweep(Knowledge& knowledge, Pass::Mode mode, Progress* t
   auto* const shared = dynamic_cast<SharedJournal*>(&journal_);
   if (shared != nullptr && mode == Pass::Mode::act && !only)
     co_await shared->fence_lapsed_runs(Duration::zero());
-  ReportBuilder builder{live_()};
-  std::vector<Run> runs = co_await journal_.runs();
-  if (mode == Pass::Mode::inspect) take_lapsed_for_dead(runs);
-  const std::vector<Decision> decisions = co_await journal_.decisions();
+  protocol::Live live;
+  std::vector<Run> runs;
+  std::vector<Decision> decisions;
+  for (bool has_waited = false;; has_waited = true) {
+    live = live_();
+    runs = co_await journal_.runs();
+    if (mode == Pass::Mode::inspect) take_lapsed_for_dead(runs);
+    decisions = co_await journal_.decisions();
+    std::set<TransactionId> votes = running_votes(live, runs, decisions);
+    if (has_waited || votes.empty()) break;
+    co_await outwait_running_votes(std::move(votes));
+  }
+  ReportBuilder builder{std::move(live)};
   builder.add_journal(runs, decisions);
   if (shared != nullptr) builder.add_instances(runs);
   const std::optional<TransactionId> of_any;

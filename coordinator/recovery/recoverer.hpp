@@ -13,6 +13,9 @@
 
 namespace troth::detail {
 
+/// How long a part that has voted keeps its connections for the caller's word. Then recovery has it.
+inline constexpr Duration patience_with_a_caller{2000};
+
 /// Decides when recovery looks at each resource: in the background, and on request. Thread-safe.
 class Recoverer {
  public:
@@ -45,8 +48,14 @@ class Recoverer {
   /// Take over what a commit left unfinished. `wake` must follow, once the transaction is no longer live.
   void adopt(const Decision& decision);
   void adopt_undecided(const TransactionId& transaction);
+  void adopt_vote() { has_adopted_ = true; }
   [[nodiscard]] std::size_t backlog() const { return knowledge_.backlog; }
   [[nodiscard]] bool has_adopted() const { return has_adopted_; }
+
+  /// The decision, with every ending that is known.
+  [[nodiscard]] Decision progress_of(const Decision& decision);
+  /// See Knowledge::on_part_ended.
+  void on_part_ended(std::function<void(const Decision&)> call);
 
   /// Asks for a pass on every resource, or on those of one stage.
   void wake(std::optional<Stage> only = std::nullopt);
@@ -66,6 +75,7 @@ class Recoverer {
   Task<> take_turn(Lane& lane, Pass& pass, Progress* tally);
   Task<Report> sweep(Knowledge& knowledge, Pass::Mode mode, Progress* tally,
                      std::optional<TransactionId> only);
+  Task<> outwait_running_votes(std::set<TransactionId> votes);
   Task<> tell_listener(const Pass& pass);
   void complain(Lane& lane, const Pass& pass) const;
   [[nodiscard]] std::vector<Lane*> lanes();

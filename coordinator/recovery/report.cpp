@@ -1,6 +1,7 @@
 #include "coordinator/recovery/report.hpp"
 
 #include "base/batch_label.hpp"
+#include "coordinator/protocol/vote.hpp"
 
 #include <troth/text.hpp>
 
@@ -28,8 +29,15 @@ Verdict verdict_of(Action action) {
     case Action::leave_unknown_run:
     case Action::leave_newer_format: return Verdict::unknown_run;
     case Action::leave_foreign: return Verdict::foreign;
+    case Action::wait_for_caller:
+    case Action::missing_from_vote: return Verdict::waiting;
     default: return Verdict::commit;
   }
+}
+
+Verdict verdict_of(const Decision& decision) {
+  if (decision.is_a_vote()) return Verdict::waiting;
+  return decision.intent == Ending::committed ? Verdict::commit : Verdict::roll_back;
 }
 
 BranchState state_of(Ending ending) {
@@ -75,6 +83,10 @@ std::string detail_of(const Finding& finding) {
   }
   if (!obstacle.empty() && finding.state == BranchState::prepared) return obstacle;
   switch (finding.step.action) {
+    case Action::wait_for_caller:
+      return "it has voted, and waits for its caller " +
+             quote(finding.step.decision->caller.value().application);
+    case Action::missing_from_vote: return "it is no longer prepared, so it may have been finished by hand";
     case Action::wait_for_databases: return "it commits after the databases";
     case Action::wait_for_operator:
       return "every database has rolled back. To undo this too, use `troth resolve --rollback --force`. "
@@ -114,9 +126,10 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
     decisions_.emplace(decision.transaction, decision);
     Entry& entry = entries_[to_string(decision.transaction)];
     entry.hidden = decision.hidden;
-    entry.report = {to_string(decision.transaction), decision.name,
-                    decision.intent == Ending::committed ? Verdict::commit : Verdict::roll_back,
+    entry.report = {to_string(decision.transaction), decision.name, verdict_of(decision),
                     decision.decided_at};
+    entry.report.caller = decision.caller;
+    entry.defies_caller = protocol::defies_caller(decision);
     for (const Participant& participant : decision.participants) {
       entry.report.branches.push_back(
           {participant.resource, to_string(protocol::xid_of(decision, participant)),
@@ -170,6 +183,8 @@ void ReportBuilder::add_unlisted_participants(const Pass& pass) {
 
   for (const auto& [transaction, decision] : decisions_) {
     const auto recorded = still_recorded.find(transaction);
+    if (decision.is_a_vote() && pass.scanned() && recorded == still_recorded.end())
+      entries_[to_string(transaction)].has_vanished = true;
     const bool forgotten = pass.scanned() && recorded == still_recorded.end();
     const Decision& now = recorded == still_recorded.end() ? decision : *recorded->second;
     for (const Participant& participant : now.participants) {
@@ -203,6 +218,12 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
     entry.report.verdict = verdict_of(step.action);
     if (step.xid && member_named_by(step.xid->transaction)) entry.report.name = "a batch";
   }
+  if (step.decision != nullptr && step.decision->caller && step.action != Action::leave_running) {
+    // Its caller's word may have come since the journal was first read.
+    entry.report.caller = step.decision->caller;
+    entry.report.verdict = verdict_of(*step.decision);
+    entry.defies_caller = protocol::defies_caller(*step.decision);
+  }
   if (step.xid) entry.run = step.xid->transaction.run;
   if (step.branch.since && (!entry.report.since || step.branch.since < entry.report.since)) {
     entry.report.since = step.branch.since;
@@ -233,11 +254,12 @@ Report ReportBuilder::build() {
                                  "now\nhint: add it, and recover"}});
   }
   for (auto& [key, entry] : entries_) {
+    if (entry.has_vanished) continue;
     TransactionReport& transaction = entry.report;
     Verdict& verdict = transaction.verdict;
     const BranchState against =
         verdict == Verdict::commit ? BranchState::rolled_back : BranchState::committed;
-    if (std::ranges::count(transaction.branches, against, &BranchReport::state) > 0)
+    if (std::ranges::count(transaction.branches, against, &BranchReport::state) > 0 || entry.defies_caller)
       verdict = Verdict::heuristic;
     const bool not_ours_alone = verdict == Verdict::unknown_run || verdict == Verdict::uncertain;
     if (not_ours_alone && entry.run && entry.run != live_.run && connected_.contains(*entry.run)) {

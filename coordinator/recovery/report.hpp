@@ -32,6 +32,8 @@ class ReportBuilder {
     std::optional<RunId> run;
     bool acted = false;
     bool hidden = false;
+    bool defies_caller = false;
+    bool has_vanished = false;  ///< A vote whose caller's word has come and been carried out meanwhile.
 
     BranchReport& branch(const std::string& xid, const std::string& resource);
   };

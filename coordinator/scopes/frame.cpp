@@ -95,6 +95,7 @@ void Frame::end() noexcept {
 }
 
 std::string Frame::title() const {
+  if (origin_.where.file == nullptr) return "the caller's transaction";
   const std::string_view path{origin_.where.file};
   const std::string_view file = path.substr(path.rfind('/') + 1);
   return "the scope " + (origin_.name.empty() ? "" : quote(origin_.name) + " ") + "at " + printable(file) +

@@ -108,6 +108,12 @@ Task<std::shared_ptr<Frame>> open_for_coroutine(std::shared_ptr<const ScopeConte
   return open(std::move(context), options, where, ender, Host::coroutine);
 }
 
+std::shared_ptr<Frame> open_for_a_caller(std::shared_ptr<const ScopeContext> context,
+                                         const Options& options) {
+  const Binding no_scope{nullptr};
+  return block_on(open(std::move(context), options, SourceLine{nullptr, 0}, Ender::run, Host::coroutine));
+}
+
 std::shared_ptr<Frame> open_for_worker(Frame& from, SourceLine where) {
   if (!check_transaction(from, "be handed to a worker").settle_threads(ScopedTransaction::Threads::several)) {
     throw IllegalState{from.title() +

@@ -13,6 +13,10 @@ Scope open_on_this_thread(std::shared_ptr<const ScopeContext> context, const Opt
 Task<std::shared_ptr<Frame>> open_for_coroutine(std::shared_ptr<const ScopeContext> context,
                                                 const Options& options, SourceLine where, Ender ender);
 
+/// Begins a transaction that belongs to no thread. Whoever binds the frame is inside it.
+[[nodiscard]] std::shared_ptr<Frame> open_for_a_caller(std::shared_ptr<const ScopeContext> context,
+                                                       const Options& options);
+
 [[nodiscard]] std::shared_ptr<Frame> open_for_worker(Frame& from, SourceLine where);
 
 }  // namespace troth::detail

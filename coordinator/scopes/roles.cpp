@@ -82,7 +82,12 @@ Task<> Owner::commit(Frame& frame) {
     Task<Completion> committing = transaction.turns().postponements().is_open()
                                       ? frame.context().batcher.commit(transaction.shared_from_this())
                                       : transaction.commit();
-    const Completion completion = co_await std::move(committing);
+    Completion completion = co_await std::move(committing);
+    // A part lets go of its branches if its caller is slow. Its callbacks wait on.
+    if (completion.outcome == Outcome::in_doubt && transaction.superior() != nullptr &&
+        transaction.callbacks().size() > 0) {
+      completion.outcome = co_await transaction.superior()->outcome_of_recovery();
+    }
     if (completion.outcome == Outcome::rolled_back) worth_retrying_ = may_retry(frame, completion.error, {});
     frame.tell_callbacks(0, completion.outcome);
     if (completion.error) std::rethrow_exception(completion.error);

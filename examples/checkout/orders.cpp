@@ -1,5 +1,5 @@
-#include "examples/checkout/http.hpp"
 #include "examples/checkout/roles.hpp"
+#include "examples/http/http.hpp"
 
 #include <troth/outbox.hpp>
 #include <troth/tcc.hpp>
@@ -8,6 +8,18 @@
 #include <thread>
 
 namespace checkout {
+namespace {
+
+/// Gives the body. Throws unless the status is 200, and comes within 5 s.
+std::string post(unsigned short port, const std::string& path, const troth::TccCall& call) {
+  const http::Response response = http::post("http://127.0.0.1:" + std::to_string(port),
+                                             {path, {{"Idempotency-Key", call.key}}, call.payload},
+                                             troth::after(std::chrono::seconds{5}));
+  if (response.status != 200) throw std::runtime_error{path + " failed: " + response.body};
+  return response.body;
+}
+
+}  // namespace
 namespace {
 
 using namespace std::chrono_literals;
@@ -27,7 +39,7 @@ bool settle(troth::Manager& manager, troth::Outbox& broker) {
 bool place_orders(troth::Manager& manager, unsigned short payments_port, long count) {
   // [action]
   const auto ask = [payments_port](const char* path) {
-    return [=](const troth::TccCall& call) { return post(payments_port, {path, call.key, call.payload}); };
+    return [=](const troth::TccCall& call) { return post(payments_port, path, call); };
   };
   const troth::TccAction pay{
       .name = "pay", .on_try = ask("/try"), .on_confirm = ask("/confirm"), .on_cancel = ask("/cancel")};

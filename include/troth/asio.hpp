@@ -125,6 +125,19 @@ boost::asio::awaitable<AsyncResult<Body>> run_async(Manager& manager, Options op
   if constexpr (!std::is_void_v<Result>) co_return std::move(*result);
 }
 
+boost::asio::awaitable<CallReceipt> join_coroutine(Manager& manager, std::string token,
+                                                   const Options& options, const AsyncBody& body,
+                                                   SourceLine where);
+
+template <class Body>
+boost::asio::awaitable<CallReceipt> join_async(Manager& manager, std::string token, Options options,
+                                               Body body, SourceLine where) {
+  using Result = AsyncResult<Body>;
+  std::optional<std::conditional_t<std::is_void_v<Result>, bool, Result>> result;
+  const AsyncBody erased = [&](Scope& scope) { return call_body(body, scope, result); };
+  co_return co_await join_coroutine(manager, std::move(token), options, erased, where);
+}
+
 template <class T>
 struct CoroutineRunner<boost::asio::awaitable<T>> {
   template <class Start>
@@ -162,6 +175,28 @@ template <std::invocable<Scope&> Body>
 [[nodiscard]] auto async_run(Manager& manager, Body&& body, SourceLine where = SourceLine{}) {
   const Options defaults;
   return async_run(manager, defaults, std::forward<Body>(body), where);
+}
+
+/// Manager::join for a body that returns an `asio::awaitable`. It keeps copies of its arguments.
+template <std::same_as<Options> Given = Options, std::invocable<Scope&> Body>
+[[nodiscard]] auto async_join(Manager& manager, std::string_view token, Given&& options, Body&& body,
+                              SourceLine where = SourceLine{}) {
+  detail::refuse_owning_temporary<Given>();
+  return async_join(manager, token, std::as_const(options), std::forward<Body>(body), where);
+}
+
+template <std::invocable<Scope&> Body>
+[[nodiscard]] auto async_join(Manager& manager, std::string_view token, const Options& options, Body&& body,
+                              SourceLine where = SourceLine{}) {
+  detail::refuse_owning_temporary<Body>();
+  return detail::join_async(manager, std::string{token}, options, std::forward<Body>(body), where);
+}
+
+template <std::invocable<Scope&> Body>
+[[nodiscard]] auto async_join(Manager& manager, std::string_view token, Body&& body,
+                              SourceLine where = SourceLine{}) {
+  const Options defaults;
+  return async_join(manager, token, defaults, std::forward<Body>(body), where);
 }
 
 /// Manager::begin for coroutines, whose destructors cannot wait. The body ends the scope itself, with

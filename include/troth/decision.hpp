@@ -6,6 +6,7 @@
 
 #include <chrono>
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -35,7 +36,20 @@ struct Participant {
 
 /// The decision to commit. A rollback is recorded only if an operator chose it, a branch went against it, or
 /// it has failed on a shared journal.
+///
+/// A service's part of a caller's transaction is recorded when it votes to commit, with the intent unknown.
+/// Only the caller's word, or an operator, then gives it an intent.
 struct Decision {
+  /// For whom a service has voted.
+  struct Caller {
+    std::string xid{};              ///< Its branch on this service.
+    std::string application{};      ///< Its manager's name.
+    Ending word = Ending::unknown;  ///< What it has decided, once it has said so.
+    bool is_informed = false;       ///< It has on record that this part ended against its word.
+
+    friend bool operator==(const Caller&, const Caller&) = default;
+  };
+
   TransactionId transaction{};
   std::string name{};  ///< The transaction's name, if it was given one.
   std::chrono::sys_time<std::chrono::milliseconds> decided_at{};
@@ -44,9 +58,14 @@ struct Decision {
   bool hidden = false;  ///< An operator has given up on it. It still binds a branch that turns up again.
   /// Its commit has left it unfinished, so other instances show it while its run lives.
   bool stalled = false;
+  std::optional<Caller> caller{};
 
-  /// Whether a branch is known to have ended against it.
+  /// Whether it waits for its caller's word.
+  [[nodiscard]] bool is_a_vote() const { return intent == Ending::unknown; }
+
+  /// Whether a branch is known to have ended against it, or it goes against its caller's word.
   [[nodiscard]] bool is_heuristic() const {
+    if (caller && caller->word != Ending::unknown && caller->word != intent) return true;
     for (const Participant& each : participants) {  // NOLINT(readability-use-anyofallof)
       if (each.ending != Ending::unknown && each.ending != intent) return true;
     }
@@ -84,6 +103,8 @@ struct Run {
   std::string process{};     ///< On a shared journal: its host and process id.
   /// On a shared journal: it has never renewed its lease on this running server, which may thus be a clone.
   bool may_be_elsewhere = false;
+  /// This is recorded too. On a shared journal: where other instances reach it, if it serves callers.
+  std::string address{};
 
   friend bool operator==(const Run&, const Run&) = default;
 };

@@ -35,6 +35,15 @@ class Journal : public Notebook {
   /// with more endings than before.
   virtual Task<> amend(const Decision& decision) { return record(decision); }
 
+  /// A journal that can keep a service's votes implements these two, and stores Decision::caller. By default
+  /// they throw ConfigError.
+  ///
+  /// Gives a random text that is made durably at the first call, and never changes. From then on, programs
+  /// that know nothing of votes must not act on this journal.
+  virtual Task<std::string> identity();
+  /// As `amend`, but only if the record is still `expected`. Gives the one that is in force, durably, if any.
+  virtual Task<std::optional<Decision>> replace(const Decision& expected, const Decision& decision);
+
   /// Removes a record, without waiting. A crash may bring it back.
   virtual void forget(RunId run) = 0;
   virtual void forget(const TransactionId& transaction) = 0;

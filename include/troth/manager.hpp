@@ -1,5 +1,6 @@
 #pragma once
 
+#include <troth/call_receipt.hpp>
 #include <troth/errors.hpp>
 #include <troth/journal.hpp>
 #include <troth/listener.hpp>
@@ -127,6 +128,28 @@ class Manager {
   template <std::invocable<Scope&> Body>
   std::invoke_result_t<Body&, Scope&> run(Body&& body, SourceLine where = SourceLine{}) {
     return run(Options{}, std::forward<Body>(body), where);
+  }
+
+  /// For a service: as `run`, inside the transaction of the caller that gave the token. Send the receipt back
+  /// with the reply, also if it has failed. A bad token, and whatever the body throws, end up in the receipt.
+  /// Throws ConfigError if the manager does not serve. See <troth/serve.hpp>.
+  template <std::invocable<Scope&> Body>
+  CallReceipt join(std::string_view token, const Options& options, Body&& body,
+                   SourceLine where = SourceLine{}) {
+    const std::unique_ptr<detail::Visit> visit = block_on(detail::enter(*this, std::string{token}));
+    std::exception_ptr error;
+    try {
+      const detail::Binding binding{visit->frame()};
+      static_cast<void>(run(options, std::forward<Body>(body), where));
+    } catch (...) {
+      error = std::current_exception();
+    }
+    return block_on(visit->leave(options, error));
+  }
+
+  template <std::invocable<Scope&> Body>
+  CallReceipt join(std::string_view token, Body&& body, SourceLine where = SourceLine{}) {
+    return join(token, Options{}, std::forward<Body>(body), where);
   }
 
   /// Starts a scope that the caller ends with Scope::commit. Its destructor rolls back.

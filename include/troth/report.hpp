@@ -36,6 +36,7 @@ enum class Verdict {
   uncertain,    ///< It has no decision, but the journal is a copy, or the server went back in time.
   running,      ///< Its process is alive. It is left alone.
   foreign,      ///< It is another program's. It is left alone.
+  waiting,      ///< This service has voted to commit it, and waits for its caller's word.
 };
 
 struct TransactionReport {
@@ -44,6 +45,7 @@ struct TransactionReport {
   Verdict verdict = Verdict::foreign;
   std::optional<std::chrono::system_clock::time_point> since{};
   std::vector<BranchReport> branches{};
+  std::optional<Decision::Caller> caller{};  ///< If it is a service's part of another's transaction.
 };
 
 struct ResourceReport {

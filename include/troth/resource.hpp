@@ -49,6 +49,8 @@ struct ResourceContext {
   /// What the manager's resources make of an error, however it was wrapped. Outage::down for any, once the
   /// manager is shutting down. May be empty.
   std::function<Outage(const std::exception_ptr& error)> outage_behind{};
+  /// Gives Journal::identity if the manager serves callers, and otherwise an empty text. May be empty.
+  std::function<std::string()> served_journal{};
 };
 
 /// What a transaction asks of a new branch.
@@ -66,6 +68,12 @@ struct BranchContext {
   /// The gravest that the transaction has met so far, on any resource. A rollback can ask whether the work
   /// was at fault. May be empty.
   std::function<Outage()> outage{};
+  /// When the timeout of the scope that began the transaction is over.
+  Deadline deadline = no_deadline;
+  /// If it is a service's part of another's transaction: those above it, from the top down, each as its id,
+  /// an
+  /// "@", and the identity of its journal if it serves too.
+  std::vector<std::string> callers{};
 };
 
 /// What a branch did, as known when its work has ended.
@@ -95,6 +103,9 @@ class Branch {
 
   /// The error that keeps this branch from committing, even if the user swallowed it. Does no I/O.
   [[nodiscard]] virtual std::exception_ptr failure() { return nullptr; }
+
+  /// A guess at Work::wrote, which does no I/O. A wrong one costs a service's caller a round trip or a sync.
+  [[nodiscard]] virtual bool seems_to_have_written() const { return !context_.read_only; }
 
   /// Savepoints form a stack, and are named by their depth, from 1. By default they are refused.
   virtual Task<> set_savepoint(std::size_t depth);

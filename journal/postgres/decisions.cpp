@@ -98,7 +98,10 @@ Task<Ending> Decisions::settle(TransactionId transaction) {
   const Link::Result result = co_await link_.transact(std::move(statements), Commit::synchronous);
   const postgres::Reply& found = result.replies[1];
   if (found.rows() == 0) co_return Ending::unknown;
-  co_return found.text().empty() ? Ending::rolled_back : decode_decision(from_hex(found.text())).intent;
+  if (found.text().empty()) co_return Ending::rolled_back;
+  // A vote has landed if it is there at all.
+  const Decision decision = decode_decision(from_hex(found.text()));
+  co_return decision.caller ? Ending::committed : decision.intent;
 }
 
 Task<> Decisions::insert(const Decision& decision, const char* on_conflict) {
@@ -110,6 +113,22 @@ Task<> Decisions::insert(const Decision& decision, const char* on_conflict) {
       place->journal, to_string(decision.transaction.run),
       static_cast<std::int64_t>(decision.transaction.sequence), as_bytes(encode(decision))};
   co_await link_.transact(std::move(upsert), Commit::synchronous);
+}
+
+Task<std::optional<Decision>> Decisions::replace(const Decision& expected, const Decision& decision) {
+  const Place* place = co_await link_.place();
+  Statement update{
+      "UPDATE troth_decisions SET record = CASE WHEN record = $4 THEN $5 ELSE record END"
+      " WHERE journal = $1 AND run = $2 AND sequence = $3 AND record IS NOT NULL RETURNING encode(record, "
+      "'hex')",
+      place->journal,
+      to_string(decision.transaction.run),
+      static_cast<std::int64_t>(decision.transaction.sequence),
+      as_bytes(encode(expected)),
+      as_bytes(encode(decision))};
+  const Link::Result result = co_await link_.transact(std::move(update), Commit::synchronous);
+  if (result.replies[0].rows() == 0) co_return std::nullopt;
+  co_return decode_decision(from_hex(result.replies[0].text()));
 }
 
 Task<std::vector<Decision>> Decisions::list(Commit commit) {

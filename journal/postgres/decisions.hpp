@@ -21,6 +21,7 @@ class Decisions {
   Task<> amend(const Decision& decision) { return insert(decision, "UPDATE SET record = $4"); }
   /// The empty row of `settle` stays too. Once a record had gone again, the lost write could land.
   Task<> announce(const Decision& decision) { return insert(decision, "NOTHING"); }
+  Task<std::optional<Decision>> replace(const Decision& expected, const Decision& decision);
   Task<std::vector<Decision>> list(Commit commit);
 
   /// Removes those decisions of one run.

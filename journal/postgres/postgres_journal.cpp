@@ -58,6 +58,10 @@ class PostgresJournal final : public SharedJournal {
   Task<> record(const Decision& decision) override { return decisions_->record(decision); }
   Task<> amend(const Decision& decision) override { return writable(decisions_).amend(decision); }
   Task<> announce(const Decision& decision) override { return writable(decisions_).announce(decision); }
+  Task<std::string> identity() override { return find_identity(writable(link_)); }
+  Task<std::optional<Decision>> replace(const Decision& expected, const Decision& decision) override {
+    return writable(decisions_).replace(expected, decision);
+  }
   Task<> record(const Intervention& intervention) override {
     const Place* place = co_await writable(link_).place();
     Statement insertion{"INSERT INTO troth_history (journal, record) VALUES ($1, $2)", place->journal,

@@ -9,6 +9,7 @@ namespace troth {
 namespace {
 
 constexpr int format_version = 1;
+constexpr int version_with_votes = 2;
 
 const std::array definitions{
     R"(CREATE TABLE IF NOT EXISTS troth_journal_version (version int PRIMARY KEY))",
@@ -94,9 +95,10 @@ Task<> check_version(Link& link) {
   Statement question{"SELECT coalesce(max(version), 0) FROM troth_journal_version"};
   const Link::Result found = co_await link.transact(std::move(question), Commit::read_only);
   const std::string version = found.replies[0].text();
-  if (version == std::to_string(format_version)) co_return;
-  throw ConfigError{link.title() + " has format version " + version + ", and this release of Troth reads " +
-                    std::to_string(format_version) + "\nhint: use the release that wrote it"};
+  if (version == std::to_string(format_version) || version == std::to_string(version_with_votes)) co_return;
+  throw ConfigError{link.title() + " has format version " + version +
+                    ", and this release of Troth reads up to " + std::to_string(version_with_votes) +
+                    "\nhint: use the release that wrote it"};
 }
 
 Task<Place> look_up(Link& link, bool may_create) {
@@ -135,6 +137,24 @@ Task<Place> find_place(Link& link, bool may_create) {
                       " cannot be used: " + std::string{detail::split_hint(refusal.what()).cause} +
                       "\nhint: `troth schema` prints the SQL for its tables, and the rights that they need"};
   }
+}
+
+Task<std::string> find_identity(Link& link) {
+  const Place* place = co_await link.place();
+  std::vector<Statement> statements;
+  // The version is for all applications of these tables. Those that do not serve may still be of release 1.0.
+  statements.emplace_back(
+      "UPDATE troth_journal_version SET version = $2 WHERE version < $2"
+      " AND NOT EXISTS (SELECT FROM troth_journals WHERE journal <> $1)",
+      place->journal, version_with_votes);
+  // A row of a table that is there, because the role may not be able to create another.
+  const std::string own = "-" + place->journal;
+  statements.emplace_back(
+      "INSERT INTO troth_notes VALUES ($1, '', 0, 'identity', 0, $2) ON CONFLICT DO NOTHING", own,
+      as_bytes(to_string(detail::random_run_id())));
+  statements.emplace_back("SELECT encode(record, 'hex') FROM troth_notes WHERE journal = $1", own);
+  const Link::Result result = co_await link.transact(std::move(statements), Commit::synchronous);
+  co_return from_hex(result.replies[2].text());
 }
 
 std::string from_hex(const std::string& digits) {

@@ -21,6 +21,9 @@ class NotStarted : public ConfigError {
 /// Throws ConfigError if the journal is missing and may not be created, or is of a later release.
 Task<Place> find_place(Link& link, bool may_create);
 
+/// For Journal::identity.
+Task<std::string> find_identity(Link& link);
+
 using sql::as_bytes;
 
 /// From the `encode(record, 'hex')` of a query.

@@ -7,6 +7,7 @@
 #include <troth/errands.hpp>
 #include <troth/semaphore.hpp>
 
+#include <array>
 #include <atomic>
 
 namespace troth {
@@ -15,6 +16,9 @@ namespace {
 using storage::Encoder;
 
 constexpr int format_version = 1;
+constexpr int version_with_votes = 2;
+constexpr std::size_t replacements_at_once = 64;
+constexpr std::string_view identity_key = "i";
 constexpr std::string_view run_prefix = "r";
 constexpr std::string_view decision_prefix = "d";
 constexpr std::string_view history_prefix = "h";
@@ -34,7 +38,8 @@ std::string key_of(const Note& note) {
 class RocksJournal final : public Journal {
  public:
   RocksJournal(const std::filesystem::path& path, Access access)
-      : store_(std::make_unique<storage::Store>(path, storage::Format{"journal", format_version}, access)),
+      : store_(std::make_unique<storage::Store>(
+            path, storage::Format{"journal", format_version, version_with_votes}, access)),
         home_(store_->folder().fingerprint()) {
     store_->scan(history_prefix, [&](std::string_view key, std::string_view /*value*/) {
       last_intervention_ = storage::Decoder{key.substr(history_prefix.size())}.number();
@@ -61,6 +66,16 @@ class RocksJournal final : public Journal {
 
   Task<> record(const Intervention& intervention) override {
     return put(Encoder{history_prefix}.number(++last_intervention_).take(), journal::encode(intervention));
+  }
+
+  Task<std::string> identity() override {
+    store_->refuse_if_inherited();
+    return errands_.run(find_identity());
+  }
+
+  Task<std::optional<Decision>> replace(const Decision& expected, const Decision& decision) override {
+    store_->refuse_if_inherited();
+    return errands_.run(exchange(journal::encode(expected), decision));
   }
 
   void forget(RunId run) override { store_->write_lazily({key_of(run)}); }
@@ -106,6 +121,32 @@ class RocksJournal final : public Journal {
   }
 
  private:
+  struct Turn {
+    Semaphore semaphore{1};
+  };
+
+  Task<std::string> find_identity() {
+    const Semaphore::Permit turn = co_await amending_.acquire();
+    co_await store_->flush();
+    if (std::optional<std::string> known = store_->get(identity_key)) co_return std::move(*known);
+    store_->check_writable();
+    store_->folder().upgrade();
+    std::string made = to_string(detail::random_run_id());
+    co_await put(std::string{identity_key}, made);
+    co_return made;
+  }
+
+  /// Those of different transactions nearly always have different turns, and so share a sync.
+  Task<std::optional<Decision>> exchange(std::string expected, Decision decision) {
+    const Semaphore::Permit turn =
+        co_await replacing_.at(decision.transaction.sequence % replacements_at_once).semaphore.acquire();
+    const std::optional<std::string> found = store_->get(key_of(decision.transaction));
+    if (!found) co_return std::nullopt;
+    if (*found != expected) co_return journal::decode_decision(*found);
+    co_await record(decision);
+    co_return decision;
+  }
+
   template <class Record>
   Task<std::vector<Record>> read_all(std::string prefix, Record (*decode)(std::string_view)) {
     co_await store_->flush();
@@ -144,6 +185,7 @@ class RocksJournal final : public Journal {
   std::string home_;
   std::atomic<std::uint64_t> last_intervention_ = 0;
   Semaphore amending_{1};  // So that no removal comes between the read and the write of an amendment.
+  std::array<Turn, replacements_at_once> replacing_;
   Errands errands_;
 };
 

@@ -17,11 +17,12 @@ PARTS = {
     "postgres": True,
     "mariadb": False,
     "rabbitmq": False,
+    "service": False,
     "prometheus": False,
     "config": True,
     "programs": False,
 }
-ADAPTERS = ("postgres", "mariadb", "queue", "xa", "tcc", "outbox", "rabbitmq")
+ADAPTERS = ("postgres", "mariadb", "queue", "xa", "tcc", "outbox", "rabbitmq", "service")
 
 
 class Troth(ConanFile):
@@ -72,6 +73,7 @@ class Troth(ConanFile):
             self.requires("mariadb-connector-c/[>=3.3 <4]")
         if self.options.rabbitmq:
             self.requires("rabbitmq-c/[>=0.11 <1]")
+        if self._has("net"):
             self.requires("openssl/[>=1.1 <4]")
         if self.options.prometheus:
             self.requires("prometheus-cpp/[>=1 <2]", transitive_headers=True, transitive_libs=True)
@@ -131,7 +133,9 @@ class Troth(ConanFile):
             "xa": ["troth"],
             "tcc": ["troth"],
             "outbox": ["troth"],
-            "rabbitmq": ["outbox", "rabbitmq-c::rabbitmq-c", "openssl::openssl"],
+            "net": ["core", "openssl::openssl"],
+            "rabbitmq": ["outbox", "net", "rabbitmq-c::rabbitmq-c"],
+            "service": ["troth", "net"],
             "prometheus": ["core", "prometheus-cpp::prometheus-cpp-core"],
             "config": ["troth", "tomlplusplus::tomlplusplus", *filter(self._has, ADAPTERS)],
             "command": ["config", "cli11::cli11"],
@@ -146,6 +150,8 @@ class Troth(ConanFile):
         self.cpp_info.components["xa"].system_libs = ["dl"]
 
     def _has(self, component: str) -> bool:
+        if component == "net":
+            return self._has("rabbitmq") or self._has("service")
         return bool(self.options.get_safe("programs" if component == "command" else component, True))
 
     def _is_in_graph(self, need: str) -> bool:

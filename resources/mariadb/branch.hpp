@@ -14,6 +14,9 @@ class MariaDbBranch final : public sql::Branch {
   Task<> defer(Statement statement, std::optional<std::size_t> rows);
   Task<SqlResult> exec_own(Statement statement, Database::Numbering numbering);
 
+  [[nodiscard]] bool seems_to_have_written() const override {
+    return writes_.has_seen_any() || exchange_.has_deferred();
+  }
   Task<> set_savepoint(std::size_t depth) override;
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;

@@ -22,6 +22,7 @@ class Writes {
   void hear_return(const Reply& reply);
   /// Asks the server if it is not yet known.
   Task<bool> has_any();
+  [[nodiscard]] bool has_seen_any() const { return wrote_; }
   /// For a branch that can no longer be asked, because it is prepared, cut off or rolled back: the error, if
   /// it may have made a lasting write since the last look.
   [[nodiscard]] std::exception_ptr found_too_late();

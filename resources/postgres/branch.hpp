@@ -24,6 +24,7 @@ class PostgresBranch final : public sql::Branch {
   Task<std::shared_ptr<pqxx::dbtransaction>> lend();
 
   [[nodiscard]] std::exception_ptr failure() override;
+  [[nodiscard]] bool seems_to_have_written() const override { return footprint_.wrote(); }
   Task<> set_savepoint(std::size_t depth) override;
   Task<> rollback_to_savepoint(std::size_t depth) override;
   Task<> release_savepoint(std::size_t depth) override;

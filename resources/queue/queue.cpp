@@ -105,6 +105,7 @@ class QueueBranch final : public Branch {
     co_return;
   }
 
+  [[nodiscard]] bool seems_to_have_written() const override { return !effects_.empty(); }
   Task<Work> end_work() override { co_return Work{!effects_.empty(), true, depot_.lineage().identity()}; }
 
   Task<std::string> prepare() override { return depot_.prepare(to_string(context().xid), take_effects()); }

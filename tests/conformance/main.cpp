@@ -14,10 +14,13 @@ int main(int argc, char** argv) try {
   using namespace conformance;
   std::string file;
   std::string config;
+  std::string behind;
   bool coroutines = false;
   CLI::App app{"Runs propagation cases on resources a and b.", "conformance"};
   app.add_option("cases", file, "The cases, one JSON object on each line")->required();
   app.add_option("--config", config, "The config file")->required();
+  app.add_option("--behind", behind,
+                 "If b is a service: the config of a manager that serves, and has database b");
   app.add_flag("--coroutines", coroutines, "Use the Asio coroutine form in place of the blocking one");
   try {
     app.parse(argc, argv);
@@ -26,11 +29,14 @@ int main(int argc, char** argv) try {
   }
 
   const std::vector<Case> cases = read_cases(file);
+  std::optional<troth::Manager> service;
+  if (!behind.empty()) service.emplace(troth::open(behind));
   troth::Manager manager = troth::open(config);
-  create_tables(manager);
+  const Managers managers{manager, service ? &*service : nullptr};
+  create_tables(managers);
   std::size_t failed = 0;
   for (const Case& each : cases) {
-    const Result result = play(manager, each.script, coroutines ? Form::coroutine : Form::blocking);
+    const Result result = play(managers, each.script, coroutines ? Form::coroutine : Form::blocking);
     if (result == each.expected) continue;
     ++failed;
     std::cout << "FAILED " << troth::printable(each.name) << "\n  expected " << to_string(each.expected)

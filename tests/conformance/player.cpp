@@ -2,6 +2,7 @@
 
 #include <troth/asio.hpp>
 #include <troth/database.hpp>
+#include <troth/service.hpp>
 
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/io_context.hpp>
@@ -41,14 +42,39 @@ troth::Task<std::vector<int>> sql(troth::Manager& manager, const std::string& re
   return keys_of(manager.current().on(database).async_exec(text, values...));
 }
 
-std::vector<int> sql_alone(troth::Manager& manager, const char* resource, const char* text) {
+/// The token and the receipt go from hand to hand. The managers speak over the wire.
+template <class... Values>
+troth::Task<std::vector<int>> call(const Managers& managers, std::string resource, std::string text,
+                                   Values... values) {
+  troth::Manager& owner = managers.owner_of(resource);
+  if (&owner == &managers.manager) {
+    troth::Task<std::vector<int>> query = sql(owner, resource, text, values...);
+    co_return co_await std::move(query);
+  }
+  troth::Task<troth::Service::Call> beginning =
+      managers.manager.current().on(managers.manager.get<troth::Service>(resource)).async_call();
+  const troth::Service::Call begun = co_await std::move(beginning);
+  std::vector<int> keys;
+  const auto serve = [&] {
+    return owner.join(begun.token(), [&](Scope& /*scope*/) {
+      keys = troth::block_on(sql(owner, resource, text, values...));
+    });
+  };
+  const troth::CallReceipt receipt = co_await troth::offload(serve);
+  troth::Task<> ending = begun.async_returned(receipt);
+  co_await std::move(ending);
+  co_return keys;
+}
+
+std::vector<int> sql_alone(const Managers& managers, const char* resource, const char* text) {
+  troth::Manager& manager = managers.owner_of(resource);
   return manager.run({.propagation = troth::Propagation::never},
                      [&](Scope& /*scope*/) { return troth::block_on(sql(manager, resource, text)); });
 }
 
 class Player {
  public:
-  explicit Player(troth::Manager& manager) : manager_(manager) {}
+  explicit Player(const Managers& managers) : managers_(managers), manager_(managers.manager) {}
 
   void run(const Script& script) {
     manager_.run(script.options, [&](Scope& scope) {
@@ -92,10 +118,10 @@ class Player {
 
   troth::Task<> take(const Step& step, Scope& scope) {
     if (step.kind == Kind::write)
-      co_await sql(manager_, step.resource, "INSERT INTO conformance_keys VALUES ($1)",
-                   first_key_ + step.number);
+      co_await call(managers_, step.resource, "INSERT INTO conformance_keys VALUES ($1)",
+                    first_key_ + step.number);
     if (step.kind == Kind::read) {
-      const std::vector<int> keys = co_await sql(manager_, step.resource, select_keys);
+      const std::vector<int> keys = co_await call(managers_, step.resource, select_keys);
       note(step, "sees " + to_string(keys));
     }
     if (step.kind == Kind::raise) throw_named(step.error);
@@ -131,20 +157,21 @@ class Player {
     scope.add_callbacks(std::move(callbacks));
   }
 
+  const Managers& managers_;
   troth::Manager& manager_;
   int first_key_ = next_first_key();
 };
 
 }  // namespace
 
-void create_tables(troth::Manager& manager) {
+void create_tables(const Managers& managers) {
   for (const char* resource : {"a", "b"})
-    sql_alone(manager, resource, "CREATE TABLE IF NOT EXISTS conformance_keys (k int PRIMARY KEY)");
+    sql_alone(managers, resource, "CREATE TABLE IF NOT EXISTS conformance_keys (k int PRIMARY KEY)");
 }
 
-Result play(troth::Manager& manager, const Script& script, Form form) {
-  for (const char* resource : {"a", "b"}) sql_alone(manager, resource, "DELETE FROM conformance_keys");
-  Player player{manager};
+Result play(const Managers& managers, const Script& script, Form form) {
+  for (const char* resource : {"a", "b"}) sql_alone(managers, resource, "DELETE FROM conformance_keys");
+  Player player{managers};
   std::exception_ptr error;
   if (form == Form::coroutine) {
     asio::io_context context;
@@ -158,9 +185,9 @@ Result play(troth::Manager& manager, const Script& script, Form form) {
       error = std::current_exception();
     }
   }
-  if (manager.in_scope()) player.trace.emplace_back("a scope was left on the thread");
-  return {error ? name_of(error) : "", sql_alone(manager, "a", select_keys),
-          sql_alone(manager, "b", select_keys), player.trace};
+  if (managers.manager.in_scope()) player.trace.emplace_back("a scope was left on the thread");
+  return {error ? name_of(error) : "", sql_alone(managers, "a", select_keys),
+          sql_alone(managers, "b", select_keys), player.trace};
 }
 
 }  // namespace conformance

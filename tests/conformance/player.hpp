@@ -8,9 +8,19 @@ namespace conformance {
 
 enum class Form { blocking, coroutine };
 
-/// Runs the case on resources "a" and "b", in a table `conformance_keys` that it creates and empties.
-[[nodiscard]] Result play(troth::Manager& manager, const Script& script, Form form);
+/// "b" is a database of `manager`. Or it is a service there, and the database of that name in `behind`.
+struct Managers {
+  troth::Manager& manager;
+  troth::Manager* behind = nullptr;
 
-void create_tables(troth::Manager& manager);
+  [[nodiscard]] troth::Manager& owner_of(std::string_view resource) const {
+    return behind != nullptr && resource == "b" ? *behind : manager;
+  }
+};
+
+/// Runs the case on resources "a" and "b", in a table `conformance_keys` that it creates and empties.
+[[nodiscard]] Result play(const Managers& managers, const Script& script, Form form);
+
+void create_tables(const Managers& managers);
 
 }  // namespace conformance

@@ -56,8 +56,8 @@ TEST_CASE("a journal that cannot be used says why", "[journal]") {
   CHECK_THAT(refusal(folder.path()), Contains("holds other files"));
   CHECK_THAT(refusal(folder / "typo", Access::existing), Contains("there is no journal"));
   CHECK(!fs::exists(folder / "typo"));
-  test::write_file(folder / "journal/TROTH", "troth journal 2\n");
-  CHECK_THAT(refusal(folder / "journal"), Contains("format version 2"));
+  test::write_file(folder / "journal/TROTH", "troth journal 3\n");
+  CHECK_THAT(refusal(folder / "journal"), Contains("format version 3"));
   test::write_file(folder / "journal/TROTH", "troth queue 1\n");
   CHECK_THAT(refusal(folder / "journal"), Contains("it is a queue"));
 }

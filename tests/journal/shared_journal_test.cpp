@@ -185,8 +185,8 @@ TEST_CASE_METHOD(Sharing, "instances start at once, and applications of other na
   CHECK(managers[3].status().instances.value().size() == 2);
   CHECK(managers[5].status().instances.value().size() == 1);
 
-  db_a.sql("UPDATE troth_journal_version SET version = 2");
-  CHECK_THAT(message_of<ConfigError>([&] { start("shop"); }), Contains("format version 2"));
+  db_a.sql("UPDATE troth_journal_version SET version = 3");
+  CHECK_THAT(message_of<ConfigError>([&] { start("shop"); }), Contains("format version 3"));
 }
 
 TEST_CASE_METHOD(Sharing, "a role that may not create tables is told what to do, and that works",

@@ -7,6 +7,8 @@
 # The script defines do_start, do_crash, and a do_NAME for each other command, and then calls `serve`.
 
 set -euo pipefail
+# shellcheck source=tests/servers/ports.sh
+source "$(dirname "${BASH_SOURCE[0]}")/ports.sh"
 cd /
 
 # Servers refuse to run as root.
@@ -30,13 +32,6 @@ clean_up() {
 }
 trap clean_up EXIT
 trap 'exit 1' INT TERM HUP PIPE
-
-# Below the range from which the kernel picks, so that no client takes it while the server is down.
-free_port() {
-  local candidate
-  while candidate=$((10000 + SRANDOM % 20000)); (: <>"/dev/tcp/127.0.0.1/$candidate") 2>/dev/null; do :; done
-  echo "$candidate"
-}
 
 serve() {
   local attempt words

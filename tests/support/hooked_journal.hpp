@@ -16,6 +16,7 @@ class HookedJournal final : public troth::Journal {
   std::function<void(const troth::Decision&)> after_decision;
   std::function<troth::Task<>()> before_run;
   std::function<void()> before_reading;
+  std::function<void()> before_replacing;
   std::function<void()> after_note;
   std::atomic<int> decisions_recorded = 0;
 
@@ -29,6 +30,12 @@ class HookedJournal final : public troth::Journal {
     co_await real_->record(decision);
     ++decisions_recorded;
     if (after_decision) after_decision(decision);
+  }
+  troth::Task<std::string> identity() override { return real_->identity(); }
+  troth::Task<std::optional<troth::Decision>> replace(const troth::Decision& expected,
+                                                      const troth::Decision& decision) override {
+    if (before_replacing) before_replacing();
+    return real_->replace(expected, decision);
   }
   troth::Task<> record(const troth::Intervention& entry) override { return real_->record(entry); }
   troth::Task<std::vector<troth::Intervention>> interventions() override { return real_->interventions(); }

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include <cstdint>
+#include <random>
 #include <stdexcept>
 
 namespace test {
@@ -36,6 +37,20 @@ OpenPort::Pair OpenPort::accept() const {
   for (const int each : {pair.client, pair.server})
     ::setsockopt(each, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
   return pair;
+}
+
+int free_port() {
+  constexpr int first = 10'000;
+  constexpr int count = 20'000;
+  static int next = static_cast<int>(std::random_device{}() % count);
+  for (;;) {
+    const int port = first + next++ % count;
+    const int probe = ::socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    const sockaddr_in address = loopback(port);
+    const bool is_free = ::bind(probe, reinterpret_cast<const sockaddr*>(&address), sizeof address) == 0;
+    ::close(probe);
+    if (is_free) return port;
+  }
 }
 
 bool connect_to_loopback(int socket, int port) {

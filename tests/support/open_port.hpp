@@ -25,6 +25,10 @@ class OpenPort {
   int port_ = 0;
 };
 
+/// Below the range from which the kernel picks, so that no client takes it while its server is down. No two
+/// calls give the same.
+[[nodiscard]] int free_port();
+
 [[nodiscard]] bool connect_to_loopback(int socket, int port);
 
 }  // namespace test

@@ -61,7 +61,9 @@ Json find(const Json& answer, const std::string& wanted) {
     const auto has_the_xid = [&](const Json& branch) {
       return branch["xid"].get<std::string>().starts_with(id);
     };
-    if (candidate.starts_with(id) || std::ranges::any_of(transaction["branches"], has_the_xid))
+    const bool is_its_callers = transaction.contains("caller") && transaction["caller"]["transaction"] == id;
+    if (is_its_callers || candidate.starts_with(id) ||
+        std::ranges::any_of(transaction["branches"], has_the_xid))
       matches.push_back(transaction);
   }
   if (matches.empty() || id.empty()) {
@@ -128,7 +130,8 @@ Output recover(const config::Plan& plan, const Arguments& arguments) {
         std::ranges::any_of(report["resources"],
                             [](const Json& resource) { return !resource.value("error", "").empty(); }) ||
         std::ranges::any_of(report["unfinished"], [](const Json& each) {
-          return each["decision"] == "commit" || each["decision"] == "rollback";
+          return each["decision"] == "commit" || each["decision"] == "rollback" ||
+                 each["decision"] == "waiting";
         });
     if (!time_may_help || Deadline::clock::now() >= deadline) return output_of(report, render_recovery);
   }
@@ -155,6 +158,10 @@ Output resolve(const config::Plan& plan, const Arguments& arguments) {
   for (const Json& resource : answer["report"]["resources"]) {
     if (!resource.value("error", "").empty())
       preview += wrap(resource["name"].get<std::string>() + ": if it has a branch, once it answers", 2);
+  }
+  if (transaction["decision"] == "waiting") {
+    preview += wrap(
+        "Its caller may have decided otherwise. If that comes back, both report a heuristic outcome.", 0, 0);
   }
   preview += wrap(
       "Branches that have ended stay as they are. If one ended the other way, the transaction will be split."

@@ -22,6 +22,15 @@ std::string age_of(const Json& transaction) {
   return seconds < 48L * 3600 ? std::to_string(seconds / 3600) + "h" : std::to_string(seconds / 86400) + "d";
 }
 
+/// Empty unless it is a service's part of another's transaction.
+std::string caller_of(const Json& transaction) {
+  if (!transaction.contains("caller")) return "";
+  const Json& caller = transaction["caller"];
+  const std::string word = raw(caller, "decision");
+  return quote(raw(caller, "application")) + ", transaction " + raw(caller, "transaction") +
+         (word.empty() ? "" : ", which has decided on a " + word);
+}
+
 std::string branches_of(const Json& transaction) {
   std::string states;
   std::vector<std::string> details;
@@ -36,6 +45,8 @@ std::string branches_of(const Json& transaction) {
     if (!detail.empty() && std::ranges::count(details, line) == 0) details.push_back(line);
   }
   std::string lines = wrap(states, 2);
+  if (const std::string caller = caller_of(transaction); !caller.empty())
+    lines += wrap("caller: " + caller, 2);
   for (const std::string& detail : details) lines += wrap(detail, 2);
   return lines;
 }
@@ -43,7 +54,8 @@ std::string branches_of(const Json& transaction) {
 Colour colour_of(const Json& transaction) {
   const std::string decision = transaction["decision"];
   if (decision == "foreign" || decision == "running") return Colour::plain;
-  return decision == "commit" || decision == "rollback" ? Colour::yellow : Colour::red;
+  return decision == "commit" || decision == "rollback" || decision == "waiting" ? Colour::yellow
+                                                                                 : Colour::red;
 }
 
 std::string table_of(const Json& transactions) {
@@ -140,7 +152,7 @@ std::string render_transaction(const Json& transaction) {
                  0);
   if (transaction.value("since", Json{}).is_string())
     lines += field("since", raw(transaction, "since") + " (" + age_of(transaction) + " ago)", 0);
-  lines += field("next", raw(transaction, "next_step"), 0);
+  lines += field("caller", caller_of(transaction), 0) + field("next", raw(transaction, "next_step"), 0);
   for (const Json& branch : transaction["branches"]) {
     lines += "\n" + paint(Colour::bold, "branch on " + quote(raw(branch, "resource"))) + "\n" +
              field("state", raw(branch, "state"), 2) + field("xid", raw(branch, "xid"), 2) +

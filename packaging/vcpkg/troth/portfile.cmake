@@ -8,7 +8,8 @@ vcpkg_check_features(OUT_FEATURE_OPTIONS FEATURE_OPTIONS
     postgres TROTH_POSTGRES
     programs TROTH_PROGRAMS
     prometheus TROTH_PROMETHEUS
-    rabbitmq TROTH_RABBITMQ)
+    rabbitmq TROTH_RABBITMQ
+    service TROTH_SERVICE)
 
 # libpq and libmariadb are found with it.
 vcpkg_find_acquire_program(PKGCONFIG)

@@ -46,7 +46,7 @@ void Channel::fail(const std::string& why) const { throw SinkDown{url_.title() +
 void Channel::fail_as_unreachable() const {
   try {
     throw;
-  } catch (const TlsFailure& error) {
+  } catch (const net::TlsFailure& error) {
     fail(std::string{"cannot be reached over TLS: "} + error.what());
   } catch (const std::runtime_error& error) {
     fail(std::string{"does not answer: "} + error.what());

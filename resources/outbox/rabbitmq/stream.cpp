@@ -1,7 +1,5 @@
 #include "resources/outbox/rabbitmq/stream.hpp"
 
-#include "base/tasks/detached.hpp"
-
 #include <troth/text.hpp>
 
 namespace troth::rabbitmq {
@@ -9,31 +7,24 @@ namespace {
 
 constexpr std::size_t record_size = 16384;
 
-struct Loaded {
-  std::unique_ptr<Tls> tls{};
-  std::string trouble{};
-};
-
-/// For each connection, so that it finds a certificate that was renewed.
-std::unique_ptr<Tls> load(const TlsSettings& settings, Deadline deadline, const Event& interrupt) {
-  const auto read_files = [settings] {
-    try {
-      return Loaded{.tls = std::make_unique<Tls>(settings)};
-    } catch (const std::exception& error) {
-      return Loaded{.trouble = error.what()};
-    }
-  };
-  std::optional<Loaded> loaded = block_on(detail::detached(read_files, deadline, &interrupt));
-  if (!loaded) throw TlsFailure{"the certificates' files were not read in time"};
-  if (!loaded->tls) throw TlsFailure{loaded->trouble};
-  return std::move(loaded->tls);
+std::unique_ptr<net::Tls> load(net::TlsSettings settings, Deadline deadline, const Event& interrupt) {
+  settings.words = {
+      .ca_file = "cacertfile",
+      .certificate_file = "certfile",
+      .key_file = "keyfile",
+      .authority = "the certificate of the broker's CA",
+      .certificate = "the client's certificate",
+      .fix_for_a_name = "put a name that the certificate has in the url, or in its server_name_indication",
+      .fix_for_trust = "set cacertfile in the url to the certificate of its CA, and check the dates"};
+  return block_on(net::Tls::load(std::move(settings), deadline, &interrupt));
 }
 
 }  // namespace
 
 Stream::Stream(const Url& url, Deadline deadline, const Event& interrupt)
     : tls_(url.tls ? load(*url.tls, deadline, interrupt) : nullptr),
-      socket_(url.host, url.port, deadline, interrupt) {
+      has_certificate_(url.tls && !url.tls->certificate_file.empty()),
+      socket_(block_on(net::Socket::connect(url.host, url.port, deadline, &interrupt))) {
   if (tls_) shake_hands(deadline, interrupt);
 }
 
@@ -42,7 +33,7 @@ void Stream::shake_hands(Deadline deadline, const Event& interrupt) {
     try {
       feed();
       if (tls_->shake_hands()) return;
-    } catch (const TlsFailure&) {
+    } catch (const net::TlsFailure&) {
       flush();  // The alert tells the broker's log why.
       throw;
     } catch (const std::runtime_error&) {
@@ -60,7 +51,10 @@ void Stream::shake_hands(Deadline deadline, const Event& interrupt) {
 }
 
 void Stream::fail_as_refused() const {
-  throw TlsFailure{describe(std::current_exception()) + tls_->hint_for_a_refusal()};
+  throw net::TlsFailure{
+      describe(std::current_exception()) + "\nhint: check that this is the broker's port for TLS, and " +
+      (has_certificate_ ? "that the broker trusts the CA of certfile"
+                        : "give certfile and keyfile if the broker requires a client's certificate")};
 }
 
 bool Stream::flush() {

@@ -1,7 +1,8 @@
 #pragma once
 
-#include "resources/outbox/rabbitmq/socket.hpp"
-#include "resources/outbox/rabbitmq/tls.hpp"
+#include "resources/net/socket.hpp"
+#include "resources/net/tls.hpp"
+#include "resources/outbox/rabbitmq/url.hpp"
 
 namespace troth::rabbitmq {
 
@@ -29,8 +30,9 @@ class Stream {
   /// In a handler.
   [[noreturn]] void fail_as_refused() const;
 
-  std::unique_ptr<Tls> tls_;
-  Socket socket_;
+  std::unique_ptr<net::Tls> tls_;
+  bool has_certificate_;
+  net::Socket socket_;
   std::string unsent_;
   bool was_accepted_ = false;  // With TLS 1.3, the broker judges the client after the handshake.
   std::exception_ptr end_;     // It followed bytes that were still to be given.

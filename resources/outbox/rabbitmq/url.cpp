@@ -75,7 +75,7 @@ void Url::read_query(std::string_view query) {
 
 /// An error shows neither of them, since a stray ? would make them a part of the password.
 void Url::take(std::string_view name, std::string value) {
-  TlsSettings& settings = tls.value();
+  net::TlsSettings& settings = tls.value();
   if (name == "cacertfile") {
     settings.ca_file = std::move(value);
   } else if (name == "certfile") {

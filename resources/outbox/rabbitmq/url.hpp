@@ -1,21 +1,12 @@
 #pragma once
 
+#include "resources/net/tls_settings.hpp"
+
 #include <optional>
 #include <string>
 #include <string_view>
 
 namespace troth::rabbitmq {
-
-/// Each text is empty if the url does not give it.
-struct TlsSettings {
-  std::string ca_file{};  ///< In place of the system's authorities.
-  std::string certificate_file{};
-  std::string key_file{};
-  std::string key_password{};
-  std::string server_name{};  ///< What the broker's certificate must be for. Never empty.
-  bool sends_server_name = true;
-  bool verifies = true;
-};
 
 struct Url {
   /// Throws ConfigError, whose message does not quote the url.
@@ -31,7 +22,7 @@ struct Url {
   int port = 0;
   std::string vhost;
   Login login = Login::password;
-  std::optional<TlsSettings> tls;
+  std::optional<net::TlsSettings> tls;
 
  private:
   void read_query(std::string_view query);

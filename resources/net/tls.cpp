@@ -1,4 +1,6 @@
-#include "resources/outbox/rabbitmq/tls.hpp"
+#include "resources/net/tls.hpp"
+
+#include "base/tasks/detached.hpp"
 
 #include <troth/text.hpp>
 
@@ -8,10 +10,13 @@
 #include <array>
 #include <system_error>
 
-namespace troth::rabbitmq {
+namespace troth::net {
 namespace {
 
-using Context = std::unique_ptr<SSL_CTX, void (*)(SSL_CTX*)>;
+struct Loaded {
+  std::unique_ptr<Tls> tls{};
+  std::string trouble{};
+};
 
 /// The first cause. It empties the thread's list, which libpq and the application share.
 std::string take_reason() {
@@ -43,27 +48,33 @@ void load_identity(SSL_CTX* context, const TlsSettings& settings) {
   std::string password = settings.key_password;
   SSL_CTX_set_default_passwd_cb(context, give_password);
   SSL_CTX_set_default_passwd_cb_userdata(context, &password);
-  require_file(SSL_CTX_use_certificate_chain_file(context, settings.certificate_file.c_str()), "certfile",
-               settings.certificate_file, "the client's certificate");
+  require_file(SSL_CTX_use_certificate_chain_file(context, settings.certificate_file.c_str()),
+               settings.words.certificate_file, settings.certificate_file, settings.words.certificate);
   const std::string& key = settings.key_file.empty() ? settings.certificate_file : settings.key_file;
   const char* const content = "the key of that certificate. If the key is encrypted, give its password";
-  require_file(SSL_CTX_use_PrivateKey_file(context, key.c_str(), SSL_FILETYPE_PEM), "keyfile", key, content);
-  require_file(SSL_CTX_check_private_key(context), "keyfile", key, content);
+  require_file(SSL_CTX_use_PrivateKey_file(context, key.c_str(), SSL_FILETYPE_PEM), settings.words.key_file,
+               key, content);
+  require_file(SSL_CTX_check_private_key(context), settings.words.key_file, key, content);
   SSL_CTX_set_default_passwd_cb_userdata(context, nullptr);
 }
 
-Context context_for(const TlsSettings& settings) {
+TlsContext new_context(const SSL_METHOD* method) {
   ERR_clear_error();
-  Context context{SSL_CTX_new(TLS_client_method()), SSL_CTX_free};
+  TlsContext context{SSL_CTX_new(method), SSL_CTX_free};
   require(context != nullptr);
   // The system's policy may ask for more.
   if (SSL_CTX_get_min_proto_version(context.get()) < TLS1_2_VERSION)
     require(SSL_CTX_set_min_proto_version(context.get(), TLS1_2_VERSION) == 1);
   SSL_CTX_set_options(context.get(), SSL_OP_NO_RENEGOTIATION);  // So that a write never needs input.
+  return context;
+}
+
+TlsContext context_for(const TlsSettings& settings) {
+  TlsContext context = new_context(TLS_client_method());
   SSL_CTX_set_verify(context.get(), settings.verifies ? SSL_VERIFY_PEER : SSL_VERIFY_NONE, nullptr);
   if (!settings.ca_file.empty()) {
     require_file(SSL_CTX_load_verify_locations(context.get(), settings.ca_file.c_str(), nullptr),
-                 "cacertfile", settings.ca_file, "the certificate of the broker's CA");
+                 settings.words.ca_file, settings.ca_file, settings.words.authority);
   } else if (settings.verifies) {
     require(SSL_CTX_set_default_verify_paths(context.get()) == 1);
   }
@@ -73,15 +84,45 @@ Context context_for(const TlsSettings& settings) {
 
 }  // namespace
 
+TlsContext server_context_for(const TlsSettings& settings) {
+  TlsContext context = new_context(TLS_server_method());
+  SSL_CTX_set_num_tickets(context.get(), 0);
+  load_identity(context.get(), settings);
+  return context;
+}
+
 Tls::Tls(const TlsSettings& settings)
     : server_name_(settings.server_name),
-      has_certificate_(!settings.certificate_file.empty()),
+      words_(settings.words),
       session_(SSL_new(context_for(settings).get()), SSL_free) {
+  use_memory();
+  expect_name(settings);
+  SSL_set_connect_state(session_.get());
+}
+
+Tls::Tls(const TlsContext& context) : session_(SSL_new(context.get()), SSL_free) {
+  use_memory();
+  SSL_set_accept_state(session_.get());
+}
+
+Task<std::unique_ptr<Tls>> Tls::load(TlsSettings settings, Deadline deadline, const Event* interrupt) {
+  const auto read_files = [settings] {
+    try {
+      return Loaded{.tls = std::make_unique<Tls>(settings)};
+    } catch (const std::exception& error) {
+      return Loaded{.trouble = error.what()};
+    }
+  };
+  std::optional<Loaded> loaded = co_await detail::detached(read_files, deadline, interrupt);
+  if (!loaded) throw TlsFailure{"the certificates' files were not read in time"};
+  if (!loaded->tls) throw TlsFailure{loaded->trouble};
+  co_return std::move(loaded->tls);
+}
+
+void Tls::use_memory() {
   require(session_ != nullptr);
   SSL_set_bio(session_.get(), BIO_new(BIO_s_mem()), BIO_new(BIO_s_mem()));
   require(SSL_get_rbio(session_.get()) != nullptr && SSL_get_wbio(session_.get()) != nullptr);
-  expect_name(settings);
-  SSL_set_connect_state(session_.get());
 }
 
 void Tls::expect_name(const TlsSettings& settings) {
@@ -130,12 +171,6 @@ void Tls::decrypt_into(std::string& plain) {
   explain(0);
 }
 
-std::string Tls::hint_for_a_refusal() const {
-  return std::string{"\nhint: check that this is the broker's port for TLS, and "} +
-         (has_certificate_ ? "that the broker trusts the CA of certfile"
-                           : "give certfile and keyfile if the broker requires a client's certificate");
-}
-
 void Tls::explain(int result) const {
   const int kind = SSL_get_error(session_.get(), result);
   if (kind == SSL_ERROR_WANT_READ) return;
@@ -145,12 +180,11 @@ void Tls::explain(int result) const {
   if (verdict == X509_V_OK || SSL_get_verify_mode(session_.get()) == SSL_VERIFY_NONE)
     throw std::runtime_error{reason};
   if (verdict == X509_V_ERR_HOSTNAME_MISMATCH || verdict == X509_V_ERR_IP_ADDRESS_MISMATCH) {
-    throw TlsFailure{
-        "its certificate is not for " + quote(server_name_) +
-        "\nhint: put a name that the certificate has in the url, or in its server_name_indication"};
+    throw TlsFailure{"its certificate is not for " + quote(server_name_) +
+                     "\nhint: " + words_.fix_for_a_name};
   }
   throw TlsFailure{std::string{"its certificate is not trusted: "} + X509_verify_cert_error_string(verdict) +
-                   "\nhint: set cacertfile in the url to the certificate of its CA, and check the dates"};
+                   "\nhint: " + words_.fix_for_trust};
 }
 
-}  // namespace troth::rabbitmq
+}  // namespace troth::net

@@ -1,0 +1,80 @@
+#include "coordinator/parts/stay.hpp"
+
+#include "coordinator/commit/causes.hpp"
+#include "coordinator/scopes/rules.hpp"
+
+namespace troth::detail {
+
+Stay::~Stay() {
+  if (!turn_) return;
+  if (part_->frame()->is_inherited()) {
+    static_cast<void>(turn_.release());
+    return;
+  }
+  part_->abort("a call was abandoned");
+  give_turn_back();
+}
+
+Task<> Stay::enter() {
+  try {
+    co_await take_turn();
+  } catch (...) {
+    refusal_ = std::current_exception();
+  }
+}
+
+Task<> Stay::take_turn() {
+  try {
+    if (call_.has_transaction) co_await desk_.open_up();
+  } catch (const ResourceError& error) {
+    throw Unavailable{error.what()};
+  }
+  const Desk::Admitted admitted = desk_.admit(scopes_, call_);
+  part_ = admitted.part;
+  if (admitted.is_repeated) {
+    throw IllegalState{
+        "call " + std::to_string(call_.call) +
+        " has come before\nhint: each request needs a token of its own, also when it is retried"};
+  }
+  if (!part_) co_return;
+  turn_ = part_->turn.try_acquire();
+  if (!turn_) turn_ = co_await part_->turn.acquire(part_->deadline(), &desk_.closing());
+  if (!turn_) {
+    throw TimedOut{
+        "the call waited in vain for an earlier one of its transaction to end", to_string(part_->id()), {}};
+  }
+  if (!desk_.counts(call_.caller, call_.call)) {
+    give_turn_back();
+    throw IllegalState{"the call came after the end of its transaction, or of its nested scope"};
+  }
+  co_await part_->catch_up(call_.savepoints);
+}
+
+std::shared_ptr<Frame> Stay::frame() const {
+  if (refusal_) std::rethrow_exception(refusal_);
+  return part_ ? part_->frame() : nullptr;
+}
+
+Task<calls::Account> Stay::leave(const Options& options, std::exception_ptr error) {
+  calls::Account account{call_.caller, call_.call, desk_.journal(), part_ ? to_string(part_->id()) : ""};
+  const Options no_rules;
+  const Options& applying = refusal_ ? no_rules : options;
+  if (turn_) {
+    part_->frame()->refuse_if_inherited();
+    account.failure = co_await part_->judge(applying, error);
+    account.wrote = co_await part_->frame()->transaction().seems_to_have_written();
+    give_turn_back();
+  } else if (error && rolls_back(applying.rules, error)) {
+    account.failure = {.message = describe(error),
+                       .timed_out = is_a<TimedOut>(error),
+                       .outage = outage_behind(error, scopes_->commits.resources.all())};
+  }
+  co_return account;
+}
+
+void Stay::give_turn_back() {
+  desk_.see_off(*part_);
+  turn_.reset();
+}
+
+}  // namespace troth::detail

@@ -1,0 +1,34 @@
+#pragma once
+
+#include "coordinator/parts/desk.hpp"
+
+namespace troth::detail {
+
+/// One call's time in its part, from its admission to its account.
+class Stay {
+ public:
+  Stay(Desk& desk, std::shared_ptr<const ScopeContext> scopes, calls::Invitation call)
+      : desk_(desk), scopes_(std::move(scopes)), call_(std::move(call)) {}
+  Stay(const Stay&) = delete;
+  Stay& operator=(const Stay&) = delete;
+  ~Stay();
+
+  /// Waits for the part's turn. Does not throw.
+  Task<> enter();
+  /// See Visit::frame.
+  [[nodiscard]] std::shared_ptr<Frame> frame() const;
+  Task<calls::Account> leave(const Options& options, std::exception_ptr error);
+
+ private:
+  Task<> take_turn();
+  void give_turn_back();
+
+  Desk& desk_;
+  std::shared_ptr<const ScopeContext> scopes_;
+  calls::Invitation call_;
+  std::shared_ptr<Part> part_;
+  Semaphore::Permit turn_;
+  std::exception_ptr refusal_;
+};
+
+}  // namespace troth::detail

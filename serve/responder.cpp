@@ -1,0 +1,166 @@
+#include "serve/responder.hpp"
+
+#include <algorithm>
+
+namespace troth::serving {
+namespace {
+
+using Told = detail::Desk::Told;
+using wire::Action;
+
+/// For what only the instance that has the part can do.
+constexpr Duration patience_with_the_owner{60'000};
+/// For what the journal allows without that instance.
+constexpr Duration patience_with_a_peer{1000};
+/// A look waits for a silence, and then for the parts.
+constexpr Duration patience_with_a_look{3500};
+
+Ending ended(std::optional<Ending> ending) {
+  if (!ending)
+    throw ResourceError{"it has not finished yet\nhint: `troth status` there shows what it waits for"};
+  return *ending;
+}
+
+std::string detail_of(const Decision& record) {
+  std::string resources;
+  for (const Participant& each : record.participants)
+    resources += (resources.empty() ? "" : ", ") + each.resource;
+  const char* resolution = record.is_a_vote()                              ? ""
+                           : record.caller.value().word != Ending::unknown ? ", which has ended the other way"
+                           : record.intent == Ending::committed ? ", which an operator has committed"
+                                                                : ", which an operator has rolled back";
+  return to_string(record.transaction) + " on " + resources + resolution;
+}
+
+}  // namespace
+
+wire::Reply Responder::answer(const wire::Request& request, const std::string& secret) {
+  std::string journal = desk_.journal();
+  if (journal.empty()) journal = block_on(desk_.open_up());
+  desk_.hear(request.run);
+  if (!request.journal.empty() && request.journal != journal) {
+    throw ResourceError{
+        "it has another journal than the one that took the work\nhint: give it that journal back. Instances "
+        "behind "
+        "one address must share one"};
+  }
+
+  wire::Reply reply;
+  switch (request.action) {
+    case Action::prepare:
+    case Action::undo: reply = work_on_part(request, secret); break;
+    case Action::commit:
+    case Action::rollback: reply.ending = finish(request, secret); break;
+    case Action::inquire: reply.ending = ended(block_on(votes_.inquire(request.parts))); break;
+    case Action::acknowledge: block_on(votes_.acknowledge(request.xid.value())); break;
+    case Action::list: reply = list(request, secret); break;
+    case Action::look: reply = look(request); break;
+    case Action::alive:
+      // The next look may come to any instance, and asks them all.
+      break;
+  }
+  reply.journal = std::move(journal);
+  return reply;
+}
+
+wire::Reply Responder::work_on_part(const wire::Request& request, const std::string& secret) {
+  const Xid& xid = request.xid.value();
+  if (!desk_.has(xid, request.part)) {
+    if (std::optional<wire::Reply> reply =
+            block_on(peers_.ask_owner(request, secret, patience_with_the_owner)))
+      return std::move(*reply);
+  }
+  if (request.action == Action::undo) return {.failure = desk_.undo(xid, request.part, request.from)};
+  calls::Vote vote = desk_.prepare(xid, request.part, request.calls, request.only_if_read);
+  wire::Reply reply{.vote = vote.kind};
+  if (vote.kind == calls::Vote::Kind::no) reply.failure = std::move(vote.failure);
+  return reply;
+}
+
+/// An instance that still has a part in hand ends it sooner than recovery can, and runs its callbacks.
+Ending Responder::tell_others(const wire::Request& request, const std::string& secret) {
+  std::vector<std::optional<wire::Reply>> replies;
+  try {
+    if (request.part.empty()) {
+      replies = block_on(peers_.ask_all(request, secret, patience_with_a_peer));
+    } else {
+      replies.push_back(block_on(peers_.ask_owner(request, secret, patience_with_a_peer)));
+    }
+  } catch (const ResourceError&) {
+    // The journal has its vote, if it has made one.
+  }
+  for (const std::optional<wire::Reply>& reply : replies) {
+    if (reply && reply->ending != Ending::unknown) return reply->ending.value();
+  }
+  return Ending::unknown;
+}
+
+Ending Responder::finish(const wire::Request& request, const std::string& secret) {
+  const Xid& xid = request.xid.value();
+  const Ending word = request.action == Action::commit ? Ending::committed : Ending::rolled_back;
+  const Told told = desk_.tell(xid, request.part, word);
+  if (told == Told::is_busy) return ended(std::nullopt);
+  Ending in_hand = told == Told::followed ? word : Ending::unknown;
+  if (request.is_relayed) return in_hand;
+  if (request.part.empty() || in_hand == Ending::unknown) {
+    if (tell_others(request, secret) == word) in_hand = word;
+  }
+  if (!request.part.empty() && in_hand == word) return word;
+  const Ending recorded = ended(block_on(votes_.settle(xid, request.part, word)));
+  return recorded == Ending::unknown ? in_hand : recorded;
+}
+
+wire::Reply Responder::look(const wire::Request& request) {
+  const detail::Desk::Remains remains = desk_.look_for(request.dead_runs, request.end_dead_runs);
+  // It settles each vote of this instance whose write may still land.
+  if (request.action == Action::look) static_cast<void>(block_on(context_.journal.decisions()));
+  return {.lingering_runs = {remains.lingering.begin(), remains.lingering.end()},
+          .talking_runs = {remains.talking.begin(), remains.talking.end()}};
+}
+
+wire::Reply Responder::look_everywhere(const wire::Request& request, const std::string& secret) {
+  if (request.dead_runs.empty()) return {};
+  wire::Request question = request;
+  question.action = Action::look;
+  wire::Reply found;
+  std::vector<std::optional<wire::Reply>> replies;
+  const auto look_here = [&] { found = look(request); };
+  const auto look_there = [&]() -> Task<> {
+    Task<std::vector<std::optional<wire::Reply>>> asking =
+        peers_.ask_all(question, secret, patience_with_a_look);
+    replies = co_await std::move(asking);
+  };
+  std::vector<Task<>> looks;
+  looks.push_back(offload(look_here));
+  looks.push_back(look_there());
+  block_on(all(std::move(looks)));
+
+  for (const std::optional<wire::Reply>& reply : replies) {
+    const std::vector<RunId>& lingering = reply ? reply->lingering_runs : request.dead_runs;
+    found.lingering_runs.insert(found.lingering_runs.end(), lingering.begin(), lingering.end());
+    if (reply)
+      found.talking_runs.insert(found.talking_runs.end(), reply->talking_runs.begin(),
+                                reply->talking_runs.end());
+  }
+  return found;
+}
+
+/// The journal is read last. By then, a dead run that does not linger can gain no vote on any instance.
+wire::Reply Responder::list(const wire::Request& request, const std::string& secret) {
+  wire::Reply reply = look_everywhere(request, secret);
+  const std::vector<RunId> talking = std::exchange(reply.talking_runs, {});
+  reply.lingering_runs.insert(reply.lingering_runs.end(), talking.begin(), talking.end());
+
+  std::set<RunId> runs{request.runs.begin(), request.runs.end()};
+  runs.insert(request.dead_runs.begin(), request.dead_runs.end());
+  for (const Decision& record : block_on(votes_.list(request.application, runs))) {
+    const std::string& xid = record.caller.value().xid;
+    const std::optional<Xid> parsed = parse_xid(xid);
+    // The asker has a clone of that run's journal, and would roll it back.
+    if (parsed && std::ranges::count(talking, parsed->transaction.run) > 0) continue;
+    reply.prepared.push_back({xid, record.decided_at, detail_of(record)});
+  }
+  return reply;
+}
+
+}  // namespace troth::serving
