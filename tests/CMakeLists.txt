@@ -17,10 +17,10 @@ set_target_properties(test_switch PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${PROJECT_
 
 file(GLOB test_sources CONFIGURE_DEPENDS */*_test.cpp)
 if(TROTH_RACES)
-  list(FILTER test_sources INCLUDE REGEX "/(coroutine|deadlock|disk_fault|model|outbox|queue|recovery|shutdown|shared_journal|waiting)_test")
+  list(FILTER test_sources INCLUDE REGEX "/(calls|coroutine|deadlock|disk_fault|model|outbox|queue|recovery|shutdown|shared_journal|votes|waiting)_test")
 endif()
 troth_program(tests ${test_sources})
-target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::prometheus troth::storage troth::testing
+target_link_libraries(tests_program PRIVATE test_support test_switch rapidcheck ${BERKELEY_DB} troth::net troth::prometheus troth::storage troth::testing
   nlohmann_json::nlohmann_json PkgConfig::TROTH_ROCKSDB)
 # The tests use calls that libpqxx 6.4 and 7 share, and that 7.10 deprecates.
 get_target_property(pqxx_version PkgConfig::TROTH_PQXX TROTH_VERSION)
@@ -41,7 +41,7 @@ troth_program(xa_subject crash/xa_subject.cpp)
 target_link_libraries(xa_subject_program PRIVATE troth::config test_switch ${BERKELEY_DB})
 
 # With its own build of the protocol, optimised and with no sanitizer, to run millions of transactions.
-file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp)
+file(GLOB simulation_sources CONFIGURE_DEPENDS simulation/*.cpp simulation/trees/*.cpp)
 set(protocol_sources coordinator/protocol/batch.cpp coordinator/protocol/commit.cpp coordinator/protocol/recovery.cpp
   coordinator/protocol/roster.cpp coordinator/protocol/vote.cpp resources/service/tally.cpp base/xid.cpp)
 list(TRANSFORM protocol_sources PREPEND ${PROJECT_SOURCE_DIR}/)
@@ -51,7 +51,8 @@ target_compile_features(simulate_program PRIVATE cxx_std_20)
 target_compile_options(simulate_program PRIVATE -O2 -fno-sanitize=all)
 target_link_options(simulate_program PRIVATE -fno-sanitize=all)
 target_link_libraries(simulate_program PRIVATE fmt::fmt)
-add_test(NAME simulation COMMAND simulate_program 2000000)
+add_test(NAME simulation COMMAND simulate_program 2000000 1 managers)
+add_test(NAME simulation_of_trees COMMAND simulate_program 500000 1 trees)
 
 add_test(NAME package COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package install ${PROJECT_BINARY_DIR})
 add_test(NAME pkg_config COMMAND ${PROJECT_SOURCE_DIR}/tools/try-package pkg-config ${PROJECT_BINARY_DIR})

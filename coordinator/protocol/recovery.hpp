@@ -70,6 +70,10 @@ struct Step {
   const Participant* participant = nullptr;
 };
 
+[[nodiscard]] inline Ending intent_of(const Step& step) {
+  return step.decision != nullptr ? step.decision->intent : Ending::rolled_back;
+}
+
 /// What a pass leaves for the journal. If a write is lost, a later pass asks for it again.
 struct Sequel {
   std::vector<TransactionId> finished{};  ///< To be forgotten.

@@ -199,8 +199,7 @@ Task<> Pass::take(Finding& finding) {
     inquired_ = true;
     ending = co_await resource_.inquire(*step.participant);
   }
-  if (ending == Ending::unknown)
-    ending = step.decision != nullptr ? step.decision->intent : Ending::rolled_back;
+  if (ending == Ending::unknown) ending = protocol::intent_of(step);
   finding.state = ending == Ending::committed ? BranchState::committed : BranchState::rolled_back;
   if (finding.acted) {
     log_.info("transaction " + to_string(xid.transaction) + ": recovery " +
@@ -228,7 +227,9 @@ Task<> Pass::confirm_endings() {
 Task<> Pass::update_journal() {
   std::set<RunId> remaining;
   for (const Finding& finding : findings_) {
-    if (finding.step.xid && !has_ended(finding)) remaining.insert(finding.step.xid->transaction.run);
+    // One that has ended the other way is still listed, if this pass fails to record that.
+    if (finding.step.xid && (!has_ended(finding) || ending_of(finding) != protocol::intent_of(finding.step)))
+      remaining.insert(finding.step.xid->transaction.run);
   }
   // A failover brings back a branch whose rollback the standby lacks. Its run must then still be known.
   const std::vector<RunId> dead = protocol::dead_runs(evidence_);
@@ -279,7 +280,7 @@ Task<> Pass::amend(const Decision& decision) {
 /// A store that ended a branch by itself remembers that until the journal does.
 Task<> Pass::keep_if_heuristic(const Finding& finding) {
   const protocol::Step& step = finding.step;
-  const Ending intent = step.decision != nullptr ? step.decision->intent : Ending::rolled_back;
+  const Ending intent = protocol::intent_of(step);
   if (!finding.acted || ending_of(finding) == intent) co_return;
   if (step.participant == nullptr) {
     // Another resource's pass may be adding its own branch to the same record.

@@ -45,6 +45,9 @@ TEST_CASE("a record decodes to what was encoded, and anything else is refused or
                       {},
                       hidden ? Ending::rolled_back : Ending::committed,
                       hidden};
+    if (number % 2 == 0) decision.caller = {name, name, Ending::committed, hidden};
+    if (number % 4 == 0) decision.intent = Ending::unknown;
+    run.address = name;
     for (const std::string& resource : resources) {
       run.sites.push_back({resource, name, resource + name, number});
       decision.participants.push_back(
@@ -65,5 +68,30 @@ TEST_CASE("the expander changes only placeholders, and takes values as they are"
     RC_ASSERT(test::expansion_is_faithful(
         *rc::gen::container<std::string>(rc::gen::elementOf(std::string{"$${{}:AB "}))));
     RC_ASSERT(config::expand("<${X:no}>", [&](const std::string&) { return value; }) == "<" + value + ">");
+  }));
+}
+
+TEST_CASE("a message of the wire reads as it was written, and anything else is refused or is another",
+          "[properties]") {
+  CHECK(holds([](std::uint32_t number, const std::string& bytes, bool flag) {
+    const Xid xid{{RunId{number}, number, "shop"}, "ledger"};
+    const std::string text = printable(bytes).substr(0, 100);
+    const wire::Token token{
+        {xid, number, "shop", flag, Duration{number + 1L}, Isolation::serializable, flag, {1, 5}, {"top@"}}};
+    const calls::Account receipt{xid, number, "j",
+                                 "p", flag,   calls::Failure{"no", "23505", flag, !flag, Outage::cut}};
+    const wire::Request request{.action = wire::Action::prepare, .xid = xid, .part = "p", .calls = {number}};
+    const wire::Reply reply{.journal = "j",
+                            .prepared = {{to_string(xid), wire::Time{Duration{number}}, "d"}}};
+    RC_ASSERT(wire::read_token(write(token)) == token);
+    RC_ASSERT(wire::read_receipt(wire::write(receipt)) == receipt);
+    RC_ASSERT(read_request(request.action, write(request, text)) == request);
+    RC_ASSERT(read_reply(wire::Action::list, write(wire::Action::list, reply)) == reply);
+    for (const std::string& json :
+         {write(token), wire::write(receipt), write(request, text), write(wire::Action::list, reply)})
+      RC_ASSERT(test::messages_are_stable(with_a_byte_changed(json)));
+    RC_ASSERT(test::seals_are_canonical(bytes));
+    for (const char* each : {"https://[::1]:7401/troth/", "http://ledger", "127.0.0.1:7401"})
+      RC_ASSERT(test::addresses_are_stable(with_a_byte_changed(each)));
   }));
 }

@@ -58,6 +58,11 @@ void Relay::retarget(int port) {
   }
 }
 
+void Relay::alternate_with(int port) {
+  const std::lock_guard lock{mutex_};
+  other_target_ = port;
+}
+
 std::string Relay::take_requests() {
   const std::lock_guard lock{mutex_};
   return std::exchange(requests_, {});
@@ -85,6 +90,7 @@ void Relay::serve() {
 void Relay::accept_client() {
   const OpenPort::Pair sockets = listener_.accept();
   Link link{sockets.client, sockets.server};
+  if (other_target_ != 0) std::swap(target_, other_target_);
   if (closed_ || !connect_to_loopback(link.server, target_)) {
     cut(link.client);
     cut(link.server);

@@ -38,6 +38,9 @@ class Relay {
   /// For new connections. Those that are open are cut.
   void retarget(int port);
 
+  /// Every second new connection goes there.
+  void alternate_with(int port);
+
   /// How often a client has spoken after its server had, or first.
   [[nodiscard]] int round_trips() const { return round_trips_; }
   /// All that clients have sent since the last call.
@@ -64,6 +67,7 @@ class Relay {
   std::atomic<int> round_trips_ = 0;
   std::mutex mutex_;
   int target_;
+  int other_target_ = 0;
   std::string trigger_;
   Fault fault_{};
   std::string requests_;

@@ -1,0 +1,253 @@
+// What becomes of a part when its caller, or its service, goes away.
+
+#include "tests/serve/two_services.hpp"
+
+using namespace troth;
+using test::Node;
+
+namespace {
+
+/// The text of `troth`, with its line breaks and indents taken out.
+std::string flat(const std::string& text) {
+  std::string words;
+  std::istringstream stream{text};
+  for (std::string word; stream >> word;) words += word + " ";
+  return words;
+}
+
+std::string waiting_part(Node& service) {
+  const Report report = service.manager().status();
+  REQUIRE(report.unfinished.size() == 1);
+  REQUIRE(report.unfinished[0].verdict == Verdict::waiting);
+  return report.unfinished[0].id;
+}
+
+}  // namespace
+
+TEST_CASE_METHOD(TwoServices, "a service that restarts after its yes waits for its caller",
+                 "[services][S5]") {
+  const bool decided = GENERATE(false, true);
+  ledger.is_shared = GENERATE(false, true);
+  const std::string id = shop.strand(ledger, 1, decided);
+  ledger.close();
+  const test::Finished alone = ledger.command({"recover"});
+  CHECK(alone.status == 1);
+  CHECK_THAT(flat(alone.out), Contains("caller: \"shop\", transaction " + id));
+  CHECK(ledger.command({"forget", id, "--yes"}).status != 0);
+  ledger.open();
+  CHECK_FALSE(ledger.manager().recover().clean());
+  REQUIRE(ledger.prepared() == 1);
+  CHECK_THAT(flat(shop.command({"status"}).out), Contains("holds " + waiting_part(ledger) + " on db"));
+
+  const test::Finished recovery = shop.command({"recover"});
+  INFO(recovery.out << recovery.err);
+  CHECK(recovery.status == 0);
+  CHECK(ledger.prepared() == 0);
+  CHECK(keys().size() == (decided ? 1 : 0));
+  CHECK(eventually([&] { return ledger.manager().status().clean(); }));
+}
+
+TEST_CASE_METHOD(TwoServices, "a service's callbacks wait for a caller that is slow to decide",
+                 "[services]") {
+  const bool commits = GENERATE(false, true);
+  std::atomic<std::optional<Outcome>> heard{};
+  shop.journal().before_decision = [&](const Decision&) {
+    waiting_part(ledger);
+    CHECK_FALSE(heard.load());
+    if (!commits) throw Refusal{std::make_exception_ptr(Declined{})};
+  };
+  try {
+    shop.manager().run([&](Scope&) {
+      shop.insert(1);
+      in_ledger([&](Scope& part) {
+        ledger.insert(1);
+        part.after_completion([&](Outcome outcome) { heard = outcome; });
+      });
+    });
+  } catch (const RolledBack&) {
+    CHECK_FALSE(commits);
+  }
+  CHECK(ledger.prepared() == 0);
+  CHECK(eventually([&] { return heard.load() == (commits ? Outcome::committed : Outcome::rolled_back); }));
+  CHECK(keys().size() == (commits ? 1 : 0));
+}
+
+TEST_CASE_METHOD(TwoServices, "open work ends at its deadline, which is always set", "[services][S6]") {
+  shop.calling.timeout = 300ms;
+  const std::string message = message_of<RolledBack>([&] {
+    shop.manager().run([&](Scope&) {
+      shop.insert(1);
+      insert_in_ledger(1);
+      REQUIRE(eventually([&] { return ledger.working() == 0; }));
+    });
+  });
+  CHECK_THAT(message, Contains("ran past its timeout"));
+  CHECK(keys().empty());
+}
+
+TEST_CASE_METHOD(TwoServices,
+                 "a lost request or reply at any step leaves all or nothing, as the caller was told",
+                 "[services]") {
+  using Fault = test::Relay::Fault;
+  const std::string action = GENERATE("/prepare", "/commit", "/rollback");
+  const Fault fault = GENERATE(Fault::cut, Fault::lose_reply, Fault::hold_replies);
+  CAPTURE(action, fault);
+  shop.calling = {.secret = test::secret, .timeout = 10min, .reply_timeout = 1s};
+  ledger.open();
+  relay.at(action, fault);
+  bool has_committed = false;
+  try {
+    shop.manager().run([&](Scope&) {
+      shop.insert(1);
+      insert_in_ledger(1);
+      relay.set_closed(fault == Fault::cut);
+      if (action == "/rollback") throw Declined{};
+    });
+    has_committed = true;
+  } catch (const std::exception& error) {
+    CHECK((action != "/commit" || fault == Fault::cut));
+  }
+  relay.set_closed(false);
+  relay.hold_replies(false);
+  CHECK(keys().size() == (has_committed ? 1 : 0));
+  CHECK(eventually([&] { return shop.manager().status().clean() && ledger.decisions().empty(); }));
+}
+
+TEST_CASE_METHOD(TwoServices, "a service whose journal fails after its yes rolls nothing back",
+                 "[services][S5]") {
+  std::atomic<int> failures = 3;
+  ledger.journal().before_replacing = [&] {
+    if (--failures >= 0) throw Refusal{std::make_exception_ptr(ResourceError{"the disk is full"})};
+  };
+  shop.commit(ledger, 1);
+  CHECK(keys() == Keys{1});
+  CHECK(failures < 0);
+}
+
+TEST_CASE_METHOD(TwoServices, "only the journal that voted can say that a part is done", "[services][S8]") {
+  const bool is_restored = GENERATE(false, true);
+  ledger.open();
+  ledger.close();
+  test::fs::copy(ledger.folder / "journal", ledger.folder / "backup", test::fs::copy_options::recursive);
+  shop.strand(ledger, 1, true);
+  ledger.close();
+  test::fs::remove_all(ledger.folder / "journal");
+  if (is_restored) test::fs::rename(ledger.folder / "backup", ledger.folder / "journal");
+  ledger.open();
+
+  const test::Finished recovery = shop.command({"recover"});
+  CHECK(recovery.status == 1);
+  CHECK_THAT(flat(recovery.out), Contains(is_restored ? "has lost the vote" : "another server"));
+  REQUIRE(ledger.prepared() == 1);
+  CHECK(ledger.command({"resolve", ledger.database->prepared()[0], "--commit", "--yes"}).status == 0);
+  CHECK(keys() == Keys{1});
+  CHECK(shop.command({"recover"}).status == (is_restored ? 0 : 1));
+}
+
+TEST_CASE_METHOD(TwoServices, "an operator settles for a caller, who may come back with the other decision",
+                 "[services][S11]") {
+  const bool decided = GENERATE(false, true);
+  const bool commits = GENERATE(false, true);
+  ledger.is_shared = decided;
+  CAPTURE(decided, commits);
+  const std::string id = shop.strand(ledger, 1, decided);
+  const std::string part = waiting_part(ledger);
+  const test::Finished resolution =
+      ledger.command({"resolve", part, commits ? "--commit" : "--rollback", "--yes"});
+  INFO(resolution.out << resolution.err);
+  CHECK(resolution.status == 0);
+  CHECK(ledger.prepared() == 0);
+  CHECK(ledger.keys().size() == (commits ? 1 : 0));
+  ledger.open();
+  CHECK(ledger.manager().recover().clean());
+
+  const int expected = decided == commits ? 0 : 1;
+  CHECK(shop.command({"recover"}).status == expected);
+  for (Node* node : {&shop, &ledger}) {
+    const test::Finished status = node->command({"status"});
+    CHECK(status.status == expected);
+    CHECK(Contains("heuristic").match(status.out) == (decided != commits));
+  }
+  if (decided != commits) {
+    CHECK(shop.command({"forget", id, "--yes"}).status == 0);
+    CHECK(ledger.command({"forget", part, "--yes"}).status == 0);
+  }
+  CHECK(shop.command({"recover"}).status == 0);
+  CHECK(ledger.manager().recover().clean());
+  if (!ledger.is_shared) CHECK(ledger.decisions().empty());
+}
+
+TEST_CASE_METHOD(TwoServices, "a service's branch that is rolled back by hand is a heuristic outcome at both",
+                 "[services][S11]") {
+  shop.journal().before_decision = [&](const Decision&) {
+    for (const std::string& xid : ledger.database->prepared())
+      ledger.database->sql("ROLLBACK PREPARED '" + xid + "'");
+  };
+  CHECK_THROWS_AS(shop.commit(ledger, 1), Heuristic);
+  for (Node* node : {&shop, &ledger}) CHECK_THAT(node->command({"status"}).out, Contains("heuristic"));
+}
+
+TEST_CASE_METHOD(TwoServices,
+                 "a request that reaches another instance is passed on, or answered from the journal",
+                 "[services][S7]") {
+  const std::unique_ptr<Node> other = ledger.replica();
+  ledger.open();
+  int callbacks = 0;
+  const auto in_both = [&](int key) {
+    shop.insert(key);
+    shop.insert(key + 1);
+    insert_in_ledger(key);
+    shop.call(*other, [&](Scope& part) {
+      other->insert(key + 1);
+      part.after_commit([&] { ++callbacks; });
+    });
+  };
+  shop.manager().run([&](Scope&) {
+    in_both(1);
+    shop.manager().run({.propagation = Propagation::nested}, [&](Scope& inner) {
+      in_both(3);
+      inner.set_rollback_only();
+    });
+  });
+  CHECK(callbacks == 1);
+
+  shop.journal().before_decision = [&](const Decision&) { other->close(); };
+  shop.manager().run([&](Scope&) { in_both(5); });
+  CHECK(keys() == Keys{1, 2, 5, 6});
+
+  shop.journal().before_decision = nullptr;
+  CHECK_THROWS_AS(shop.manager().run([&](Scope&) {
+    in_both(7);
+    other->open();
+  }),
+                  RolledBack);
+  CHECK(keys() == Keys{1, 2, 5, 6});
+}
+
+TEST_CASE_METHOD(TwoServices, "a call that a proxy sends to two instances commits once at most",
+                 "[services][S2]") {
+  const std::unique_ptr<Node> other = ledger.replica();
+  const std::string message = message_of<RolledBack>([&] {
+    shop.manager().run([&](Scope&) {
+      const Service::Call call = shop.begin_call(ledger);
+      CHECK_FALSE(ledger.manager().join(call.token(), [&](Scope&) { ledger.insert(1); }).has_failed());
+      call.returned(other->manager().join(call.token(), [&](Scope&) { other->insert(2); }).text());
+      insert_in_ledger(3);
+    });
+  });
+  CHECK_THAT(message, Contains("other calls than its caller counts"));
+  CHECK(keys().empty());
+}
+
+TEST_CASE_METHOD(TwoServices, "instances that do not share a journal are refused", "[services][S7]") {
+  Node stranger{"ledger"};
+  CHECK_THAT(message_of<ServiceError>([&] {
+               shop.manager().run([&](Scope&) {
+                 insert_in_ledger(1);
+                 shop.call(stranger, [](Scope&) {});
+               });
+             }),
+             Contains("must share a journal"));
+  CHECK_THAT(message_of<RolledBack>([&] { shop.commit(stranger, 1); }), Contains("another journal"));
+  CHECK(keys().empty());
+}
