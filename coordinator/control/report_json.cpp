@@ -104,6 +104,7 @@ Json json_of(const std::vector<TransactionReport>& transactions, const Report& r
       branches.push_back({{"resource", branch.resource},
                           {"xid", branch.xid},
                           {"server", branch.server},
+                          {"receipt", branch.receipt},
                           {"state", name_of(branch.state)},
                           {"blocked_sessions", branch.blocked_sessions},
                           {"detail", branch.detail}});

@@ -134,8 +134,8 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
       entry.report.branches.push_back(
           {participant.resource, to_string(protocol::xid_of(decision, participant)),
            state_of(participant.ending),
-           participant.ending == Ending::unknown ? "the resource is not configured" : "",
-           participant.server});
+           participant.ending == Ending::unknown ? "the resource is not configured" : "", participant.server,
+           0, participant.receipt});
     }
   }
 }

@@ -25,6 +25,7 @@ struct BranchReport {
   std::string detail{};  ///< Why it is not finished, where the state alone does not say.
   std::string server{};  ///< The identity of the store that prepared it.
   std::size_t blocked_sessions = 0;
+  std::string receipt{};  ///< If there is a decision: see Participant. For a service, the ids of its parts.
 };
 
 /// What is to become of a transaction.

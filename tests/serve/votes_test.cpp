@@ -129,7 +129,7 @@ TEST_CASE_METHOD(TwoServices, "only the journal that voted can say that a part i
   ledger.open();
   ledger.close();
   test::fs::copy(ledger.folder / "journal", ledger.folder / "backup", test::fs::copy_options::recursive);
-  shop.strand(ledger, 1, true);
+  const std::string id = shop.strand(ledger, 1, true);
   ledger.close();
   test::fs::remove_all(ledger.folder / "journal");
   if (is_restored) test::fs::rename(ledger.folder / "backup", ledger.folder / "journal");
@@ -139,7 +139,9 @@ TEST_CASE_METHOD(TwoServices, "only the journal that voted can say that a part i
   CHECK(recovery.status == 1);
   CHECK_THAT(flat(recovery.out), Contains(is_restored ? "has lost the vote" : "another server"));
   REQUIRE(ledger.prepared() == 1);
-  CHECK(ledger.command({"resolve", ledger.database->prepared()[0], "--commit", "--yes"}).status == 0);
+  const std::string part = to_string(parse_xid(ledger.database->prepared()[0]).value().transaction);
+  CHECK_THAT(flat(shop.command({"show", id}).out), Contains("receipt " + part));
+  CHECK(ledger.command({"resolve", part, "--commit", "--yes"}).status == 0);
   CHECK(keys() == Keys{1});
   CHECK(shop.command({"recover"}).status == (is_restored ? 0 : 1));
 }

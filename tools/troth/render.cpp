@@ -156,7 +156,7 @@ std::string render_transaction(const Json& transaction) {
   for (const Json& branch : transaction["branches"]) {
     lines += "\n" + paint(Colour::bold, "branch on " + quote(raw(branch, "resource"))) + "\n" +
              field("state", raw(branch, "state"), 2) + field("xid", raw(branch, "xid"), 2) +
-             field("server", raw(branch, "server"), 2) +
+             field("server", raw(branch, "server"), 2) + field("receipt", raw(branch, "receipt"), 2) +
              field("blocks", counted(branch["blocked_sessions"], "session"), 2) +
              field("why", raw(branch, "detail"), 2);
   }
