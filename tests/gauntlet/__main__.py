@@ -62,6 +62,7 @@ def _rounds(rig: Rig, arguments: argparse.Namespace) -> Iterator[Result]:
         elapsed = time.monotonic() - start
         work = f"{result.faults} faults, {result.commits} of {result.transactions} committed"
         work += f", {result.batches} batches" if result.batches else ""
+        work += f", {result.joins} calls joined" if result.joins else ""
         print(f"{elapsed:4.0f} s  round {number}: {scenario}; {work}: {result.verdict.value}")
         for finding in result.findings[:FINDINGS_SHOWN]:
             print(f"        {finding if result.verdict is Verdict.BROKEN else finding[:400]}")
@@ -81,7 +82,7 @@ def main() -> int:
         signal.signal(number, signal.default_int_handler)
 
     print(f"seed {arguments.seed}", flush=True)
-    stock = find_stock(arguments.postgres, arguments.mysql)
+    stock = find_stock(arguments.postgres, arguments.mysql, arguments.programs)
     results: list[Result] = []
     is_whole = True
     with closing(Rig(arguments.programs, arguments.troth, stock)) as rig:

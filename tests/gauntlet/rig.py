@@ -17,6 +17,9 @@ class Address(NamedTuple):
     host: str
     port: int
 
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
 
 class Rig:
     def __init__(self, programs: Path, troth: Path, stock: Stock) -> None:

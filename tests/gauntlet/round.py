@@ -31,6 +31,7 @@ class Result:
     transactions: int
     commits: int
     batches: int
+    joins: int
     evidence: Path | None
 
 
@@ -63,5 +64,5 @@ def run_round(
     shutil.rmtree(deployment.folder)
     history = deployment.history
     transactions = sum(bool(call.ids) for call in history.calls())
-    faults, batches = len(history.events("fault")), len(history.events("batch"))
-    return Result(verdict, findings, faults, transactions, history.commits, batches, saved)
+    faults, batches, joins = (len(history.events(kind)) for kind in ("fault", "batch", "joined"))
+    return Result(verdict, findings, faults, transactions, history.commits, batches, joins, saved)

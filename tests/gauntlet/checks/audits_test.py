@@ -133,6 +133,17 @@ class AuditsTest(unittest.TestCase):
             self.event("delivered", token=f"{name}.1", key="k", message=name)
         self.expect("t4.1 of key 'k' overtook t3.1")
 
+    def test_a_call_with_no_reply_must_roll_its_transaction_back(self) -> None:
+        self.transfer("t1", Told.ROLLED_BACK, "")
+        self.transfer("t2", Told.COMMITTED, "ab")
+        self.transfer("t3", Told.NOTHING, "ab")
+        self.event("unanswered", id="t1")
+        self.event("unanswered", id="an earlier attempt of t2")
+        self.expect()
+        self.event("unanswered", id="t2")
+        self.event("unanswered", id="t3")
+        self.expect("had no reply", "had no reply")
+
     def test_a_try_must_end_in_one_way(self) -> None:
         self.call("t", Told.COMMITTED, lambda script: script.call("steady"))
         self.event("tried", key="k", token="t.1")

@@ -3,13 +3,14 @@
 import re
 
 from gauntlet.deployment.deployment import Deployment
+from gauntlet.deployment.instance import Instance
 from gauntlet.deployment.layout import Layout, Risk, Setting
 
 
-def _drawn(layout: Layout, *risks: Risk) -> list[tuple[str, Setting]]:
+def _drawn(layout: Layout, instance: Instance, *risks: Risk) -> list[tuple[str, Setting]]:
     return [
         (database.name, setting)
-        for database in layout.databases
+        for database in layout.owned_by(instance.application)
         for setting in database.settings
         if setting.risk in risks
     ]
@@ -20,7 +21,16 @@ def _names(text: str, database: str, setting: Setting) -> bool:
 
 
 def doctor_is_right(deployment: Deployment) -> list[str]:
-    answer = deployment.command.run(deployment.instances[0], "doctor")
+    one_of_each = {subject.application: subject for subject in reversed(deployment.subjects)}
+    return [
+        f"on {subject.name}, {complaint}"
+        for subject in one_of_each.values()
+        for complaint in _consult(deployment, subject)
+    ]
+
+
+def _consult(deployment: Deployment, instance: Instance) -> list[str]:
+    answer = deployment.command.run(instance, "doctor")
     if "checks" not in answer.output:
         return [f"troth doctor {answer}"]
     problems = [
@@ -28,7 +38,7 @@ def doctor_is_right(deployment: Deployment) -> list[str]:
         for check in answer.output["checks"]
         if check["level"] == "problem"
     ]
-    risky = _drawn(deployment.layout, Risk.OVERRIDDEN, Risk.UNSAFE)
+    risky = _drawn(deployment.layout, instance, Risk.OVERRIDDEN, Risk.UNSAFE)
     complaints = [
         f"troth doctor objects to {problem}"
         for problem in problems
@@ -36,7 +46,7 @@ def doctor_is_right(deployment: Deployment) -> list[str]:
     ]
     complaints += [
         f"troth doctor lets {setting.name} = {setting.value} on {database} pass"
-        for database, setting in _drawn(deployment.layout, Risk.UNSAFE)
+        for database, setting in _drawn(deployment.layout, instance, Risk.UNSAFE)
         if not any(_names(problem, database, setting) for problem in problems)
     ]
     if answer.status != (1 if problems else 0):
@@ -47,8 +57,8 @@ def doctor_is_right(deployment: Deployment) -> list[str]:
 def start_up_warns(deployment: Deployment) -> list[str]:
     return [
         f"{instance.name} starts with no warning of {setting.name} = {setting.value} on {database}"
-        for instance in deployment.instances
-        for database, setting in _drawn(deployment.layout, Risk.UNSAFE)
+        for instance in deployment.subjects
+        for database, setting in _drawn(deployment.layout, instance, Risk.UNSAFE)
         if not any(
             _names(line, database, setting) for line in instance.log.read_text(errors="replace").splitlines()
         )

@@ -3,6 +3,7 @@
 from gauntlet import processes
 from gauntlet.deployment.command import Answer
 from gauntlet.deployment.deployment import Deployment
+from gauntlet.deployment.layout import OUTBOX
 from gauntlet.deployment.operator import attend
 
 
@@ -19,7 +20,7 @@ def freed_without_the_absentee(deployment: Deployment) -> list[str]:
     absentee = deployment.absentee
     if absentee is None:
         return []
-    for instance in deployment.instances:
+    for instance in deployment.subjects:
         attend(deployment, instance)
     if left := none_on_servers(deployment):
         return [f"with {absentee.name} away, {text}" for text in left]
@@ -44,7 +45,7 @@ def _describe(report: Answer) -> list[str]:
 
 
 def none_reported(deployment: Deployment) -> list[str]:
-    reports = [(instance, attend(deployment, instance)) for instance in deployment.instances]
+    reports = [(instance, attend(deployment, instance)) for instance in deployment.subjects]
     return [
         f"on {instance.name}, troth status {line}"
         for instance, report in reports
@@ -66,6 +67,7 @@ def sessions_are_gone(deployment: Deployment) -> list[str]:
 def outbox_is_empty(deployment: Deployment) -> list[str]:
     if deployment.layout.outbox_on is None:
         return []
-    answer = deployment.command.run(deployment.instances[0], "outbox")
+    owner = deployment.subjects_of(deployment.layout.owner_of(OUTBOX))[0]
+    answer = deployment.command.run(owner, "outbox")
     is_empty = answer.status == 0 and [outbox["waiting"] for outbox in answer.output["outboxes"]] == [0]
     return [] if is_empty else [f"troth outbox {answer}"]

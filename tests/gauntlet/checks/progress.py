@@ -53,10 +53,14 @@ def calls_return(deployment: Deployment) -> list[str]:
     return [f"a call hangs: {call}" for instance in deployment.instances for call in instance.open_calls()]
 
 
+def services_start(deployment: Deployment) -> list[str]:
+    return [f"{replica.name} does not start" for replica in deployment.replicas if not replica.is_ready]
+
+
 def each_instance_commits(deployment: Deployment) -> list[str]:
     """The transaction locks every account, and uses every resource."""
     if deployment.has_failed_over:
-        for instance in deployment.instances:
+        for instance in deployment.subjects:
             attend(deployment, instance)
     return _failures(
         [(each, _call(deployment, each, "probe", _use_everything)) for each in deployment.instances]
@@ -73,6 +77,6 @@ def queues_drain(deployment: Deployment) -> list[str]:
 
 
 def instances_shut_down(deployment: Deployment) -> list[str]:
-    for instance in deployment.instances:
+    for instance in deployment.subjects:
         instance.begin_shutdown()
-    return [f"{instance.name} does not shut down" for instance in deployment.instances if instance.is_running]
+    return [f"{instance.name} does not shut down" for instance in deployment.subjects if instance.is_running]

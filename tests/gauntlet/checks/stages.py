@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from gauntlet.checks import doctor, leftovers, messages, outcomes, progress, tcc
+from gauntlet.checks import calls, doctor, leftovers, messages, outcomes, progress, tcc
 from gauntlet.checks.facts import Facts
 from gauntlet.deployment.deployment import Deployment
 from gauntlet.waiting import complaints_after
@@ -38,11 +38,12 @@ AUDITS = [
     messages.ids_are_stable,
     messages.keys_keep_their_order,
     tcc.confirms_are_proper,
+    calls.none_commits_unanswered,
 ]
 
 BEFORE_FAULTS = [
     Stage("doctor", [doctor.doctor_is_right]),
-    Stage("start", [progress.each_instance_commits, doctor.start_up_warns]),
+    Stage("start", [progress.services_start, progress.each_instance_commits, doctor.start_up_warns]),
 ]
 
 AFTER_FAULTS = [
@@ -50,7 +51,7 @@ AFTER_FAULTS = [
     Stage("calls", [progress.calls_return]),
     Stage("leftovers", [leftovers.none_reported, leftovers.none_on_servers]),
     Stage("rows", [_audit(outcomes.on_databases)], may_take_time=False),
-    Stage("progress", [progress.each_instance_commits]),
+    Stage("progress", [progress.services_start, progress.each_instance_commits]),
     Stage("deliveries", [leftovers.outbox_is_empty, progress.queues_drain, _audit(messages.all_arrived)]),
     Stage("tries", [_audit(tcc.every_try_ended)]),
     Stage("rest", [leftovers.none_reported, leftovers.none_on_servers]),

@@ -2,6 +2,7 @@
 
 from random import Random
 
+from gauntlet.deployment.drawing_services import draw_journal, draw_services
 from gauntlet.deployment.layout import DatabaseLayout, Layout, Make
 from gauntlet.deployment.settings import draw_settings
 from gauntlet.servers.stock import Stock
@@ -37,17 +38,20 @@ def draw_layout(random: Random, stock: Stock) -> Layout:
     databases = tuple(
         _draw_database(random, name, make, stock) for name, make in zip("abc", makes, strict=False)
     )
+    services = draw_services(random, databases) if random.random() < 0.5 and stock.has_services else ()
+    owned = [each for each in databases if not any(each.name in service.databases for service in services)]
     has_queue = random.random() < 0.7
     outbox_on = random.choice(databases).name if random.random() < 0.6 else None
     return Layout(
         databases,
-        journal_on=random.choice([None, "a"]),
+        services,
+        journal_on=draw_journal(random, owned, 0.5),
         instances=random.choice([1, 1, 2, 3]),
         clients=random.choice([2, 4, 8, 8]),
         loop_threads=random.choice([1, 2]),
         has_queue=has_queue,
         outbox_on=outbox_on,
-        relays_to_queue=has_queue and outbox_on is not None and random.random() < 0.5,
+        relays_to_queue=has_queue and outbox_on in [each.name for each in owned] and random.random() < 0.5,
         reply_timeout=random.choice([0.3, 0.5, 1.0]),
         counts_crashes=random.random() < 0.3,
         lease=random.choice([1.0, 2.0]),

@@ -1,4 +1,4 @@
-"""One instance of the application: a folder, and the subject process that runs in it."""
+"""An instance of the application, or a replica of a service: a folder, and the subject that runs in it."""
 
 import json
 import subprocess
@@ -30,8 +30,8 @@ class _Life:
 
 
 class Instance:
-    def __init__(self, rig: Rig, layout: Layout, folder: Path, history: History) -> None:
-        self.name = folder.name
+    def __init__(self, rig: Rig, layout: Layout, application: str, folder: Path, history: History) -> None:
+        self.name, self.application = folder.name, application
         self.config = folder / "troth.toml"
         self.log = folder / "subject.log"
         self.disk = Disk(rig, folder / "stall")
@@ -40,7 +40,8 @@ class Instance:
         # Called from another thread, each time that the instance may have room for more work.
         self.on_progress: Callable[[], None] = lambda: None
         sink = "config" if layout.relays_to_queue else "callback"
-        self._command: processes.Command = [rig.subject, self.config, str(layout.loop_threads), sink]
+        self.command: list[str | Path] = [rig.subject, self.config, str(layout.loop_threads), sink]
+        self.environment = {**self.disk.environment, **processes.sanitizer_options()}
         self._history = history
         self._lock = threading.RLock()
         self._life: _Life | None = None
@@ -64,10 +65,9 @@ class Instance:
         """Does nothing if it runs already, and does not wait until it is ready."""
         if self.is_running:
             return
-        environment = {**self.disk.environment, **processes.sanitizer_options()}
         pipe = subprocess.PIPE
         self._life = _Life(
-            processes.start(self._command, self.log, environment=environment, stdin=pipe, stdout=pipe)
+            processes.start(self.command, self.log, environment=self.environment, stdin=pipe, stdout=pipe)
         )
         threading.Thread(target=self._listen, args=(self._life,), daemon=True).start()
 

@@ -8,8 +8,7 @@ from gauntlet.history import Told
 
 def attend(deployment: Deployment, instance: Instance) -> Answer:
     """Gives what `troth status` said, or `troth recover` where no instance can do that work."""
-    has_survivors = deployment.layout.journal_on is not None and len(deployment.instances) > 1
-    is_unattended = instance is deployment.absentee and not has_survivors
+    is_unattended = instance is deployment.absentee and not deployment.has_stand_in(instance)
     report = deployment.command.run(instance, "recover" if is_unattended else "status")
     # Nothing else that a round does may need a person, so anything else is left for the checks to find.
     if deployment.has_failed_over:
@@ -24,6 +23,9 @@ def attend(deployment: Deployment, instance: Instance) -> Answer:
 
 def _has_committed(deployment: Deployment, transaction: str) -> bool:
     """Whether its work is visible on any database, or the application's own records say so."""
+    callers = {event["id"]: event["caller"] for event in deployment.history.events("joined")}
+    while transaction in callers:
+        transaction = callers[transaction]
     call = next((call for call in deployment.history.calls() if call.ids[-1:] == [transaction]), None)
     if call is None:
         return False

@@ -56,8 +56,11 @@ def lose(strike: Strike) -> None:
     with _absence, instance.turn:
         if deployment.absentee is not None or not instance.is_ready:
             return
+        # With no replica left, a service cannot hear its callers' word.
+        if strike.aims_at_services and not deployment.has_stand_in(instance):
+            return
         deployment.absentee = instance
-        if deployment.layout.journal_on is not None and strike.random.random() < 0.6:
+        if deployment.layout.journal_of(instance.application) is not None and strike.random.random() < 0.6:
             strike.announce(f"{instance.name} is frozen, and stays so")
             processes.freeze(instance.process)
         else:

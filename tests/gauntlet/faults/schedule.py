@@ -8,7 +8,8 @@ from random import Random
 
 from gauntlet.deployment.deployment import Deployment
 from gauntlet.deployment.layout import Layout
-from gauntlet.faults import commands, failover, instances, network, servers, sessions
+from gauntlet.faults import commands, failover, instances, network, servers, services, sessions
+from gauntlet.faults.services import at_a_service
 from gauntlet.faults.strike import Strike
 from gauntlet.waiting import within
 
@@ -26,6 +27,14 @@ def _has_standby(layout: Layout) -> bool:
 
 def _has_pooler(layout: Layout) -> bool:
     return any(database.has_pooler for database in layout.databases)
+
+
+def _has_service(layout: Layout) -> bool:
+    return bool(layout.services)
+
+
+def _has_replicas(layout: Layout) -> bool:
+    return any(service.replicas > 1 for service in layout.services)
 
 
 FAULTS = {
@@ -47,6 +56,18 @@ FAULTS = {
     "fail over": Fault(10, failover.fail_over, _has_standby),
     "run commands": Fault(3, commands.run_commands),
     "resolve what is decided": Fault(1, commands.resolve_decided),
+    "kill a service": Fault(8, at_a_service(instances.kill), _has_service),
+    "shut down a service": Fault(2, at_a_service(instances.shut_down), _has_service),
+    "freeze a service": Fault(4, at_a_service(instances.freeze), _has_service),
+    "stall a service's disk": Fault(2, at_a_service(instances.stall_disk), _has_service),
+    "lose a replica": Fault(2, at_a_service(instances.lose), _has_replicas),
+    "run commands at a service": Fault(3, at_a_service(commands.run_commands), _has_service),
+    "resolve at a service": Fault(1, at_a_service(commands.resolve_decided), _has_service),
+    "break the wire": Fault(7, services.break_wire, _has_service),
+    "repeat requests on the wire": Fault(3, services.repeat_on_wire, _has_service),
+    "break calls": Fault(4, services.break_calls, _has_service),
+    "repeat calls": Fault(3, services.repeat_calls, _has_service),
+    "cut off a service": Fault(3, services.cut_off, _has_service),
 }
 
 
@@ -85,9 +106,8 @@ def inflict(deployment: Deployment, schedule: list[Wave]) -> None:
         _await_traffic(deployment)
         with ThreadPoolExecutor(max_workers=len(wave)) as threads:
             list(threads.map(keep, wave))
-    for database in deployment.databases.values():
-        for relay in database.relays:
-            relay.disarm()
+    for relay in deployment.relays():
+        relay.disarm()
 
 
 def _await_traffic(deployment: Deployment) -> None:

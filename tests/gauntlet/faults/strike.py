@@ -6,6 +6,7 @@ from random import Random
 
 from gauntlet.deployment.deployment import Deployment
 from gauntlet.deployment.instance import Instance
+from gauntlet.deployment.service import Service
 from gauntlet.servers.database import Database
 
 # Past the 10 s that recovery and the shared journal wait for a reply, which no setting shortens.
@@ -16,12 +17,17 @@ LONG_OUTAGE = 10.5
 class Strike:
     deployment: Deployment
     random: Random
+    aims_at_services: bool = False
 
     def database(self) -> Database:
         return self.random.choice(list(self.deployment.databases.values()))
 
     def instance(self) -> Instance:
-        return self.random.choice(self.deployment.instances)
+        deployment = self.deployment
+        return self.random.choice(deployment.replicas if self.aims_at_services else deployment.instances)
+
+    def service(self) -> Service:
+        return self.random.choice(self.deployment.services)
 
     def length(self) -> float:
         """In seconds: under a timeout, just past one, or past several."""

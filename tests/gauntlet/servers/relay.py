@@ -2,9 +2,10 @@
 
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 from gauntlet.rig import Address
@@ -16,6 +17,7 @@ class Harm(Enum):
     HALF_OPEN = "is closed for its client alone"
     DARK = "goes dark"
     LATE = "stalls, and delivers late"
+    ECHOED = "has a packet sent again on another"
 
 
 @dataclass(eq=False)
@@ -26,7 +28,8 @@ class Trap:
     to_server: bool
     skip: int
     share: float  # Of the packet, which still arrives.
-    delay: float  # For Harm.LATE, in seconds.
+    delay: float  # For Harm.LATE and Harm.ECHOED, in seconds.
+    opening: bytes = b""  # Only packets count that begin so, and the replies to them.
 
 
 class _Link:
@@ -35,6 +38,7 @@ class _Link:
     def __init__(self, client: socket.socket, server: socket.socket) -> None:
         self.client, self.server = client, server
         self.is_dark = False
+        self.last_request = b""
         self.was_cut = threading.Event()
 
     def cut(self) -> None:
@@ -139,10 +143,16 @@ class Relay:
             while True:
                 threading.Thread(target=self._serve, args=(self._listener.accept()[0],), daemon=True).start()
 
+    def _dial(self) -> socket.socket:
+        return socket.create_connection(self.target)
+
     def _serve(self, client: socket.socket) -> None:
-        link = _Link(client, socket.socket())
         try:
-            link.server.connect(self.target)
+            link = _Link(client, self._dial())
+        except OSError:
+            client.close()
+            return
+        try:
             for end in link.client, link.server:
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except OSError:
@@ -169,7 +179,9 @@ class Relay:
                 self._flows.wait()
                 if link.is_dark:
                     continue
-                trap = self._sprung(to_server) if self._traps else None
+                if to_server:
+                    link.last_request = packet
+                trap = self._sprung(to_server, link.last_request) if self._traps else None
                 if trap is None:
                     sink.sendall(packet)
                     continue
@@ -182,9 +194,10 @@ class Relay:
             with suppress(OSError):
                 sink.shutdown(socket.SHUT_WR)
 
-    def _sprung(self, to_server: bool) -> Trap | None:
+    def _sprung(self, to_server: bool, request: bytes) -> Trap | None:
         with self._lock:
-            trap = next((each for each in self._traps if each.to_server == to_server), None)
+            facing = (each for each in self._traps if each.to_server == to_server)
+            trap = next((each for each in facing if request.startswith(each.opening)), None)
             if trap is None:
                 return None
             trap.skip -= 1
@@ -200,7 +213,7 @@ class Relay:
             f"the connection from port {link.server.getsockname()[1]} {trap.harm.value} after {count} of "
             f"{len(packet)} bytes {'to' if trap.to_server else 'from'} the server: {packet[:400]!r}"
         )
-        link.is_dark = trap.harm is not Harm.LATE
+        link.is_dark = trap.harm not in (Harm.LATE, Harm.ECHOED)
         sink.sendall(packet[:count])
         if trap.harm is Harm.CUT:
             link.cut()
@@ -209,3 +222,16 @@ class Relay:
         elif trap.harm is Harm.LATE:
             link.was_cut.wait(trap.delay)
             sink.sendall(packet[count:])
+        elif trap.harm is Harm.ECHOED:
+            echo = replace(trap)
+            self._striking.add(echo)
+            threading.Thread(target=self._echo, args=(packet, echo), daemon=True).start()
+
+    def _echo(self, packet: bytes, trap: Trap) -> None:
+        """As a proxy that retries would. It does not wait long for the reply."""
+        time.sleep(trap.delay)
+        with suppress(OSError), self._dial() as server:
+            server.settimeout(1)
+            server.sendall(packet)
+            server.recv(65536)
+        self._striking.remove(trap)

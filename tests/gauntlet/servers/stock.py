@@ -1,4 +1,4 @@
-"""Which servers' programs the rounds use."""
+"""Which servers' programs the rounds use, and what the subject can do."""
 
 import subprocess
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ class Stock:
     postgres_version: int
     mysql: Path | None  # If there is one, each round has it, in MariaDB's place.
     options: str  # That choose the same again.
+    has_services: bool  # An older Troth has none.
 
 
 def _debians_postgres() -> Path:
@@ -22,12 +23,12 @@ def _debians_postgres() -> Path:
     return (installed[-1] if installed else processes.find_program("initdb")).parent
 
 
-def find_stock(postgres: Path | None, mysql: Path | None) -> Stock:
+def find_stock(postgres: Path | None, mysql: Path | None, programs: Path) -> Stock:
     folder = _debians_postgres() if postgres is None else postgres
     # Such as "postgres (PostgreSQL) 18.6".
     banner = subprocess.run([folder / "postgres", "--version"], capture_output=True, text=True, check=True)
     version = int(banner.stdout.split()[2][:2])
     chosen = {"postgres": postgres, "mysql": mysql}
-    return Stock(
-        folder, version, mysql, "".join(f" --{name} {path}" for name, path in chosen.items() if path)
-    )
+    options = "".join(f" --{name} {path}" for name, path in chosen.items() if path)
+    answer = subprocess.run([programs / "gauntlet_subject", "--has-services"], check=False)
+    return Stock(folder, version, mysql, options, has_services=answer.returncode == 0)

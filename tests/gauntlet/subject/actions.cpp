@@ -1,6 +1,7 @@
 #include "tests/gauntlet/subject/actions.hpp"
 
 #include "tests/gauntlet/subject/events.hpp"
+#include "tests/gauntlet/subject/remote.hpp"
 
 #include <troth/outbox.hpp>
 #include <troth/postgres.hpp>
@@ -61,11 +62,24 @@ Task<> send(Manager& manager, Scope& scope, const Step& step) {
   }
 }
 
-Task<> look_up(Manager& manager, Scope& scope, const Step& query, const std::string& body) {
-  const auto session = scope.on(manager.get<troth::Database>(query.resource));
-  troth::Statement statement{query.text, body};
+Task<> look(Manager& manager, Scope& scope, const Step& step) {
+  const auto session = scope.on(manager.get<troth::Database>(step.resource));
+  troth::Statement statement = statement_of(step);
   const troth::SqlResult result = co_await session.async_exec(std::move(statement));
-  emit("saw", {{"token", body}, {"resource", query.resource}, {"value", result[0][0].as<std::string>()}});
+  emit(
+      "saw",
+      {{"token", step.values.at(0)}, {"resource", step.resource}, {"value", result[0][0].as<std::string>()}});
+}
+
+Step about(Step step, const std::string& message) {
+  const auto fill_in = [&](std::string& text) {
+    constexpr std::string_view blank = "<message>";
+    for (auto at = text.find(blank); at != std::string::npos; at = text.find(blank, at + message.size()))
+      text.replace(at, blank.size(), message);
+  };
+  fill_in(step.body);
+  for (std::string& value : step.values) fill_in(value);
+  return step;
 }
 
 Task<> receive(Manager& manager, Scope& scope, const Step& step) {
@@ -74,7 +88,10 @@ Task<> receive(Manager& manager, Scope& scope, const Step& step) {
     const std::optional<troth::Message> message = co_await session.async_receive(step.text);
     if (!message) break;
     emit("received", {{"id", scope.id()}, {"topic", step.text}, {"token", message->body}});
-    for (const Step& query : step.steps) co_await look_up(manager, scope, query, message->body);
+    for (const Step& each : step.steps) {
+      const Step query = about(each, message->body);
+      co_await act(manager, scope, query);
+    }
   }
 }
 
@@ -92,6 +109,8 @@ Task<> act(Manager& manager, Scope& scope, const Step& step) {
     case Verb::lend: return lend(manager, scope, step);
     case Verb::send: return send(manager, scope, step);
     case Verb::receive: return receive(manager, scope, step);
+    case Verb::look: return look(manager, scope, step);
+    case Verb::request: return request(manager, scope, step);
     case Verb::call: return call(manager, scope, step);
     case Verb::pause: return troth::sleep_for(troth::Duration{step.count});
     case Verb::fail: throw PlannedFailure{};

@@ -6,8 +6,6 @@
 namespace gauntlet {
 namespace {
 
-void play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps);
-
 void nest(troth::Manager& manager, const Step& step) {
   try {
     manager.run({.propagation = troth::Propagation::nested},
@@ -16,6 +14,8 @@ void nest(troth::Manager& manager, const Step& step) {
     // The scope is undone, and the transaction goes on.
   }
 }
+
+}  // namespace
 
 void play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps) {
   for (const Step& step : steps) {
@@ -28,10 +28,8 @@ void play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>&
   }
 }
 
-}  // namespace
-
 void transact(troth::Manager& manager, const Step& plan) {
-  Call call{plan.options.name};
+  Call call{plan.options};
   std::exception_ptr error;
   try {
     manager.run(plan.options, [&](troth::Scope& scope) {
@@ -46,8 +44,9 @@ void transact(troth::Manager& manager, const Step& plan) {
 }
 
 void transact_after_commit(troth::Manager& manager, troth::Scope& scope, const Step& step) {
-  scope.after_commit([&manager, &step] {
-    for (const Step& plan : step.steps) transact(manager, plan);
+  // In a service, the callback outlives the request.
+  scope.after_commit([&manager, plans = step.steps] {
+    for (const Step& plan : plans) transact(manager, plan);
   });
 }
 

@@ -6,6 +6,8 @@
 
 namespace gauntlet {
 
+void play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps);
+
 /// Runs a `transact` step on this thread, and reports its outcome.
 void transact(troth::Manager& manager, const Step& plan);
 

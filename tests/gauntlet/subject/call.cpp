@@ -8,7 +8,7 @@ namespace gauntlet {
 
 void Call::body_began(const troth::Scope& scope) {
   has_body_returned_ = false;
-  emit("began", {{"name", name_}, {"id", scope.id()}});
+  emit("began", {{"name", name_}, {"id", has_transaction_ ? scope.id() : name_}});
 }
 
 void Call::ended(const std::exception_ptr& error) const {
@@ -19,6 +19,8 @@ void Call::ended(const std::exception_ptr& error) const {
 /// By the table of outcomes in docs/outcomes.md.
 const char* Call::meaning_of(const std::exception_ptr& error) const {
   if (!error) return "committed";
+  // A service commits such a call by itself, perhaps just before its reply is lost.
+  if (!has_transaction_) return "in doubt";
   try {
     std::rethrow_exception(error);
   } catch (const troth::RolledBack&) {

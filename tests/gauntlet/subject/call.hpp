@@ -10,7 +10,8 @@ namespace gauntlet {
 /// One call of `run`. It reports each attempt, and what the caller was told in the end.
 class Call {
  public:
-  explicit Call(std::string name) : name_(std::move(name)) {}
+  explicit Call(const troth::Options& options)
+      : name_(options.name), has_transaction_(options.propagation != troth::Propagation::not_supported) {}
 
   void body_began(const troth::Scope& scope);
   void body_returned() { has_body_returned_ = true; }
@@ -21,6 +22,7 @@ class Call {
   [[nodiscard]] const char* meaning_of(const std::exception_ptr& error) const;
 
   std::string name_;
+  bool has_transaction_;
   bool has_body_returned_ = false;
 };
 

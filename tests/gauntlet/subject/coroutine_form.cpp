@@ -9,8 +9,6 @@ namespace {
 
 using boost::asio::awaitable;
 
-awaitable<void> async_play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps);
-
 awaitable<void> async_nest(troth::Manager& manager, const Step& step) {
   const troth::Options options{.propagation = troth::Propagation::nested};
   const auto body = [&](troth::Scope& scope) { return async_play(manager, scope, step.steps); };
@@ -20,6 +18,8 @@ awaitable<void> async_nest(troth::Manager& manager, const Step& step) {
     // The scope is undone, and the transaction goes on.
   }
 }
+
+}  // namespace
 
 awaitable<void> async_play(troth::Manager& manager, troth::Scope& scope, const std::vector<Step>& steps) {
   for (const Step& step : steps) {
@@ -32,10 +32,8 @@ awaitable<void> async_play(troth::Manager& manager, troth::Scope& scope, const s
   }
 }
 
-}  // namespace
-
 awaitable<void> async_transact(troth::Manager& manager, Step plan) {
-  Call call{plan.options.name};
+  Call call{plan.options};
   const auto body = [&](troth::Scope& scope) -> awaitable<void> {
     call.body_began(scope);
     co_await async_play(manager, scope, plan.steps);

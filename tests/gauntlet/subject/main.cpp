@@ -1,10 +1,13 @@
 // The application that the gauntlet tests. It runs each line of its input as a transaction, several at once,
 // and prints what happens. At the end of its input it shuts down. It also compiles against a release.
-// Usage: gauntlet_subject CONFIG LOOP_THREADS callback|config
+// With an address it is a service, and takes the requests of other subjects there.
+// Usage: gauntlet_subject CONFIG LOOP_THREADS callback|config [HOST:PORT]
+//        gauntlet_subject --has-services    exits with 0 if its Troth has them
 
 #include "tests/gauntlet/subject/blocking_form.hpp"
 #include "tests/gauntlet/subject/coroutine_form.hpp"
 #include "tests/gauntlet/subject/events.hpp"
+#include "tests/gauntlet/subject/remote.hpp"
 #include "tests/gauntlet/subject/services.hpp"
 
 #include <troth/config.hpp>
@@ -35,9 +38,11 @@ class BatchReporter final : public troth::Listener {
 #endif
 };
 
-void serve(troth::Manager& manager, std::size_t loop_threads) {
+void serve(troth::Manager& manager, std::size_t loop_threads, const std::string& address) {
   asio::thread_pool threads{blocking_threads};
   asio::thread_pool loop{loop_threads};
+  std::shared_ptr<void> requests;
+  if (!address.empty()) requests = gauntlet::take_requests(manager, address, loop.get_executor());
   gauntlet::emit("ready");
   std::cin.tie(nullptr);
   for (std::string line; std::getline(std::cin, line);) {
@@ -49,6 +54,7 @@ void serve(troth::Manager& manager, std::size_t loop_threads) {
     }
   }
   manager.shutdown(grace);
+  requests.reset();
   threads.join();
   loop.join();
 }
@@ -57,8 +63,9 @@ void serve(troth::Manager& manager, std::size_t loop_threads) {
 
 int main(int argc, char** argv) {
   const std::vector<std::string> arguments{argv + 1, argv + argc};
-  if (arguments.size() != 3) {
-    std::cerr << "Usage: gauntlet_subject CONFIG LOOP_THREADS callback|config\n";
+  if (arguments.size() == 1 && arguments[0] == "--has-services") return gauntlet::has_services() ? 0 : 1;
+  if (arguments.size() != 3 && arguments.size() != 4) {
+    std::cerr << "Usage: gauntlet_subject CONFIG LOOP_THREADS callback|config [HOST:PORT]\n";
     return 2;
   }
   std::optional<troth::Manager> manager;
@@ -70,6 +77,6 @@ int main(int argc, char** argv) {
   }
   gauntlet::add_tcc(*manager);
   if (arguments[2] == "callback") gauntlet::relay_to_history(*manager);
-  serve(*manager, std::stoul(arguments[1]));
+  serve(*manager, std::stoul(arguments[1]), arguments.size() == 4 ? arguments[3] : "");
   return 0;
 }

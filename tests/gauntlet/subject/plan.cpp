@@ -12,7 +12,9 @@ const std::map<std::string, Verb> verbs{{"exec", Verb::exec},
                                         {"lend", Verb::lend},
                                         {"send", Verb::send},
                                         {"receive", Verb::receive},
+                                        {"look", Verb::look},
                                         {"call", Verb::call},
+                                        {"request", Verb::request},
                                         {"pause", Verb::pause},
                                         {"fail", Verb::fail},
                                         {"nest", Verb::nest},
@@ -33,13 +35,21 @@ void allow_batches(Options& options, bool allowed) {
 
 troth::Options options_of(const nlohmann::json& json) {
   troth::Options options;
-  options.propagation = troth::Propagation::requires_new;
+  options.propagation =
+      json.at("has_transaction") ? troth::Propagation::requires_new : troth::Propagation::not_supported;
   options.name = json.at("name");
   options.isolation = isolations.at(json.at("isolation"));
-  options.timeout = troth::Duration{json.at("timeout_ms").get<int>()};
+  if (json.at("has_transaction")) options.timeout = troth::Duration{json.at("timeout_ms").get<int>()};
   options.retry.attempts = json.at("attempts");
   allow_batches(options, json.at("batch"));
   return options;
+}
+
+void read_request(Step& step, const nlohmann::json& json) {
+  step.body = json.dump();
+  step.ignores_failure = json.at("ignores_failure");
+  step.hangs_up = json.at("hangs_up");
+  if (json.contains("timeout_ms")) step.options.timeout = troth::Duration{json.at("timeout_ms").get<int>()};
 }
 
 Step step_of(const nlohmann::json& json) {
@@ -51,6 +61,7 @@ Step step_of(const nlohmann::json& json) {
   step.count = json.value("count", 0);
   step.is_coroutine = json.value("coroutine", false);
   if (step.verb == Verb::transact) step.options = options_of(json);
+  if (step.verb == Verb::request) read_request(step, json);
   if (!json.contains("steps")) return step;
   for (const nlohmann::json& inner : json.at("steps")) step.steps.push_back(step_of(inner));
   return step;

@@ -15,9 +15,11 @@ enum class Verb {
   lend,
   send,
   receive,
+  look,  ///< Runs a query about a message, and reports its one value.
   call,
   pause,
   fail,
+  request,       ///< Has a service run the steps, in this transaction.
   nest,          ///< Runs the steps in a nested scope, and goes on if one of them is `fail`.
   transact,      ///< Runs the steps as a transaction of their own, and reports its outcome.
   after_commit,  ///< Runs the steps, each a `transact`, in a callback.
@@ -26,17 +28,23 @@ enum class Verb {
 struct Step {
   Verb verb = Verb::fail;
   std::string resource{};
-  /// A statement, a topic or an action.
+  /// A statement, a topic, an action or a request's path.
   std::string text{};
-  /// A statement's parameters, a message's body and key, or a call's payload.
+  /// A statement's parameters, a message's body and key, a call's payload, or the name of a request's plan.
   std::vector<std::string> values{};
-  /// The rows that a deferred statement must change, the most messages to receive, or a pause in ms.
+  /// The rows that a deferred statement must change, the most messages to receive, a pause in ms, or how
+  /// often a request is sent.
   int count = 0;
-  /// For `receive`, these are queries. Each gets the message's body, and its one value is reported.
+  /// For `receive`, these run for each message, with its body in place of "<message>".
   std::vector<Step> steps{};
-  /// For `transact`. The name is what the history knows the transaction by.
+  /// For `transact`, whose name is what the history knows it by, and for the join of a `request`.
   troth::Options options{};
   bool is_coroutine = false;
+  /// The rest is for `request`. This is the whole step, as JSON.
+  std::string body{};
+  bool ignores_failure = false;
+  /// The next request then has a new connection, which may lead to another replica.
+  bool hangs_up = false;
 };
 
 /// Throws if the line is not a step in JSON.

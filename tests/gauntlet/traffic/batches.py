@@ -1,6 +1,6 @@
 """Transactions that only defer and send, and so may share a commit."""
 
-from gauntlet.deployment.layout import ACCOUNTS, OUTBOX, QUEUE
+from gauntlet.deployment.layout import ACCOUNTS, OUTBOX, QUEUE, TOP
 from gauntlet.traffic.script import Script
 
 
@@ -10,7 +10,9 @@ def _join_a_line(script: Script) -> list[str]:
     if script.random.random() < 0.2:
         return script.some_databases()
     script.plan.isolation = "default"
-    return script.layout.names()
+    # One that calls a service is never in a batch.
+    own = [database.name for database in script.layout.owned_by(TOP)]
+    return own if own and script.random.random() < 0.5 else script.layout.names()
 
 
 def _finish(script: Script, key: str = "") -> None:

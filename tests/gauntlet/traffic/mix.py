@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from random import Random
 
 from gauntlet.deployment.layout import Layout
-from gauntlet.traffic import batches, messages, scopes, tcc, writes
+from gauntlet.traffic import batches, messages, scopes, services, tcc, writes
 from gauntlet.traffic.plan import Plan
 from gauntlet.traffic.script import Script
 
@@ -35,6 +35,8 @@ KINDS = {
     "outbox send": Kind(messages.outbox_send, lambda layout: layout.outbox_on is not None),
     "outbox in order": Kind(messages.outbox_in_order, lambda layout: layout.outbox_on is not None),
     "tcc": Kind(tcc.tcc),
+    "scopes in a service": Kind(services.scopes_in_a_service, lambda layout: bool(layout.services)),
+    "outside": Kind(services.outside, lambda layout: bool(layout.services)),
 }
 
 ISOLATIONS = ["default"] * 7 + ["read_committed", "repeatable_read", "serializable"]

@@ -25,6 +25,7 @@ class Plan:
     timeout: float = 2.0
     attempts: int = 1
     batch: bool = False
+    has_transaction: bool = True  # Otherwise it is one call, which the service commits.
     steps: list[Step] = field(default_factory=list)
     effects: list[Effect] = field(default_factory=list)
     # Transactions of their own, which its steps start.
@@ -44,5 +45,6 @@ class Plan:
             "timeout_ms": round(self.timeout * 1000),
             "attempts": self.attempts,
             "batch": self.batch,
+            "has_transaction": self.has_transaction,
             "steps": self.steps,
         }

@@ -4,12 +4,12 @@ from gauntlet.deployment.layout import OUTBOX, QUEUE
 from gauntlet.traffic.script import Script
 
 
-def _some_work(script: Script) -> None:
+def some_work(script: Script) -> None:
     for database in script.some_databases():
         script.mark(database, verb=script.random.choice(["exec", "exec", "defer"]))
-    if script.layout.has_queue and script.random.random() < 0.3:
+    if script.layout.has_queue and script.reaches(QUEUE) and script.random.random() < 0.3:
         script.send(QUEUE)
-    if script.layout.outbox_on is not None and script.random.random() < 0.3:
+    if script.layout.outbox_on is not None and script.reaches(OUTBOX) and script.random.random() < 0.3:
         script.send(OUTBOX)
     if script.random.random() < 0.2:
         script.call("steady")
@@ -17,21 +17,21 @@ def _some_work(script: Script) -> None:
 
 def nested(script: Script, depth: int = 2) -> None:
     if script.random.random() < 0.7:
-        _some_work(script)
+        some_work(script)
     with script.nested(fails=script.random.random() < 0.5):
         if depth > 1 and script.random.random() < 0.4:
             nested(script, depth - 1)
         else:
-            _some_work(script)
+            some_work(script)
     if script.random.random() < 0.5:
-        _some_work(script)
+        some_work(script)
 
 
 def requires_new(script: Script) -> None:
-    _some_work(script)
-    _some_work(script.inner_transaction(after_commit=False))
+    some_work(script)
+    some_work(script.inner_transaction(after_commit=False))
 
 
 def after_commit(script: Script) -> None:
-    _some_work(script)
-    _some_work(script.inner_transaction(after_commit=True))
+    some_work(script)
+    some_work(script.inner_transaction(after_commit=True))
