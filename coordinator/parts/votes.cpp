@@ -15,15 +15,18 @@ constexpr Duration look_interval{15};
 Task<std::vector<Decision>> Votes::list(const std::string& application, const std::set<RunId>& runs) {
   const protocol::Live live = context_.live.snapshot();
   std::vector<Decision> records = co_await context_.journal.decisions();
-  std::erase_if(records, [](const Decision& record) { return !protocol::is_owed_to_caller(record); });
+  std::erase_if(records, [&](const Decision& record) {
+    return !record.caller || !protocol::is_listed_to_caller(context_.recoverer.progress_of(record));
+  });
   if (records.empty()) co_return records;
   const std::vector<Run> own_runs = co_await context_.journal.runs();
   std::erase_if(records, [&](const Decision& record) {
     const Decision::Caller& caller = record.caller.value();
+    const bool is_in_hand = live.contains(record.transaction) ||
+                            protocol::is_left_to_its_run(own_runs, live.run, record.transaction, &record);
     const std::optional<Xid> xid = parse_xid(caller.xid);
-    if (xid && runs.contains(xid->transaction.run)) return false;
-    return caller.application != application || live.contains(record.transaction) ||
-           protocol::is_left_to_its_run(own_runs, live.run, record.transaction, &record);
+    if (xid && runs.contains(xid->transaction.run)) return is_in_hand && !protocol::is_owed_to_caller(record);
+    return is_in_hand || caller.application != application;
   });
   co_return records;
 }

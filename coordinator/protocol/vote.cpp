@@ -27,6 +27,10 @@ bool is_owed_to_caller(const Decision& record) {
   return record.caller->word == Ending::unknown || (defies_caller(record) && !record.caller->is_informed);
 }
 
+bool is_listed_to_caller(const Decision& record) {
+  return is_owed_to_caller(record) || (word_in(record) == Ending::rolled_back && !ending_for_caller(record));
+}
+
 bool is_only_a_reminder(const Decision& record) {
   return record.caller && has_ended(record) && (record.hidden || !record.is_heuristic());
 }

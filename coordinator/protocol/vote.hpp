@@ -3,7 +3,7 @@
 // The life of a service's record of one part, from its vote until it may be forgotten. There is no I/O here.
 //
 // The caller forgets its decision once it has an answer, and from then on would presume abort. So a record
-// that has the caller's word is never listed again, unless the caller has yet to note that it was defied.
+// that has the word to commit is never listed again, unless the caller has yet to note that it was defied.
 
 #include <troth/decision.hpp>
 
@@ -16,8 +16,12 @@ namespace troth::protocol {
 /// Whether an operator, or a database, has gone against the caller's word.
 [[nodiscard]] bool defies_caller(const Decision& record);
 
-/// Whether the caller has yet to speak, or to note that it was defied. Then the record is listed, and kept.
+/// Whether the caller has yet to speak, or to note that it was defied. Then the record is kept.
 [[nodiscard]] bool is_owed_to_caller(const Decision& record);
+
+/// Whether the caller's recovery must see it. That keeps no record of a rollback, so one stays listed until
+/// it is done.
+[[nodiscard]] bool is_listed_to_caller(const Decision& record);
 
 /// Whether nothing is left to do, and it is kept only in case its caller comes back.
 [[nodiscard]] bool is_only_a_reminder(const Decision& record);

@@ -124,6 +124,27 @@ TEST_CASE_METHOD(TwoServices, "a service whose journal fails after its yes rolls
   CHECK(failures < 0);
 }
 
+TEST_CASE_METHOD(TwoServices, "a caller is not clean while its service cannot finish", "[services]") {
+  const bool decided = GENERATE(false, true);
+  ledger.open();
+  shop.strand(ledger, 1, decided);
+  ledger.close();
+  test::Relay to_the_database{ledger.database->server.port()};
+  to_the_database.set_closed(true);
+  ledger.url = ledger.database->url_through(to_the_database.port());
+  ledger.open();
+  for (int attempt = 0; attempt < 2; ++attempt) {
+    const test::Finished recovery = shop.command({"recover"});
+    CHECK(recovery.status == 1);
+    CHECK_THAT(flat(recovery.out), Contains("has not finished yet"));
+  }
+  to_the_database.set_closed(false);
+  CHECK(shop.command({"recover", "--wait", "30"}).status == 0);
+  CHECK(ledger.prepared() == 0);
+  CHECK(keys().size() == (decided ? 1 : 0));
+  ledger.close();
+}
+
 TEST_CASE_METHOD(TwoServices, "only the journal that voted can say that a part is done", "[services][S8]") {
   const bool is_restored = GENERATE(false, true);
   ledger.open();

@@ -1,4 +1,4 @@
-// What version 1 of each format stored must open whole in every later release. Never write the samples again:
+// What each version of a format stored must open whole in every later release. Never write the samples again:
 // for a new version, add new ones.
 
 #include "tests/support/catch.hpp"
@@ -50,6 +50,26 @@ TEST_CASE("a shared journal of version 1 opens whole", "[formats]") {
   CHECK(block_on(journal.decisions()).at(0).name == "transfer");
   CHECK(block_on(journal.runs()).at(0).sites.size() == 2);
   CHECK(block_on(journal.interventions()).at(0).why == "a sample");
+}
+
+TEST_CASE("a service's journal of version 2 opens whole, with its vote and its identity", "[formats]") {
+  const bool is_shared = GENERATE(false, true);
+  const fs::path sample = test::source("tests/storage/version-2");
+  const test::TemporaryFolder folder;
+  test::Database database{test::PostgresServer::shared(0)};
+  fs::copy(sample, folder.path(), fs::copy_options::recursive);
+  database.sql(test::read_file(sample / "shared-journal.sql"));
+  std::unique_ptr<Journal> owned =
+      is_shared ? postgres_journal(database.url()) : rocksdb_journal(folder / "journal");
+  Journal& journal = *owned;
+  const Manager manager{{.name = "sample", .background_recovery = false}, std::move(owned)};
+  const Decision vote = block_on(journal.decisions()).at(0);
+  CHECK(vote.is_a_vote());
+  CHECK(vote.participants.at(0).resource == "db");
+  CHECK(vote.caller.value().application == "caller");
+  CHECK(parse_xid(vote.caller.value().xid).value().branch == "sample");
+  CHECK(block_on(journal.identity()) == (is_shared ? "324b043833f12475" : "5a0b3eb9218318a1"));
+  if (is_shared) CHECK(block_on(journal.runs()).at(0).address == "http://127.0.0.1:7401");
 }
 
 TEST_CASE("an XID of version 1 parses, and a newer one is known for that", "[formats]") {

@@ -35,8 +35,8 @@ void Node::open() {
   }
   journal_ = dynamic_cast<HookedJournal*>(journal.get());
   auto opened = std::make_unique<troth::Manager>(options, std::move(journal));
-  opened->add<troth::Postgres>("db", database->url());
-  for (const auto& [other, url] : urls) opened->add<troth::Service>(other, url, calling);
+  opened->add<troth::Postgres>("db", url);
+  for (const auto& [other, address] : urls) opened->add<troth::Service>(other, address, calling);
   if (add_more) add_more(*opened);
   if (options.background_recovery) troth::serve(*opened, serving);
   manager_ = std::move(opened);
@@ -97,9 +97,9 @@ std::string Node::config() {
   text += is_shared ? "journal = {resource = 'db', lease = '2s'}\n" : "journal = {path = 'journal'}\n";
   text += "serve = {listen = '" + serving.listen + "', secret = '" + secret + "'}\n";
   text += "resources.db = {type = 'postgres', url = '" + database->url() + "'}\n";
-  for (const auto& [other, url] : urls)
+  for (const auto& [other, address] : urls)
     text.append("resources." + other)
-        .append(" = {type = 'service', url = '" + url)
+        .append(" = {type = 'service', url = '" + address)
         .append("', secret = '" + secret + "'}\n");
   write_file(folder / "troth.toml", text);
   return folder / "troth.toml";

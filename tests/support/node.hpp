@@ -53,6 +53,7 @@ class Node {
   int port = free_port();
   TemporaryFolder folder;
   std::shared_ptr<Database> database;
+  std::string url = database->url();
   LogBook log;
   troth::ManagerOptions options{.name = name, .logger = log.logger()};
   troth::ServeOptions serving{.listen = "127.0.0.1:" + std::to_string(port), .secret = secret};

@@ -189,9 +189,9 @@ void Forest::take_list(Process& process, const std::vector<RunId>& dead_runs, co
       if (part->is_past_commit_point && !part->vote) answer.scan.lingering_runs.push_back(run);
     }
   }
-  later(process, [&application, answer, respond]() mutable {
+  later(process, [&process, &application, answer, respond]() mutable {
     for (const auto& entry : application.decisions) {
-      if (protocol::is_owed_to_caller(entry.second))
+      if (protocol::is_listed_to_caller(process.recovery.progress_of(entry.second)))
         answer.scan.prepared.push_back({entry.second.caller.value().xid});
     }
     respond(answer);
