@@ -12,6 +12,9 @@
 
 namespace troth::calls {
 
+/// A caller's journal names a service as this, and the identity of the service's journal.
+inline constexpr std::string_view server_prefix = "service/";
+
 /// What a token holds.
 struct Invitation {
   Xid caller{};  ///< Its branch on the service.
@@ -35,6 +38,7 @@ struct Failure {
   bool retryable = false;
   bool timed_out = false;
   Outage outage = Outage::none;
+  bool may_have_committed = false;  ///< Some of the work, apart from the part. A retry would repeat it.
 
   friend bool operator==(const Failure&, const Failure&) = default;
 };

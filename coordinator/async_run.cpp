@@ -113,11 +113,16 @@ asio::awaitable<CallReceipt> join_coroutine(Manager& manager, std::string token,
     const bool cancelled = co_await is_cancelled();
     if (cancelled && throws_if_cancelled) throw Error{"the call was cancelled"};
     const asio::any_io_executor scoped = ScopedExecutor{executor, frame};
-    co_await asio::co_spawn(scoped, run_coroutine(manager, options, body, where, false), asio::use_awaitable);
+    const Options own = visit->options_from(options);
+    const AsyncBody noted = [&](Scope& scope) {
+      visit->note(scope);
+      return body(scope);
+    };
+    co_await asio::co_spawn(scoped, run_coroutine(manager, own, noted, where, false), asio::use_awaitable);
   } catch (...) {
     error = std::current_exception();
   }
-  Task<CallReceipt> leaving = visit->leave(options, error);
+  Task<CallReceipt> leaving = visit->leave(error);
   CallReceipt receipt = co_await std::move(leaving);
   co_await asio::this_coro::throw_if_cancelled(throws_if_cancelled);
   co_return receipt;

@@ -48,7 +48,11 @@ std::string encode(const Decision& decision) {
   }
   // Release 1.0 refuses a record that goes on, and so never takes a vote for a missing decision.
   if (const auto& caller = decision.caller)
-    out.text(caller->xid).text(caller->application).choice(caller->word).choice(caller->is_informed);
+    out.text(caller->xid)
+        .text(caller->application)
+        .text(caller->root)
+        .choice(caller->word)
+        .choice(caller->is_informed);
   return out.take();
 }
 
@@ -70,7 +74,7 @@ Decision decode_decision(std::string_view bytes) {
     participant.ending = in.choice(Ending::rolled_back);
   }
   if (in.has_more())
-    decision.caller = {in.text(), in.text(), in.choice(Ending::rolled_back), in.choice(true)};
+    decision.caller = {in.text(), in.text(), in.text(), in.choice(Ending::rolled_back), in.choice(true)};
   if (decision.is_a_vote() && !decision.caller) Decoder::refuse();
   in.finish();
   return decision;

@@ -1,5 +1,7 @@
 #include "serve/responder.hpp"
 
+#include "coordinator/protocol/vote.hpp"
+
 #include <algorithm>
 
 namespace troth::serving {
@@ -12,8 +14,8 @@ using wire::Action;
 constexpr Duration patience_with_the_owner{60'000};
 /// For what the journal allows without that instance.
 constexpr Duration patience_with_a_peer{1000};
-/// A look waits for a silence, and then for the parts.
-constexpr Duration patience_with_a_look{3500};
+constexpr Duration patience_with_a_look{1500};
+constexpr Duration listening_interval{50};
 
 Ending ended(std::optional<Ending> ending) {
   if (!ending)
@@ -25,10 +27,15 @@ std::string detail_of(const Decision& record) {
   std::string resources;
   for (const Participant& each : record.participants)
     resources += (resources.empty() ? "" : ", ") + each.resource;
-  const char* resolution = record.is_a_vote()                              ? ""
-                           : record.caller.value().word != Ending::unknown ? ", which has ended the other way"
-                           : record.intent == Ending::committed ? ", which an operator has committed"
-                                                                : ", which an operator has rolled back";
+  const char* resolution = ", which is rolling back";
+  if (record.is_a_vote()) {
+    resolution = "";
+  } else if (record.caller.value().word == Ending::unknown) {
+    resolution = record.intent == Ending::committed ? ", which an operator has committed"
+                                                    : ", which an operator has rolled back";
+  } else if (protocol::defies_caller(record)) {
+    resolution = ", which has ended the other way";
+  }
   return to_string(record.transaction) + " on " + resources + resolution;
 }
 
@@ -40,9 +47,9 @@ wire::Reply Responder::answer(const wire::Request& request, const std::string& s
   desk_.hear(request.run);
   if (!request.journal.empty() && request.journal != journal) {
     throw ResourceError{
-        "it has another journal than the one that took the work\nhint: give it that journal back. Instances "
-        "behind "
-        "one address must share one"};
+        "it has another journal than the one that took the work\nhint: check the url. Instances behind one "
+        "address "
+        "must share a journal, and keep it"};
   }
 
   wire::Reply reply;
@@ -101,7 +108,10 @@ Ending Responder::finish(const wire::Request& request, const std::string& secret
   const Told told = desk_.tell(xid, request.part, word);
   if (told == Told::is_busy) return ended(std::nullopt);
   Ending in_hand = told == Told::followed ? word : Ending::unknown;
-  if (request.is_relayed) return in_hand;
+  // A part that has let go of its branches may still have callbacks, which only this instance's recovery
+  // runs.
+  if (request.is_relayed && (in_hand == word || !desk_.has(xid, request.part))) return in_hand;
+  if (request.is_relayed) return ended(block_on(votes_.settle(xid, request.part, word)));
   if (request.part.empty() || in_hand == Ending::unknown) {
     if (tell_others(request, secret) == word) in_hand = word;
   }
@@ -113,13 +123,12 @@ Ending Responder::finish(const wire::Request& request, const std::string& secret
 wire::Reply Responder::look(const wire::Request& request) {
   const detail::Desk::Remains remains = desk_.look_for(request.dead_runs, request.end_dead_runs);
   // It settles each vote of this instance whose write may still land.
-  if (request.action == Action::look) static_cast<void>(block_on(context_.journal.decisions()));
+  if (request.is_relayed && request.end_dead_runs) static_cast<void>(block_on(context_.journal.decisions()));
   return {.lingering_runs = {remains.lingering.begin(), remains.lingering.end()},
           .talking_runs = {remains.talking.begin(), remains.talking.end()}};
 }
 
 wire::Reply Responder::look_everywhere(const wire::Request& request, const std::string& secret) {
-  if (request.dead_runs.empty()) return {};
   wire::Request question = request;
   question.action = Action::look;
   wire::Reply found;
@@ -145,10 +154,30 @@ wire::Reply Responder::look_everywhere(const wire::Request& request, const std::
   return found;
 }
 
+/// Behind a load balancer, a living run's signs may come to any instance. So none ends its work until all
+/// find it silent. Those that go on talking stay in `talking_runs`.
+wire::Reply Responder::see_to_dead_runs(wire::Request request, const std::string& secret) {
+  if (request.dead_runs.empty()) return {};
+  const bool acts = std::exchange(request.end_dead_runs, false);
+  const Deadline deadline = after(calls::silence_of_the_dead * 3);
+  wire::Reply heard = look_everywhere(request, secret);
+  if (!acts) return {.lingering_runs = heard.lingering_runs};
+  while (!heard.talking_runs.empty() && Deadline::clock::now() < deadline && !desk_.closing().is_set()) {
+    block_on(sleep_for(listening_interval));
+    heard = look_everywhere(request, secret);
+  }
+  std::erase_if(request.dead_runs,
+                [&](RunId run) { return std::ranges::count(heard.talking_runs, run) > 0; });
+  request.end_dead_runs = true;
+  return {.lingering_runs = look_everywhere(request, secret).lingering_runs,
+          .talking_runs = heard.talking_runs};
+}
+
 /// The journal is read last. By then, a dead run that does not linger can gain no vote on any instance.
 wire::Reply Responder::list(const wire::Request& request, const std::string& secret) {
-  wire::Reply reply = look_everywhere(request, secret);
-  const std::vector<RunId> talking = std::exchange(reply.talking_runs, {});
+  wire::Reply reply = see_to_dead_runs(request, secret);
+  const std::vector<RunId> found = std::exchange(reply.talking_runs, {});
+  const std::set<RunId> talking{found.begin(), found.end()};
   reply.lingering_runs.insert(reply.lingering_runs.end(), talking.begin(), talking.end());
 
   std::set<RunId> runs{request.runs.begin(), request.runs.end()};
@@ -157,8 +186,10 @@ wire::Reply Responder::list(const wire::Request& request, const std::string& sec
     const std::string& xid = record.caller.value().xid;
     const std::optional<Xid> parsed = parse_xid(xid);
     // The asker has a clone of that run's journal, and would roll it back.
-    if (parsed && std::ranges::count(talking, parsed->transaction.run) > 0) continue;
-    reply.prepared.push_back({xid, record.decided_at, detail_of(record)});
+    if (parsed && talking.contains(parsed->transaction.run)) continue;
+    const bool is_resolved = record.caller.value().word == Ending::unknown;
+    reply.prepared.push_back(
+        {xid, record.decided_at, detail_of(record), is_resolved ? record.intent : Ending::unknown});
   }
   return reply;
 }

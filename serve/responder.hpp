@@ -21,6 +21,7 @@ class Responder {
   [[nodiscard]] Ending tell_others(const wire::Request& request, const std::string& secret);
   [[nodiscard]] wire::Reply look(const wire::Request& request);
   [[nodiscard]] wire::Reply look_everywhere(const wire::Request& request, const std::string& secret);
+  [[nodiscard]] wire::Reply see_to_dead_runs(wire::Request request, const std::string& secret);
   [[nodiscard]] wire::Reply list(const wire::Request& request, const std::string& secret);
 
   const detail::CommitContext& context_;

@@ -52,7 +52,7 @@ class Turnaway final : public detail::Visit {
       : why_(std::move(why)), receipt_(std::move(receipt)) {}
 
   [[nodiscard]] std::shared_ptr<detail::Frame> frame() const override { std::rethrow_exception(why_); }
-  Task<CallReceipt> leave(const Options& /*options*/, std::exception_ptr /*error*/) override {
+  Task<CallReceipt> leave(std::exception_ptr /*error*/) override {
     co_return CallReceipt{receipt_, why_, true};
   }
 
@@ -68,8 +68,10 @@ class SignedVisit final : public detail::Visit {
       : stay(desk, std::move(scopes), std::move(call)), secret_(std::move(secret)) {}
 
   [[nodiscard]] std::shared_ptr<detail::Frame> frame() const override { return stay.frame(); }
-  Task<CallReceipt> leave(const Options& options, std::exception_ptr error) override {
-    const calls::Account account = co_await stay.leave(options, error);
+  [[nodiscard]] Options options_from(const Options& given) const override { return stay.options_from(given); }
+  void note(const Scope& scope) override { stay.note(scope); }
+  Task<CallReceipt> leave(std::exception_ptr error) override {
+    const calls::Account account = co_await stay.leave(error);
     if (account.failure && !error) error = std::make_exception_ptr(Error{account.failure->message});
     co_return CallReceipt{wire::seal(secret_, "receipt", wire::write(account)), error,
                           account.failure.has_value()};

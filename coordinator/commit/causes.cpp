@@ -42,6 +42,12 @@ std::vector<std::exception_ptr> chain_of(std::exception_ptr error) {
   return chain;
 }
 
+bool may_have_committed(const std::exception_ptr& error) {
+  return std::ranges::any_of(chain_of(error), [](const std::exception_ptr& link) {
+    return is_a<OutcomeError>(link) && !is_a<RolledBack>(link);
+  });
+}
+
 Outage outage_behind(const std::exception_ptr& error, const std::vector<Resource*>& resources) {
   Outage outage = Outage::none;
   for (const std::exception_ptr& link : chain_of(error))

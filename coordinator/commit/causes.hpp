@@ -11,6 +11,9 @@ namespace troth::detail {
 /// The error, and then each that it was thrown for: by std::throw_with_nested, or as an outcome's cause.
 [[nodiscard]] std::vector<std::exception_ptr> chain_of(std::exception_ptr error);
 
+/// Whether that chain tells of work that is not known to have rolled back, which a retry would repeat.
+[[nodiscard]] bool may_have_committed(const std::exception_ptr& error);
+
 /// The gravest that Troth or any of the resources sees in that chain.
 [[nodiscard]] Outage outage_behind(const std::exception_ptr& error, const std::vector<Resource*>& resources);
 

@@ -18,6 +18,12 @@ std::vector<Stage> stages_of(const std::vector<Enlisted*>& branches) {
   return stages;
 }
 
+protocol::Role role_of(const Transaction& transaction) {
+  if (transaction.superior() == nullptr) return protocol::Role::coordinator;
+  return transaction.superior()->must_hear_the_outcome() ? protocol::Role::listener
+                                                         : protocol::Role::participant;
+}
+
 bool is_for_a_branch(Verb verb) { return verb < Verb::admit; }
 
 }  // namespace
@@ -27,8 +33,7 @@ Committer::Committer(const CommitContext& context, Transaction& transaction,
     : context_(context),
       transaction_(transaction),
       needs_recovery_(needs_recovery),
-      protocol_(stages_of(branches), transaction.superior() != nullptr ? protocol::Role::participant
-                                                                       : protocol::Role::coordinator) {
+      protocol_(stages_of(branches), role_of(transaction)) {
   members_.reserve(branches.size());
   for (Enlisted* enlisted : branches) members_.push_back({enlisted});
 }
@@ -53,7 +58,7 @@ Task<Completion> Committer::commit() {
 
   const Outcome outcome = protocol_.outcome();
   const std::exception_ptr error = outcome == Outcome::committed ? nullptr : explain();
-  if (outcome == Outcome::in_doubt && protocol_.culprit().value().verb == Verb::await_caller) {
+  if (outcome == Outcome::in_doubt && transaction_.superior() != nullptr) {
     context_.log.warn(describe(error));
   } else if (outcome == Outcome::in_doubt || outcome == Outcome::heuristic) {
     context_.log.error(describe(error));
@@ -194,8 +199,8 @@ Task<> Committer::admit() {
     if (member.work.wrote)
       sites.push_back({member.enlisted->resource.name(), member.work.server, member.work.history});
   }
-  const Event& aborted = members_.front().enlisted->branch->context().aborted;
-  co_await context_.keeper.record_sites(transaction_.id().run, sites, &aborted);
+  const Event* aborted = members_.empty() ? nullptr : &transaction_.aborted();
+  co_await context_.keeper.record_sites(transaction_.id().run, sites, aborted);
 }
 
 /// The commit point.
@@ -297,6 +302,11 @@ std::exception_ptr Committer::explain_caller() {
     const std::exception_ptr reason = transaction_.abort_reason();
     return reason ? reason : transaction_.rolled_back("its caller has rolled back", {});
   }
+  if (word_ != Ending::unknown) {
+    return std::make_exception_ptr(
+        InDoubt{transaction_.title() + " leaves its caller's word to recovery: " + describe(journal_error_),
+                to_string(transaction_.id()), Cause{journal_error_}});
+  }
   const Decision::Caller& caller = transaction_.superior()->caller();
   return std::make_exception_ptr(
       InDoubt{transaction_.title() + " has voted, and its caller " + quote(caller.application) +
@@ -307,9 +317,11 @@ std::exception_ptr Committer::explain_caller() {
 
 std::exception_ptr Committer::explain() {
   const Command culprit = protocol_.culprit().value();
-  if (culprit.verb == Verb::await_caller) return explain_caller();
-  const Member& member = members_[culprit.branch];
-  const std::string& resource = member.enlisted->resource.name();
+  if (culprit.verb == Verb::await_caller || (vote_ && !is_for_a_branch(culprit.verb)))
+    return explain_caller();
+  const bool by_branch = is_for_a_branch(culprit.verb);
+  const Member* member = by_branch ? &members_[culprit.branch] : nullptr;
+  const std::string resource = by_branch ? member->enlisted->resource.name() : "";
   const std::string id = to_string(transaction_.id());
 
   if (protocol_.outcome() == Outcome::heuristic) {
@@ -318,8 +330,7 @@ std::exception_ptr Committer::explain() {
                                              Cause{.resource = resource}});
   }
 
-  const bool by_branch = is_for_a_branch(culprit.verb);
-  Cause cause = by_branch ? cause_at(member.enlisted->resource, member.error) : Cause{journal_error_};
+  Cause cause = by_branch ? cause_at(member->enlisted->resource, member->error) : Cause{journal_error_};
   const std::string who = by_branch ? "resource " + quote(resource) : "the journal";
   if (protocol_.outcome() == Outcome::in_doubt) {
     // A store can split a one-phase commit by itself. InDoubt would promise all or nothing.

@@ -13,7 +13,12 @@ class Superior {
   /// For BranchContext::callers.
   [[nodiscard]] virtual const std::vector<std::string>& callers() const = 0;
 
-  /// The part has written. Ends when the caller asks it to prepare, or gives false if it never will.
+  /// Whether a callback waits for the outcome. A reader's word may be lost, or be a rollback that only frees
+  /// it.
+  [[nodiscard]] virtual bool must_hear_the_outcome() const = 0;
+
+  /// The part has written, or must hear. Ends when the caller asks it to prepare, or gives false if it never
+  /// will.
   virtual Task<bool> wants_a_vote() = 0;
   /// Tells the caller that the part can commit, and gives its word. Ending::unknown if that is too slow.
   virtual Task<Ending> vote(bool is_recorded) = 0;

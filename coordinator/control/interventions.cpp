@@ -181,6 +181,14 @@ Task<> resolve(const Context& context, const std::string& id, Ending intent, boo
         "split the transaction, add --force"};
   }
 
+  const BranchState opposite =
+      intent == Ending::committed ? BranchState::rolled_back : BranchState::committed;
+  const auto ended = std::ranges::find(transaction.branches, opposite, &BranchReport::state);
+  if (!recorded && !force && ended != transaction.branches.end()) {
+    throw IllegalState{"the branch of transaction " + id + " on resource " + quote(ended->resource) +
+                       " has ended the other way\nhint: follow it. To split the transaction, add --force"};
+  }
+
   if (warrant.rehearsal) co_return;
 
   if (protocol::is_left_to_its_run(runs, context.live.run(), *parsed, recorded ? &*recorded : nullptr)) {

@@ -1,6 +1,7 @@
 #include "coordinator/control/report_json.hpp"
 
 #include "base/batch_label.hpp"
+#include "base/calls.hpp"
 
 #include <troth/notebook.hpp>
 
@@ -54,6 +55,7 @@ Json json_of(const std::optional<Decision::Caller>& caller) {
   constexpr std::array words{"", "commit", "rollback"};
   return {{"application", caller->application},
           {"transaction", xid ? to_string(xid->transaction) : caller->xid},
+          {"root", caller->root},
           {"decision", words.at(static_cast<std::size_t>(caller->word))}};
 }
 
@@ -66,8 +68,9 @@ std::string next_step(const TransactionReport& transaction, const Report& report
   switch (transaction.verdict) {
     case Verdict::heuristic: return "repair the data, then troth forget " + id;
     case Verdict::waiting:
-      return "start its caller, or run troth recover there. If that is gone for good, see how the caller's "
-             "other branches ended, then troth resolve " +
+      return "start its caller, or run troth recover there. If that is gone for good, follow \"A service "
+             "waits for "
+             "its caller\" in the manual, which ends in troth resolve " +
              id + " --commit or --rollback";
     case Verdict::unknown_run:
       return parsed ? "recover with its own journal. If that is lost, " + by_hand
@@ -87,6 +90,14 @@ std::string next_step(const TransactionReport& transaction, const Report& report
                      "up on one that keeps failing, troth forget " +
                          id
                    : "troth recover";
+      }
+      if (lost->server.starts_with(calls::server_prefix)) {
+        return "start " + lost->resource +
+               " if it is down, run troth status there, then troth recover here. If it "
+               "has lost its journal, follow \"A service has lost its journal\" in the manual. If it is gone "
+               "for "
+               "good, troth forget " +
+               id;
       }
       return "bring " + lost->resource + " back, then troth recover. If it is gone for good, troth forget " +
              id;

@@ -18,10 +18,6 @@ constexpr const char* caller_is_dead =
     "copy "
     "of its journal";
 
-Task<> pause_until(Deadline deadline, const Event& interrupt) {
-  co_await wait({.interrupt = &interrupt, .deadline = deadline});
-}
-
 }  // namespace
 
 Desk::Desk(const CommitContext& context, Limits limits) : context_(context), limits_(limits) {
@@ -200,43 +196,28 @@ void Desk::hear(RunId run) {
   heard_at_[run] = Deadline::clock::now();
 }
 
-/// Gives those that go on talking.
-std::set<RunId> Desk::await_silence(const std::vector<RunId>& runs) {
-  for (const Deadline latest = after(calls::silence_of_the_dead * 3);;) {
-    std::set<RunId> talking;
-    const Deadline now = Deadline::clock::now();
-    Deadline silent_at = now;
-    for (const std::lock_guard lock{mutex_}; const RunId run : runs) {
-      const auto heard = heard_at_.find(run);
-      const Deadline until = (heard == heard_at_.end() ? began_ : heard->second) + calls::silence_of_the_dead;
-      if (until <= now || roster_.is_buried(run)) continue;
-      talking.insert(run);
-      silent_at = std::max(silent_at, until);
-    }
-    if (talking.empty() || silent_at > latest || closing_.is_set()) return talking;
-    block_on(pause_until(silent_at, closing_));
-  }
-}
-
 Desk::Remains Desk::look_for(const std::vector<RunId>& dead_runs, bool acts) {
   Remains remains;
-  if (acts) remains.talking = await_silence(dead_runs);
+  const Deadline long_ago = Deadline::clock::now() - calls::silence_of_the_dead;
   for (const std::lock_guard lock{mutex_}; const RunId run : dead_runs) {
-    if (acts && !remains.talking.contains(run)) roster_.bury(run);
+    const auto heard = heard_at_.find(run);
+    if ((heard == heard_at_.end() ? began_ : heard->second) > long_ago) remains.talking.insert(run);
+    if (acts) roster_.bury(run);
   }
   std::vector<std::shared_ptr<Part>> open = parts();
   std::erase_if(open, [&](const std::shared_ptr<Part>& part) {
     const RunId run = part->xid().transaction.run;
-    return std::ranges::count(dead_runs, run) == 0 || remains.talking.contains(run) ||
+    return std::ranges::count(dead_runs, run) == 0 ||
            !(part->may_yet_vote() || part->state() == Part::State::only_read);
   });
   for (const std::shared_ptr<Part>& part : open) {
     if (acts && part->may_yet_vote()) part->abort(caller_is_dead);
   }
 
-  const Deadline deadline = after(acts ? patience_with_a_part / 2 : Duration::zero());
+  const Deadline deadline = after(patience_with_a_part / 2);
   for (const std::shared_ptr<Part>& part : open) {
-    const Semaphore::Permit turn = acts ? block_on(part->turn.acquire(deadline, &closing_)) : nullptr;
+    Semaphore::Permit turn = acts ? part->turn.try_acquire() : nullptr;
+    if (acts && !turn && !part->is_overdue()) turn = block_on(part->turn.acquire(deadline, &closing_));
     if (turn && (part->may_yet_vote() || part->state() == Part::State::only_read)) {
       part->lapse();
       drop_if_over(*part);
@@ -310,6 +291,14 @@ void Desk::refuse_more() {
 
 void Desk::close() {
   errands_.stop();
+  // A word may have come through another instance since recovery last looked.
+  const auto is_recovering = [](const std::shared_ptr<Part>& part) {
+    return part->state() == Part::State::recovering;
+  };
+  if (std::ranges::any_of(parts(), is_recovering)) {
+    context_.recoverer.wake();
+    context_.recoverer.settle(after(patience_with_a_part));
+  }
   for (const std::shared_ptr<Part>& part : parts()) {
     const Semaphore::Permit turn = part->turn.try_acquire();
     while (turn && part->state() != Part::State::over) part->lapse();

@@ -55,7 +55,7 @@ class Desk {
   void hear(RunId run);
   struct Remains {
     std::set<RunId> lingering{};  ///< A part of theirs may yet vote.
-    std::set<RunId> talking{};    ///< They are not dead at all.
+    std::set<RunId> talking{};    ///< They were heard lately, or this instance is too new to tell.
   };
   /// For the runs that a caller's recovery takes for dead. If it `acts`, their open work is rolled back.
   [[nodiscard]] Remains look_for(const std::vector<RunId>& dead_runs, bool acts);
@@ -74,7 +74,6 @@ class Desk {
                                                  const calls::Invitation& call);
   void refuse_a_loop(const calls::Invitation& call) const;
   [[nodiscard]] calls::Failure why_gone(const std::string& xid) const;
-  [[nodiscard]] std::set<RunId> await_silence(const std::vector<RunId>& runs);
   void drop_if_over(Part& part);
   void note_ending(const Decision& record);
   Task<> keep_tidy();

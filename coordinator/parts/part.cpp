@@ -4,7 +4,6 @@
 #include "coordinator/commit/causes.hpp"
 #include "coordinator/scopes/ending.hpp"
 #include "coordinator/scopes/propagation.hpp"
-#include "coordinator/scopes/rules.hpp"
 
 #include <algorithm>
 
@@ -18,9 +17,19 @@ Scope begin_for(std::shared_ptr<const ScopeContext> scopes, const calls::Invitat
 
 }  // namespace
 
+calls::Failure failure_in(const Transaction& transaction, const std::exception_ptr& error) {
+  const Cause cause = transaction.diagnose(error);
+  return {.message = describe(error),
+          .code = cause.code,
+          .retryable = cause.retryable,
+          .outage = is_a<Unavailable>(error) ? Outage::down : cause.outage,
+          .may_have_committed = may_have_committed(error)};
+}
+
 Part::Part(std::shared_ptr<const ScopeContext> scopes, const calls::Invitation& first)
     : xid_(first.caller),
-      caller_{to_string(first.caller), first.application},
+      caller_{to_string(first.caller), first.application,
+              first.callers.at(0).substr(0, first.callers.at(0).find('@'))},
       callers_(first.callers),
       deadline_(after(first.time_left)),
       scope_(begin_for(std::move(scopes), first)),
@@ -33,9 +42,9 @@ bool Part::abort(const std::string& why) {
 }
 
 calls::Failure Part::failure_of(const std::exception_ptr& error) const {
-  const Cause cause = transaction().diagnose(error);
-  calls::Failure failure{describe(error), cause.code, cause.retryable, is_a<TimedOut>(error), cause.outage};
-  if (is_a<Unavailable>(error)) failure.outage = Outage::down;
+  calls::Failure failure = failure_in(transaction(), error);
+  // An inner transaction's timeout leaves this one alive.
+  failure.timed_out = is_a<TimedOut>(transaction().abort_reason());
   if (failure.timed_out && has_a_twin_) {
     failure.message +=
         "\nhint: the transaction has reached this service by two paths, which wait for each other's locks. "
@@ -68,25 +77,34 @@ Task<> Part::catch_up(const std::vector<std::uint64_t>& savepoints) {
   }
 }
 
-Task<std::optional<calls::Failure>> Part::judge(const Options& options, std::exception_ptr error) {
+Task<std::optional<calls::Failure>> Part::judge(std::exception_ptr error) {
   frame()->abort_if_late();
   frame()->abort_if_out_of_order();
-  if (const std::exception_ptr reason = transaction().abort_reason()) co_return failure_of(reason);
-  if (error && rolls_back(options.rules, error)) {
-    // A joined scope has marked it already. One that could not open, or had a transaction of its own, has
-    // not.
-    transaction().set_mark({"a call failed: " + describe(error), transaction().diagnose(error)});
-    calls::Failure failure = failure_of(error);
-    // The body may have put a conflict in words of its own.
-    const std::optional<Cause> first = co_await transaction().failure();
-    if (first && failure.code.empty()) {
-      failure = {failure.message, first->code, first->retryable, failure.timed_out, first->outage};
-    }
-    co_return failure;
+  // A joined scope has marked it already. One that could not open, was nested, or had a transaction of its
+  // own, has not.
+  if (error) transaction().set_mark({"a call failed: " + describe(error), transaction().diagnose(error)});
+  const std::exception_ptr reason = transaction().abort_reason();
+  const std::optional<ScopedTransaction::Mark> mark = transaction().mark();
+  std::optional<Cause> first;
+  if (!reason) first = co_await transaction().failure();
+  if (!reason && !mark && !first) co_return std::nullopt;
+
+  const std::exception_ptr told = reason  ? reason
+                                  : error ? error
+                                  : mark  ? mark->cause.error
+                                          : first.value().error;
+  calls::Failure failure = failure_of(told ? told : std::make_exception_ptr(Error{mark.value().why}));
+  // The body may have put a conflict in words of its own.
+  if (first && failure.code.empty()) {
+    failure.code = first->code;
+    failure.retryable = first->retryable;
+    failure.outage = first->outage;
   }
-  const std::optional<ScopedTransaction::Mark> doom = co_await transaction().doom();
-  if (!doom) co_return std::nullopt;
-  co_return calls::Failure{doom->why, doom->cause.code, doom->cause.retryable, false, doom->cause.outage};
+  // SQL that ended the transaction by hand may have committed a part of it.
+  failure.may_have_committed |= may_have_committed(error) ||
+                                (mark && may_have_committed(mark->cause.error)) ||
+                                (first && is_a<IllegalState>(first->error));
+  co_return failure;
 }
 
 void Part::undo(std::uint64_t from) {

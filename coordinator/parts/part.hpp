@@ -5,6 +5,9 @@
 
 namespace troth::detail {
 
+/// For the caller, as that transaction's resources see it.
+[[nodiscard]] calls::Failure failure_in(const Transaction& transaction, const std::exception_ptr& error);
+
 /// One instance's share of a caller's transaction: a transaction of its own, which belongs to no thread.
 ///
 /// Calls and the caller's requests take turns on it. Its commit is one task, which each request drives a
@@ -29,6 +32,9 @@ class Part final : public Superior {
   // These are thread-safe.
   [[nodiscard]] const Decision::Caller& caller() const override { return caller_; }
   [[nodiscard]] const std::vector<std::string>& callers() const override { return callers_; }
+  [[nodiscard]] bool must_hear_the_outcome() const override {
+    return transaction().callbacks().awaits_outcome();
+  }
   [[nodiscard]] const Xid& xid() const { return xid_; }
   [[nodiscard]] const TransactionId& id() const { return id_; }
   [[nodiscard]] Deadline deadline() const { return deadline_; }
@@ -50,8 +56,8 @@ class Part final : public Superior {
   [[nodiscard]] const std::shared_ptr<Frame>& frame() const { return ScopeAccess::frame(scope_); }
   /// Before a call: takes on the caller's savepoints. Throws if the part cannot take a call.
   Task<> catch_up(const std::vector<std::uint64_t>& savepoints);
-  /// After a call: why the part cannot commit, if so.
-  Task<std::optional<calls::Failure>> judge(const Options& options, std::exception_ptr error);
+  /// After a call: why the part cannot commit, if so. `error` is null if the call's scope has committed.
+  Task<std::optional<calls::Failure>> judge(std::exception_ptr error);
 
   // These need the turn, and block.
   /// Undoes the calls from that one on. Throws if it cannot, and has then been aborted.

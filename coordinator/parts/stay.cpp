@@ -1,7 +1,6 @@
 #include "coordinator/parts/stay.hpp"
 
 #include "coordinator/commit/causes.hpp"
-#include "coordinator/scopes/rules.hpp"
 
 namespace troth::detail {
 
@@ -55,19 +54,32 @@ std::shared_ptr<Frame> Stay::frame() const {
   return part_ ? part_->frame() : nullptr;
 }
 
-Task<calls::Account> Stay::leave(const Options& options, std::exception_ptr error) {
+/// With a transaction, the part has these already.
+Options Stay::options_from(Options given) const {
+  if (call_.has_transaction) return given;
+  given.read_only = given.read_only || call_.read_only;
+  given.isolation = std::max(given.isolation, call_.isolation);
+  return given;
+}
+
+Task<calls::Account> Stay::leave(std::exception_ptr error) {
   calls::Account account{call_.caller, call_.call, desk_.journal(), part_ ? to_string(part_->id()) : ""};
-  const Options no_rules;
-  const Options& applying = refusal_ ? no_rules : options;
+  if (own_scope_ && own_scope_->has_committed()) {
+    error = nullptr;
+  } else if (!error) {
+    error = std::make_exception_ptr(Error{own_scope_->title() + " asked for a rollback"});
+  }
   if (turn_) {
     part_->frame()->refuse_if_inherited();
-    account.failure = co_await part_->judge(applying, error);
+    account.failure = co_await part_->judge(error);
     account.wrote = co_await part_->frame()->transaction().seems_to_have_written();
+    account.wrote = account.wrote || part_->must_hear_the_outcome();
     give_turn_back();
-  } else if (error && rolls_back(applying.rules, error)) {
-    account.failure = {.message = describe(error),
-                       .timed_out = is_a<TimedOut>(error),
-                       .outage = outage_behind(error, scopes_->commits.resources.all())};
+  } else if (error) {
+    account.failure = own_scope_
+                          ? failure_in(own_scope_->transaction(), error)
+                          : calls::Failure{.message = describe(error), .timed_out = is_a<TimedOut>(refusal_)};
+    account.failure->outage = outage_behind(error, scopes_->commits.resources.all());
   }
   co_return account;
 }

@@ -17,7 +17,9 @@ class Stay {
   Task<> enter();
   /// See Visit::frame.
   [[nodiscard]] std::shared_ptr<Frame> frame() const;
-  Task<calls::Account> leave(const Options& options, std::exception_ptr error);
+  [[nodiscard]] Options options_from(Options given) const;
+  void note(const Scope& scope) { own_scope_ = ScopeAccess::frame(scope); }
+  Task<calls::Account> leave(std::exception_ptr error);
 
  private:
   Task<> take_turn();
@@ -27,6 +29,7 @@ class Stay {
   std::shared_ptr<const ScopeContext> scopes_;
   calls::Invitation call_;
   std::shared_ptr<Part> part_;
+  std::shared_ptr<Frame> own_scope_;
   Semaphore::Permit turn_;
   std::exception_ptr refusal_;
 };

@@ -28,6 +28,20 @@ Task<std::vector<Decision>> Votes::list(const std::string& application, const st
     if (xid && runs.contains(xid->transaction.run)) return is_in_hand && !protocol::is_owed_to_caller(record);
     return is_in_hand || caller.application != application;
   });
+
+  // A backup may have a vote whose caller has long since committed it, and would now presume abort.
+  std::set<TransactionId> copied;
+  for (const Decision& record : records) {
+    const auto run = std::ranges::find(own_runs, record.transaction.run, &Run::id);
+    if (run != own_runs.end() && run->state == RunState::inherited && !record.participants.empty() &&
+        record.caller.value().word == Ending::unknown)
+      copied.insert(record.transaction);
+  }
+  Task<std::map<TransactionId, std::string>> search = find_prepared(copied);
+  const std::map<TransactionId, std::string> prepared = co_await std::move(search);
+  std::erase_if(records, [&](const Decision& record) {
+    return copied.contains(record.transaction) && !prepared.contains(record.transaction);
+  });
   co_return records;
 }
 
@@ -49,20 +63,25 @@ Task<std::vector<Decision>> Votes::records_of(const std::vector<std::string>& pa
   co_return records;
 }
 
-Task<> Votes::change(Decision record, const std::function<Decision(Decision)>& changed) {
-  for (std::optional<Decision> in_force = std::move(record); in_force;) {
+Task<std::optional<Decision>> Votes::change(Decision record,
+                                            const std::function<Decision(Decision)>& changed) {
+  std::optional<Decision> in_force = std::move(record);
+  while (in_force) {
     const Decision wanted = changed(*in_force);
-    if (wanted == *in_force) co_return;
+    if (wanted == *in_force) break;
     const Decision expected = std::move(*in_force);
     in_force = co_await context_.journal.replace(expected, wanted);
   }
+  co_return in_force;
 }
 
 std::optional<Ending> Votes::ending_of(const std::vector<Decision>& records) {
   Ending all = Ending::unknown;
   for (const Decision& recorded : records) {
     const Decision record = context_.recoverer.progress_of(recorded);
-    const std::optional<Ending> ending = protocol::ending_for_caller(record);
+    // Only an inquiry meets one that an operator has settled, and whose caller has not spoken.
+    const bool is_settled = record.caller.value().word == Ending::unknown && protocol::has_ended(record);
+    const std::optional<Ending> ending = is_settled ? record.intent : protocol::ending_for_caller(record);
     if (!ending) return std::nullopt;
     if (all == Ending::unknown || protocol::defies_caller(record)) all = *ending;
   }
@@ -75,13 +94,20 @@ Task<std::optional<Ending>> Votes::settle(const Xid& caller, const std::string& 
   const std::function<Decision(Decision)> told = [word](Decision record) {
     return protocol::with_word(std::move(record), word);
   };
-  for (const Decision& record : records) co_await change(record, told);
+  // Only a record that has followed its caller's first word is forgotten.
+  Ending if_forgotten = Ending::unknown;
+  for (const Decision& record : records) {
+    Task<std::optional<Decision>> changing = change(record, told);
+    const std::optional<Decision> in_force = co_await std::move(changing);
+    const Ending first_word = in_force.value_or(record).caller.value().word;
+    if (first_word != Ending::unknown && (if_forgotten == Ending::unknown || first_word != word))
+      if_forgotten = first_word;
+  }
   // Crash here: the word is durable. Recovery carries it out, and the caller asks again.
   context_.recoverer.wake();
   for (const Deadline deadline = after(patience_with_recovery);;) {
     records = co_await records_of(caller, part);
-    // Only one that has followed its caller's word is forgotten.
-    const std::optional<Ending> ending = records.empty() ? word : ending_of(records);
+    const std::optional<Ending> ending = records.empty() ? if_forgotten : ending_of(records);
     if (ending || Deadline::clock::now() > deadline || closing_.is_set()) co_return ending;
     co_await sleep_for(look_interval);
   }
@@ -94,7 +120,12 @@ Task<std::optional<Ending>> Votes::inquire(const std::vector<std::string>& parts
     const std::optional<TransactionId> id = parse_transaction_id(part);
     if (id && std::ranges::count(records, *id, &Decision::transaction) == 0) missing.insert(*id);
   }
-  if (!missing.empty()) co_await check_is_not_prepared(std::move(missing));
+  // A journal that was restored from a backup has its identity, and lacks its later votes.
+  Task<std::map<TransactionId, std::string>> search = find_prepared(std::move(missing));
+  const std::map<TransactionId, std::string> lost = co_await std::move(search);
+  if (!lost.empty()) {
+    throw ResourceError{"its journal has lost the vote, and " + lost.begin()->second + " is still prepared"};
+  }
 
   // Recovery may be about to finish them, as after a restart.
   for (const Deadline deadline = after(patience_with_recovery);;) {
@@ -106,20 +137,19 @@ Task<std::optional<Ending>> Votes::inquire(const std::vector<std::string>& parts
   }
 }
 
-/// A journal that was restored from a backup has its identity, and lacks its later votes.
-Task<> Votes::check_is_not_prepared(std::set<TransactionId> parts) {
+Task<std::map<TransactionId, std::string>> Votes::find_prepared(std::set<TransactionId> parts) {
+  std::map<TransactionId, std::string> found;
+  if (parts.empty()) co_return found;
   ScanRequest request{.was_used = false};
   for (const TransactionId& part : parts) request.other_runs.push_back(part.run);
   for (Resource* resource : context_.resources.all()) {
-    if (resource->stage() != Stage::database) continue;
     const Scan scan = co_await resource->scan(request);
     for (const PreparedBranch& branch : scan.prepared) {
       const std::optional<Xid> xid = parse_xid(branch.id);
-      if (!xid || !parts.contains(xid->transaction)) continue;
-      throw ResourceError{"its journal has lost the vote, and " + branch.id +
-                          " is still prepared\nhint: run `troth resolve` there, with this decision"};
+      if (xid && parts.contains(xid->transaction)) found[xid->transaction] = branch.id;
     }
   }
+  co_return found;
 }
 
 Task<> Votes::acknowledge(const Xid& caller) {
@@ -130,7 +160,10 @@ Task<> Votes::acknowledge(const Xid& caller) {
     record.caller.value().is_informed = true;
     return protocol::defies_caller(record) ? record : recorded;
   };
-  for (const Decision& record : records) co_await change(record, informed);
+  for (const Decision& record : records) {
+    Task<std::optional<Decision>> changing = change(record, informed);
+    co_await std::move(changing);
+  }
 }
 
 }  // namespace troth::detail

@@ -27,9 +27,11 @@ class Votes {
  private:
   Task<std::vector<Decision>> records_of(const Xid& caller, const std::string& part);
   Task<std::vector<Decision>> records_of(const std::vector<std::string>& parts);
-  Task<> change(Decision record, const std::function<Decision(Decision)>& changed);
+  /// Gives the record that is then in force.
+  Task<std::optional<Decision>> change(Decision record, const std::function<Decision(Decision)>& changed);
   [[nodiscard]] std::optional<Ending> ending_of(const std::vector<Decision>& records);
-  Task<> check_is_not_prepared(std::set<TransactionId> parts);
+  /// Gives an XID for each that a resource has prepared.
+  Task<std::map<TransactionId, std::string>> find_prepared(std::set<TransactionId> parts);
 
   const CommitContext& context_;
   Event closing_;

@@ -20,7 +20,7 @@ Commit::Commit(const std::vector<Stage>& stages, Role role) : role_(role) {
 
 std::vector<Command> Commit::start() {
   // A part with no branch may have callbacks, which must wait for the outcome.
-  std::vector<Command> commands = branches_.empty() && role_ == Role::participant
+  std::vector<Command> commands = branches_.empty() && role_ != Role::coordinator
                                       ? choose_protocol()
                                       : for_each(State::writer, Verb::end_work);
   awaited_ = commands.size();
@@ -40,20 +40,10 @@ std::vector<Command> Commit::handle(Command command, Reply reply) {
 
 void Commit::note(Command command, Reply reply) {
   const bool failed = reply == Reply::refused || reply == Reply::unknown;
-  if (command.verb == Verb::await_caller) {
-    if (failed) fail(command, reply == Reply::refused ? Outcome::rolled_back : Outcome::in_doubt);
-    return;
-  }
-  Branch& branch = branches_.at(command.branch);
   switch (command.verb) {
     case Verb::end_work:
-      if (reply == Reply::only_read) branch.state = State::reader;
-      if (reply == Reply::only_follows) branch.state = State::follower;
       if (failed) fail(command, Outcome::rolled_back);
-      if (role_ == Role::participant) break;
-      if (reply == Reply::wrote_and_can_carry_the_decision) carrier_ = command.branch;
-      if (reply == Reply::wrote_and_can_commit_alone || carrier_ == command.branch)
-        branch.state = State::one_phase_writer;
+      note_work(command.branch, reply);
       break;
     case Verb::admit:
     case Verb::flush:
@@ -61,18 +51,20 @@ void Commit::note(Command command, Reply reply) {
       break;
     case Verb::prepare:
       if (failed) fail(command, Outcome::rolled_back);
-      if (!failed) branch.state = State::prepared;
+      if (!failed) branches_.at(command.branch).state = State::prepared;
       needs_recovery_ |= reply == Reply::unknown;
       break;
     case Verb::commit_one_phase:
     case Verb::commit_with_decision:
     case Verb::record_vote:
+    case Verb::await_caller:
     case Verb::record_decision: {
       // Once a part has voted, no failure of its own lets it roll back.
-      const bool has_voted = role_ == Role::participant && command.verb == Verb::record_decision;
+      const bool has_voted = role_ != Role::coordinator && command.verb == Verb::record_decision;
       if (failed)
         fail(command, reply == Reply::refused && !has_voted ? Outcome::rolled_back : Outcome::in_doubt);
-      if (!failed && command.verb == Verb::commit_with_decision) branch.ending = Ending::committed;
+      if (!failed && command.verb == Verb::commit_with_decision)
+        branches_.at(command.branch).ending = Ending::committed;
       break;
     }
     case Verb::record_rollback:
@@ -86,8 +78,9 @@ void Commit::note(Command command, Reply reply) {
       // The outcome is settled. An error changes who finishes the branch, and nothing else.
       needs_recovery_ |= failed;
       if (failed) break;
-      branch.ending = (command.verb == Verb::commit_prepared) == (reply == Reply::done) ? Ending::committed
-                                                                                        : Ending::rolled_back;
+      branches_.at(command.branch).ending = (command.verb == Verb::commit_prepared) == (reply == Reply::done)
+                                                ? Ending::committed
+                                                : Ending::rolled_back;
       if (reply == Reply::ended_the_other_way) {
         culprit_ = command;
         outcome_ = Outcome::heuristic;
@@ -95,11 +88,19 @@ void Commit::note(Command command, Reply reply) {
       break;
     case Verb::rollback:
     case Verb::record_heuristic: needs_recovery_ |= failed; break;
-    case Verb::await_caller:
     case Verb::release:
     case Verb::forget:
     case Verb::hand_over: break;
   }
+}
+
+void Commit::note_work(std::size_t index, Reply reply) {
+  Branch& branch = branches_.at(index);
+  if (reply == Reply::only_read) branch.state = State::reader;
+  if (reply == Reply::only_follows) branch.state = State::follower;
+  if (role_ != Role::coordinator) return;
+  if (reply == Reply::wrote_and_can_carry_the_decision) carrier_ = index;
+  if (reply == Reply::wrote_and_can_commit_alone || carrier_ == index) branch.state = State::one_phase_writer;
 }
 
 void Commit::fail(Command command, Outcome outcome) {
@@ -124,7 +125,7 @@ std::vector<Command> Commit::next_phase() {
     case Phase::preparing:
       // Crash here: branches are prepared, and there is no decision. Recovery rolls them back.
       if (culprit_) return undo();
-      if (role_ == Role::participant) return enter(Phase::voting, {{Verb::record_vote}});
+      if (role_ != Role::coordinator) return enter(Phase::voting, {{Verb::record_vote}});
       return enter(Phase::deciding, {carrier_ ? Command{Verb::commit_with_decision, *carrier_}
                                               : Command{Verb::record_decision}});
 
@@ -181,6 +182,7 @@ std::vector<Command> Commit::choose_protocol() {
 
   if (writers == 0 && role_ == Role::participant)
     return enter(Phase::waiting_as_a_reader, {{Verb::await_caller}});
+  if (role_ != Role::coordinator) return enter(Phase::admitting, {{Verb::admit}});
   // A lone reader commits as a writer would. It may have effects that its server does not report, and
   // with no other branch its failure can still be told truthfully.
   if (writers == 0 && branches_.size() == 1) return commit_alone(0);

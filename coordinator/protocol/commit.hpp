@@ -65,6 +65,7 @@ enum class Reply {
 enum class Role {
   coordinator,
   participant,  ///< A service's part of its caller's transaction. It prepares and votes, and never decides.
+  listener,     ///< A participant that must hear the outcome, and so votes even if it only read.
 };
 
 /// The commit of one transaction: two-phase, with presumed abort. Replies go in and commands come out.
@@ -114,6 +115,7 @@ class Commit {
   };
 
   void note(Command command, Reply reply);
+  void note_work(std::size_t index, Reply reply);
   void fail(Command command, Outcome outcome);
   std::vector<Command> next_phase();
   std::vector<Command> choose_protocol();

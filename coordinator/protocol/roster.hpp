@@ -38,7 +38,6 @@ class Roster {
   void end(const Xid& caller);
   /// The caller's recovery takes that run for dead, and may soon forget it.
   void bury(RunId run);
-  [[nodiscard]] bool is_buried(RunId run) const { return dead_runs_.has(static_cast<std::uint64_t>(run)); }
 
  private:
   struct Part {
@@ -59,6 +58,8 @@ class Roster {
     std::unordered_set<std::uint64_t> keys_;
     std::deque<std::uint64_t> order_;
   };
+
+  [[nodiscard]] bool is_buried(RunId run) const { return dead_runs_.has(static_cast<std::uint64_t>(run)); }
 
   std::map<std::string, Part> parts_;
   Memory ended_{100'000};  // Hashes. Two that are equal only cost a refusal.

@@ -266,7 +266,7 @@ void Pass::tell_of_ended_parts() const {
   for (const Decision& recorded : evidence_.decisions) {
     if (!recorded.caller) continue;
     const Decision now = knowledge_.recovery.progress_of(recorded);
-    if (protocol::has_ended(now)) knowledge_.on_part_ended(now);
+    if (protocol::has_ended(now) || now.hidden) knowledge_.on_part_ended(now);
   }
 }
 

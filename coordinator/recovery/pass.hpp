@@ -26,7 +26,7 @@ struct Knowledge {
   std::mutex mutex;
   protocol::Recovery recovery;
   std::atomic<std::size_t> backlog = 0;  ///< Decisions that are left to recovery. Written with the mutex.
-  /// Is told of each service's part whose branches have all ended. Needs the mutex. May be empty.
+  /// Is told of each service's part that has ended, or was given up. Needs the mutex. May be empty.
   std::function<void(const Decision&)> on_part_ended;
 };
 

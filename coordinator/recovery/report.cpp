@@ -1,6 +1,7 @@
 #include "coordinator/recovery/report.hpp"
 
 #include "base/batch_label.hpp"
+#include "base/calls.hpp"
 #include "coordinator/protocol/vote.hpp"
 
 #include <troth/text.hpp>
@@ -39,6 +40,8 @@ Verdict verdict_of(const Decision& decision) {
   if (decision.is_a_vote()) return Verdict::waiting;
   return decision.intent == Ending::committed ? Verdict::commit : Verdict::roll_back;
 }
+
+bool has_a_known_fate(Verdict verdict) { return verdict == Verdict::commit || verdict == Verdict::roll_back; }
 
 BranchState state_of(Ending ending) {
   if (ending == Ending::unknown) return BranchState::unknown;
@@ -233,6 +236,9 @@ void ReportBuilder::add_finding(const protocol::Evidence& evidence, const Findin
   if (!has_ended_a_copy(finding)) {
     branch.state = finding.state;
     branch.detail = detail_of(finding);
+    // An operator who must decide needs to know.
+    if (!has_a_known_fate(entry.report.verdict) && step.branch.ending != Ending::unknown)
+      branch.state = state_of(step.branch.ending);
   } else if (branch.state == BranchState::unknown) {
     branch.detail = "it has ended on another server or resource than the one that prepared it";
   }
@@ -259,8 +265,13 @@ Report ReportBuilder::build() {
     Verdict& verdict = transaction.verdict;
     const BranchState against =
         verdict == Verdict::commit ? BranchState::rolled_back : BranchState::committed;
-    if (std::ranges::count(transaction.branches, against, &BranchReport::state) > 0 || entry.defies_caller)
+    if (entry.defies_caller) verdict = Verdict::heuristic;
+    for (BranchReport& branch : transaction.branches) {
+      if (branch.state != against || (verdict != Verdict::heuristic && !has_a_known_fate(verdict))) continue;
       verdict = Verdict::heuristic;
+      if (branch.server.starts_with(calls::server_prefix))
+        branch.detail = "perhaps only in part. `troth status` on that service shows each of its branches";
+    }
     const bool not_ours_alone = verdict == Verdict::unknown_run || verdict == Verdict::uncertain;
     if (not_ours_alone && entry.run && entry.run != live_.run && connected_.contains(*entry.run)) {
       verdict = Verdict::running;

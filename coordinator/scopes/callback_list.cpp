@@ -1,5 +1,7 @@
 #include "coordinator/scopes/callback_list.hpp"
 
+#include <algorithm>
+
 namespace troth::detail {
 namespace {
 
@@ -28,6 +30,13 @@ void CallbackList::clear() {
 std::size_t CallbackList::size() const {
   const std::lock_guard lock{mutex_};
   return list_.size();
+}
+
+bool CallbackList::awaits_outcome() const {
+  const std::lock_guard lock{mutex_};
+  return std::ranges::any_of(list_, [](const Callbacks& each) {
+    return each.after_commit || each.after_rollback || each.after_completion;
+  });
 }
 
 template <class Call>

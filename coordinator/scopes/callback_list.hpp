@@ -17,6 +17,8 @@ class CallbackList {
 
   void add(Callbacks callbacks);
   [[nodiscard]] std::size_t size() const;
+  /// Whether `complete` would call any.
+  [[nodiscard]] bool awaits_outcome() const;
 
   /// Stops at the first that throws.
   void before_commit() const;

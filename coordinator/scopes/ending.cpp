@@ -38,6 +38,7 @@ Task<> commit(Frame& frame) {
   } else if (const auto* nested = frame.as<Nested>()) {
     co_await nested->commit(frame);
   }
+  if (!frame.asked_for_rollback()) frame.note_committed();
 }
 
 Task<> rollback(Frame& frame, std::exception_ptr error) {

@@ -81,6 +81,9 @@ class Frame : public std::enable_shared_from_this<Frame> {
 
   void ask_for_rollback() { asked_for_rollback_ = true; }
   [[nodiscard]] bool asked_for_rollback() const { return asked_for_rollback_; }
+  /// It has ended by committing, as far as its role goes.
+  void note_committed() { has_committed_ = true; }
+  [[nodiscard]] bool has_committed() const { return has_committed_; }
   void cancel();
   void abort_if_late();
   void abort_if_out_of_order();
@@ -122,6 +125,7 @@ class Frame : public std::enable_shared_from_this<Frame> {
   Frame* nested_scope_ = nullptr;
   std::optional<Timeout> timeout_;
   std::atomic<bool> asked_for_rollback_ = false;
+  bool has_committed_ = false;
   CallbackList::Errors callback_errors_;
   std::set<std::shared_ptr<const void>> kept_;
 };

@@ -85,12 +85,13 @@ Task<> Owner::commit(Frame& frame) {
     Completion completion = co_await std::move(committing);
     // A part lets go of its branches if its caller is slow. Its callbacks wait on.
     if (completion.outcome == Outcome::in_doubt && transaction.superior() != nullptr &&
-        transaction.callbacks().size() > 0) {
+        transaction.callbacks().awaits_outcome()) {
       completion.outcome = co_await transaction.superior()->outcome_of_recovery();
     }
     if (completion.outcome == Outcome::rolled_back) worth_retrying_ = may_retry(frame, completion.error, {});
     frame.tell_callbacks(0, completion.outcome);
     if (completion.error) std::rethrow_exception(completion.error);
+    frame.note_committed();
     if (callback_errors.empty()) co_return;
 
     const std::exception_ptr first = callback_errors.front();

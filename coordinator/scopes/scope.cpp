@@ -67,6 +67,10 @@ void Scope::set_rollback_only() {
 }
 
 std::string Scope::id() const { return has_transaction() ? to_string(frame_->transaction().id()) : ""; }
+std::string Scope::root_id() const {
+  const detail::Superior* superior = frame().transaction().superior();
+  return superior != nullptr ? superior->caller().root : id();
+}
 const std::string& Scope::name() const { return frame().transaction().name(); }
 const std::vector<std::string>& Scope::labels() const { return frame().transaction().labels(); }
 Isolation Scope::isolation() const { return frame().transaction().isolation(); }

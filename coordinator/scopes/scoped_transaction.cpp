@@ -34,9 +34,6 @@ bool ScopedTransaction::met_a_conflict(const std::exception_ptr& error, const Fa
     errors.push_back(failure);
   }
   // The body would repeat the work of an inner transaction that may have committed.
-  const auto may_have_committed = [](const std::exception_ptr& each) {
-    return is_a<OutcomeError>(each) && !is_a<RolledBack>(each);
-  };
   if (std::ranges::any_of(errors, may_have_committed)) return false;
   if (const std::exception_ptr reason = abort_reason()) return diagnose(reason).retryable;
   if (!error && has_returned_conflict_) return true;

@@ -11,6 +11,7 @@
 namespace troth {
 
 class Manager;
+class Scope;
 
 /// What Manager::join gives: a service's account of one call, for its caller.
 class [[nodiscard]] CallReceipt {
@@ -21,9 +22,9 @@ class [[nodiscard]] CallReceipt {
 
   /// Letters, digits, dots, dashes and underscores, for a header of the reply.
   [[nodiscard]] const std::string& text() const noexcept { return text_; }
-  operator const std::string&() const noexcept { return text_; }  // NOLINT(google-explicit-constructor)
 
-  /// Whether the caller must now roll back, at least to a savepoint.
+  /// Whether the call was refused, or its scope did not commit. The caller must then roll back, at least to a
+  /// savepoint.
   [[nodiscard]] bool has_failed() const noexcept { return has_failed_; }
   /// What the body threw, or else why the call has failed. Null if all went well.
   [[nodiscard]] const std::exception_ptr& error() const noexcept { return error_; }
@@ -48,8 +49,12 @@ class Visit {
 
   /// The scope that the call runs inside. Null if the caller has no transaction. Throws if it was refused.
   [[nodiscard]] virtual std::shared_ptr<Frame> frame() const = 0;
+  /// Those of the call's own scope.
+  [[nodiscard]] virtual Options options_from(const Options& given) const { return given; }
+  /// That scope has opened. The call succeeds only if the latest one commits.
+  virtual void note(const Scope& /*scope*/) {}
   /// `error` is what the call's scope threw, if anything.
-  virtual Task<CallReceipt> leave(const Options& options, std::exception_ptr error) = 0;
+  virtual Task<CallReceipt> leave(std::exception_ptr error) = 0;
 };
 
 Task<std::unique_ptr<Visit>> enter(const Manager& manager, std::string token);

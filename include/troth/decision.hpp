@@ -44,6 +44,7 @@ struct Decision {
   struct Caller {
     std::string xid{};              ///< Its branch on this service.
     std::string application{};      ///< Its manager's name.
+    std::string root{};             ///< The id of the transaction at the top, which may be the caller's own.
     Ending word = Ending::unknown;  ///< What it has decided, once it has said so.
     bool is_informed = false;       ///< It has on record that this part ended against its word.
 

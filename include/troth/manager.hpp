@@ -140,11 +140,15 @@ class Manager {
     std::exception_ptr error;
     try {
       const detail::Binding binding{visit->frame()};
-      static_cast<void>(run(options, std::forward<Body>(body), where));
+      const auto noted = [&](Scope& scope) -> decltype(auto) {
+        visit->note(scope);
+        return std::invoke(body, scope);
+      };
+      static_cast<void>(run(visit->options_from(options), noted, where));
     } catch (...) {
       error = std::current_exception();
     }
-    return block_on(visit->leave(options, error));
+    return block_on(visit->leave(error));
   }
 
   template <std::invocable<Scope&> Body>

@@ -171,6 +171,8 @@ struct PreparedBranch {
   std::optional<std::chrono::system_clock::time_point> since{};
   std::size_t blocked_sessions = 0;  ///< How many wait for its locks.
   std::string obstacle{};            ///< Why it probably cannot be finished, for `troth status`.
+  Ending ending =
+      Ending::unknown;  ///< If it has ended already, and is listed only until it hears the decision.
 };
 
 struct Scan {

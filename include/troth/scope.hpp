@@ -61,6 +61,8 @@ class [[nodiscard]] Scope {
 
   /// The transaction's id. Empty if the scope has no transaction.
   [[nodiscard]] std::string id() const;
+  /// In a service: the id that the first caller has for the whole transaction. Elsewhere it is `id`.
+  [[nodiscard]] std::string root_id() const;
   /// Those of the scope that began the transaction.
   [[nodiscard]] const std::string& name() const;
   [[nodiscard]] const std::vector<std::string>& labels() const;

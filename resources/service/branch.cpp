@@ -13,6 +13,9 @@ using Kind = calls::Vote::Kind;
 /// The service gives up this much sooner, so that its account of why arrives before the caller's own timeout.
 constexpr Duration longest_head_start{100};
 
+/// Recovery tries again, and the service has its own deadline.
+constexpr Duration patience_with_open_work{2000};
+
 /// A server's error may have several lines.
 std::string printable_lines(std::string_view text) {
   std::string lines = printable(text.substr(0, text.find('\n')));
@@ -21,6 +24,19 @@ std::string printable_lines(std::string_view text) {
     lines += "\n" + printable(text.substr(0, text.find('\n')));
   }
   return lines;
+}
+
+/// A retry looks at the inner one too.
+std::exception_ptr behind(const InDoubt& inner, const ServiceError& outer) {
+  try {
+    try {
+      throw inner;
+    } catch (...) {
+      std::throw_with_nested(outer);
+    }
+  } catch (...) {
+    return std::current_exception();
+  }
 }
 
 }  // namespace
@@ -74,8 +90,10 @@ void ServiceBranch::take_receipt(std::uint64_t call, std::string_view text) {
     if (receipt.failure) error = error_for(title + " failed: ", *receipt.failure);
   } catch (const IllegalState& flaw) {
     // A reply with no receipt is most often a proxy's, for a service that is down.
-    error = error_for(title + " has an unknown outcome: ",
-                      {.message = flaw.what(), .outage = text.empty() ? Outage::cut : Outage::none});
+    error =
+        error_for(title + " has an unknown outcome: ", {.message = flaw.what(),
+                                                        .outage = text.empty() ? Outage::cut : Outage::none,
+                                                        .may_have_committed = context().autocommit});
   }
   if (!error) return;
   if (!failure_ && !context().autocommit) failure_ = error;
@@ -93,9 +111,14 @@ std::exception_ptr ServiceBranch::error_for(const std::string& what, const calls
     message += "\nhint: " + printable_lines(parts.hint);
   }
   Cause cause{nullptr, resource().name(), printable(failure.code), failure.retryable, failure.outage};
+  const std::string id = to_string(context().xid.transaction);
+  if (failure.may_have_committed) {
+    cause.retryable = false;
+    return behind(InDoubt{"some of its work may have committed", id, {}},
+                  ServiceError{message, std::move(cause)});
+  }
   if (!failure.timed_out || context().autocommit)
     return std::make_exception_ptr(ServiceError{message, std::move(cause)});
-  const std::string id = to_string(context().xid.transaction);
   return std::make_exception_ptr(
       TimedOut{"transaction " + id + " rolled back: " + message, id, std::move(cause)});
 }
@@ -118,6 +141,7 @@ wire::Request ServiceBranch::request_for(wire::Action action, const std::string&
 }
 
 Task<> ServiceBranch::set_savepoint(std::size_t /*depth*/) {
+  if (tally_.unanswered()) std::rethrow_exception(failure());
   tally_.set_savepoint();
   co_return;
 }
@@ -174,7 +198,7 @@ Task<> ServiceBranch::ask_for_votes(bool only_if_read) {
 /// A callback there may yet write, or veto. So a service is a writer unless it has ended its work as a
 /// reader.
 Task<Work> ServiceBranch::end_work() {
-  Work work{.wrote = seems_to_have_written(), .server = tally_.journal()};
+  Work work{.wrote = seems_to_have_written(), .server = std::string{calls::server_prefix} + tally_.journal()};
   if (work.wrote) co_return work;
   co_await ask_for_votes(true);
   work.wrote = std::ranges::any_of(votes_, [](const auto& entry) { return entry.second == Kind::wrote; });
@@ -191,12 +215,14 @@ Task<std::string> ServiceBranch::prepare() {
   co_return voters;
 }
 
-/// Comes only to a reader, which has nothing that could have committed.
+/// Comes only to a reader, which has voted. It may have heard, and run its callbacks, so no error is a
+/// rollback.
 Task<> ServiceBranch::commit_one_phase() {
   try {
     co_await finish(Ending::committed);
-  } catch (...) {
-    throw Refusal{std::current_exception()};
+  } catch (const ResourceError& error) {
+    link_.context().log.warn("transaction " + to_string(context().xid.transaction) +
+                             " only read there, and its locks may last until its deadline: " + error.what());
   }
 }
 
@@ -210,7 +236,9 @@ Task<> ServiceBranch::finish_part(std::string part, Ending word, Ending& ending)
   const auto vote = votes_.find(part);
   const bool has_voted = vote != votes_.end() && vote->second == Kind::yes;
   // With no part named, any journal behind the address may have work of a call that has no receipt.
-  Task<Ending> step = link_.finish(context().xid, word, part.empty() ? "" : tally_.journal(), part);
+  Task<Ending> step =
+      link_.finish(context().xid, word, part.empty() ? "" : tally_.journal(), part,
+                   word == Ending::rolled_back && !has_voted ? patience_with_open_work : Duration::max());
   const Ending own = co_await std::move(step);
   const bool is_defiance = own != word && own != Ending::unknown;
   if (is_defiance || (own == Ending::unknown && has_voted && ending == word)) ending = own;

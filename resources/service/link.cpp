@@ -33,10 +33,11 @@ Link::Link(const ResourceContext& context, const std::string& url, const Service
     throw ConfigError{"ca_file is only for a url with https\nhint: change the url, or remove it"};
 }
 
-Task<wire::Reply> Link::ask(wire::Request request, const Event* interrupt) {
+Task<wire::Reply> Link::ask(wire::Request request, const Event* interrupt, Duration patience) {
   request.run = context_.run();
   try {
-    Task<wire::Reply> asking = client_.ask(request, secret(), {after(options_.reply_timeout), interrupt});
+    Task<wire::Reply> asking =
+        client_.ask(request, secret(), {after(std::min(patience, options_.reply_timeout)), interrupt});
     co_return co_await std::move(asking);
   } catch (const std::runtime_error& error) {
     throw Unavailable{title() + " at " + to_string(url()) + " failed to " +
@@ -44,12 +45,12 @@ Task<wire::Reply> Link::ask(wire::Request request, const Event* interrupt) {
   }
 }
 
-Task<Ending> Link::finish(Xid xid, Ending word, std::string journal, std::string part) {
+Task<Ending> Link::finish(Xid xid, Ending word, std::string journal, std::string part, Duration patience) {
   wire::Request request{.action = word == Ending::committed ? wire::Action::commit : wire::Action::rollback,
                         .journal = std::move(journal),
                         .xid = std::move(xid),
                         .part = std::move(part)};
-  Task<wire::Reply> asking = ask(std::move(request));
+  Task<wire::Reply> asking = ask(std::move(request), nullptr, patience);
   const wire::Reply reply = co_await std::move(asking);
   co_return reply.ending.value();
 }
@@ -65,12 +66,14 @@ Task<Scan> Link::scan(const ScanRequest& request) {
   Task<wire::Reply> asking = ask(std::move(question));
   const wire::Reply reply = co_await std::move(asking);
 
-  Scan scan{.server = reply.journal, .lingering_runs = reply.lingering_runs};
+  Scan scan{.server = std::string{calls::server_prefix} + reply.journal,
+            .lingering_runs = reply.lingering_runs};
   // A branch may have a part on each instance.
   std::map<std::string, PreparedBranch> branches;
   for (const wire::Listed& each : reply.prepared) {
     PreparedBranch& branch =
         branches.try_emplace(each.xid, PreparedBranch{each.xid, each.since}).first->second;
+    if (each.ending != Ending::unknown) branch.ending = each.ending;
     if (each.detail.empty()) continue;
     branch.obstacle +=
         (branch.obstacle.empty() ? to_string(url()) + " holds " : ", and ") + printable(each.detail);

@@ -25,9 +25,11 @@ class Link {
   [[nodiscard]] std::string title() const { return "service " + quote(context_.name); }
 
   /// Throws Unavailable unless the service has answered.
-  Task<wire::Reply> ask(wire::Request request, const Event* interrupt = nullptr);
+  Task<wire::Reply> ask(wire::Request request, const Event* interrupt = nullptr,
+                        Duration patience = Duration::max());
   /// Commits or rolls back. An empty `part` stands for all.
-  Task<Ending> finish(Xid xid, Ending word, std::string journal, std::string part);
+  Task<Ending> finish(Xid xid, Ending word, std::string journal, std::string part,
+                      Duration patience = Duration::max());
   Task<Scan> scan(const ScanRequest& request);
   /// That of the latest scan, whose findings recovery acts on.
   [[nodiscard]] std::string scanned_journal() const;

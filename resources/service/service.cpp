@@ -60,9 +60,10 @@ Task<Ending> Service::rollback(const Xid& xid) { return recover(*link_, xid, End
 
 Task<Ending> Service::inquire(const Participant& participant) {
   std::istringstream words{participant.receipt};
-  wire::Request request{.action = wire::Action::inquire, .journal = participant.server};
+  wire::Request request{.action = wire::Action::inquire};
   for (std::string part; words >> part;) request.parts.push_back(part);
   if (request.parts.empty()) co_return Ending::unknown;
+  request.journal = participant.server.substr(calls::server_prefix.size());
   Task<wire::Reply> asking = link_->ask(std::move(request));
   const wire::Reply reply = co_await std::move(asking);
   co_return reply.ending.value();

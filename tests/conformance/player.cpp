@@ -61,7 +61,7 @@ troth::Task<std::vector<int>> call(const Managers& managers, std::string resourc
     });
   };
   const troth::CallReceipt receipt = co_await troth::offload(serve);
-  troth::Task<> ending = begun.async_returned(receipt);
+  troth::Task<> ending = begun.async_returned(receipt.text());
   co_await std::move(ending);
   co_return keys;
 }

@@ -45,7 +45,7 @@ TEST_CASE("a record decodes to what was encoded, and anything else is refused or
                       {},
                       hidden ? Ending::rolled_back : Ending::committed,
                       hidden};
-    if (number % 2 == 0) decision.caller = {name, name, Ending::committed, hidden};
+    if (number % 2 == 0) decision.caller = {name, name, name, Ending::committed, hidden};
     if (number % 4 == 0) decision.intent = Ending::unknown;
     run.address = name;
     for (const std::string& resource : resources) {

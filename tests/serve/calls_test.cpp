@@ -172,13 +172,18 @@ TEST_CASE("a nested rollback at the top reaches the end of a chain", "[services]
   Node first{"first"};
   middle.calls(last);
   first.calls(middle);
+  std::string root;
   const auto insert_below = [&](int key) {
     first.call(middle, [&](Scope&) {
       middle.insert(key);
-      middle.call(last, [&](Scope&) { last.insert(key); });
+      middle.call(last, [&](Scope& part) {
+        CHECK(part.root_id() == root);
+        last.insert(key);
+      });
     });
   };
   first.manager().run([&](Scope& tx) {
+    CHECK((root = tx.id()) == tx.root_id());
     insert_below(1);
     const Savepoint savepoint = tx.create_savepoint();
     for (const int key : {2, 3}) {
@@ -265,17 +270,15 @@ TEST_CASE_METHOD(TwoServices, "isolation, read-only and the deadline travel", "[
 TEST_CASE_METHOD(TwoServices, "a service that only read costs no decision, unless its callback writes",
                  "[services]") {
   const bool writes = GENERATE(false, true);
-  std::optional<Outcome> heard;
   shop.manager().run([&](Scope&) {
     shop.insert(1);
     in_ledger([&](Scope& part) {
       part.on(ledger.db()).exec("TABLE keys");
-      if (writes) part.before_commit([&] { ledger.insert(1); });
-      part.after_completion([&](Outcome outcome) { heard = outcome; });
+      part.before_commit([&] {
+        if (writes) ledger.insert(1);
+      });
     });
-    CHECK_FALSE(heard);
   });
-  CHECK(heard == Outcome::committed);
   CHECK(shop.journal().decisions_recorded == (writes ? 1 : 0));
   CHECK(ledger.keys().size() == (writes ? 1 : 0));
 }
@@ -346,4 +349,72 @@ TEST_CASE_METHOD(TwoServices, "a call outside a transaction commits by itself, o
     insert_in_ledger(2);
   });
   CHECK(ledger.keys() == Keys{1, 2});
+}
+
+TEST_CASE_METHOD(TwoServices, "a call succeeds only if its own scope opens and commits", "[services]") {
+  enum class Flaw { returns_a_failure, cannot_open, swallows_an_error };
+  const Flaw flaw = GENERATE(Flaw::returns_a_failure, Flaw::cannot_open, Flaw::swallows_an_error);
+  const Propagation there = GENERATE(Propagation::required, Propagation::nested, Propagation::requires_new);
+  const Propagation here = GENERATE(Propagation::required, Propagation::never);
+  CAPTURE(flaw, there, here);
+  Options options{.propagation = there, .rules = {no_rollback_for<std::exception>()}};
+  if (flaw == Flaw::cannot_open) options.timeout = -1s;
+  const auto body = [&](Scope&) {
+    ledger.insert(1);
+    if (flaw == Flaw::swallows_an_error) ledger.insert(1);
+    return std::make_error_code(std::errc::permission_denied);
+  };
+  const auto failure = thrown<ServiceError>([&] {
+    shop.manager().run({.propagation = here}, [&](Scope&) {
+      const Service::Call call = shop.begin_call(ledger);
+      call.returned(ledger.manager().join(call.token(), options, body).text());
+    });
+  });
+  if (flaw == Flaw::swallows_an_error) CHECK(failure.cause().code == "23505");
+  CHECK(keys().empty());
+}
+
+TEST_CASE_METHOD(TwoServices, "a caller does not retry what a service may have committed", "[services]") {
+  int attempts = 0;
+  const auto conflict = [](Scope& scope, Postgres& db) {
+    CHECK_THROWS(scope.on(db).exec("DO $$BEGIN RAISE serialization_failure; END$$"));
+  };
+  const auto commit_and_throw = [&](Scope& part) {
+    conflict(part, ledger.db());
+    ledger.manager().run({.propagation = Propagation::requires_new}, [&](Scope& inner) {
+      ledger.insert(++attempts);
+      inner.after_commit([] { throw Declined{}; });
+    });
+  };
+  CHECK_THROWS_AS(shop.manager().run({.retry = {.attempts = 3}},
+                                     [&](Scope& tx) {
+                                       conflict(tx, shop.db());
+                                       in_ledger(commit_and_throw);
+                                     }),
+                  ServiceError);
+  CHECK(ledger.keys() == Keys{1});
+}
+
+TEST_CASE_METHOD(TwoServices, "a timeout of a service's inner transaction is not its caller's",
+                 "[services]") {
+  const auto time_out = [&](Scope&) {
+    ledger.manager().run({.propagation = Propagation::requires_new, .timeout = 50ms},
+                         [&](Scope& inner) { inner.on(ledger.db()).exec("SELECT pg_sleep(600)"); });
+  };
+  CHECK_THROWS_AS(shop.manager().run([&](Scope&) { in_ledger(time_out); }), ServiceError);
+}
+
+TEST_CASE_METHOD(TwoServices, "a caller is not told of a rollback once a reader may have heard of the commit",
+                 "[services]") {
+  shop.calling.reply_timeout = 1s;
+  relay.at("/commit", test::Relay::Fault::hold_replies);
+  CHECK_NOTHROW(shop.manager().run([&](Scope&) { in_ledger([](Scope&) {}); }));
+  CHECK_THAT(shop.log.text(), Contains("only read there"));
+}
+
+TEST_CASE_METHOD(TwoServices, "read-only travels from a scope with no transaction too", "[services]") {
+  const Options options{.propagation = Propagation::not_supported, .read_only = true};
+  CHECK(thrown<ServiceError>([&] { shop.manager().run(options, [&](Scope&) { insert_in_ledger(1); }); })
+            .cause()
+            .code == "25006");
 }

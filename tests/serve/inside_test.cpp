@@ -107,7 +107,7 @@ TEST_CASE_METHOD(TwoServices, "coroutines on one thread call and serve at once",
                 .async_exec("INSERT INTO keys VALUES ($1)", key);
             if (key % 2 == 1) throw Declined{};
           });
-      co_await call.async_returned(receipt);
+      co_await call.async_returned(receipt.text());
     });
   };
   int failures = 0;

@@ -267,3 +267,32 @@ TEST_CASE("a mistake in [serve] or in a service's keys is named, and no secret i
              Contains("[serve]"));
   CHECK(test::read_file(folder / "journal/TROTH") == "troth journal 1\n");
 }
+
+TEST_CASE_METHOD(TwoServices, "no instance takes a caller for dead while another hears it",
+                 "[services][C15]") {
+  const std::unique_ptr<test::Node> other = ledger.replica();
+  ledger.open();
+  other->open();
+  const RunId run{7};
+  const wire::Request sign{.action = wire::Action::alive, .run = run};
+  ask(other->port, sign);
+  const std::jthread original{[&](const std::stop_token& stop) {
+    for (; !stop.stop_requested(); std::this_thread::sleep_for(50ms)) ask(other->port, sign);
+  }};
+  const wire::Request list{
+      .action = wire::Action::list, .application = "gone", .dead_runs = {run}, .end_dead_runs = true};
+  CHECK(ask(ledger.port, list).lingering_runs == std::vector{run});
+  CHECK_FALSE(
+      ledger.manager().join(token_for({{run, 1, "gone"}, "ledger"}, now()), [](Scope&) {}).has_failed());
+}
+
+TEST_CASE_METHOD(TwoServices, "a second word is answered with the ending that the first one made",
+                 "[services]") {
+  const std::unique_ptr<test::Node> other = ledger.replica();
+  const Xid xid{parse_transaction_id(shop.strand(ledger, 1, true)).value(), "ledger"};
+  other->open();
+  REQUIRE(ledger.manager().status().unfinished.size() == 1);
+  CHECK(ask(other->port, {.action = wire::Action::commit, .xid = xid}).ending == Ending::committed);
+  CHECK(ask(ledger.port, {.action = wire::Action::rollback, .xid = xid}).ending != Ending::rolled_back);
+  CHECK(shop.command({"recover"}).status == 0);
+}

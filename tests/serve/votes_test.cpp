@@ -160,6 +160,8 @@ TEST_CASE_METHOD(TwoServices, "only the journal that voted can say that a part i
   CHECK(recovery.status == 1);
   CHECK_THAT(flat(recovery.out), Contains(is_restored ? "has lost the vote" : "another server"));
   REQUIRE(ledger.prepared() == 1);
+  for (Node* node : {&shop, &ledger})
+    CHECK_THAT(flat(node->command({"status"}).out), Contains("A service has lost its journal"));
   const std::string part = to_string(parse_xid(ledger.database->prepared()[0]).value().transaction);
   CHECK_THAT(flat(shop.command({"show", id}).out), Contains("receipt " + part));
   CHECK(ledger.command({"resolve", part, "--commit", "--yes"}).status == 0);
@@ -200,6 +202,19 @@ TEST_CASE_METHOD(TwoServices, "an operator settles for a caller, who may come ba
   if (!ledger.is_shared) CHECK(ledger.decisions().empty());
 }
 
+TEST_CASE_METHOD(TwoServices, "a caller that has lost its journal is shown what a service's operator did",
+                 "[services][S11]") {
+  const std::string id = shop.strand(ledger, 1, true);
+  CHECK(ledger.command({"resolve", id, "--commit", "--yes"}).status == 2);
+  CHECK(ledger.command({"resolve", waiting_part(ledger), "--commit", "--yes"}).status == 0);
+  test::fs::remove_all(shop.folder / "journal");
+  shop.open();
+  CHECK_THAT(flat(shop.command({"status"}).out), Contains("unknown run") && Contains("ledger: committed"));
+  CHECK_THAT(shop.command({"resolve", id, "--rollback", "--yes"}).err, Contains("--force"));
+  CHECK(shop.command({"resolve", id, "--commit", "--yes"}).status == 0);
+  CHECK(keys() == Keys{1});
+}
+
 TEST_CASE_METHOD(TwoServices, "a service's branch that is rolled back by hand is a heuristic outcome at both",
                  "[services][S11]") {
   shop.journal().before_decision = [&](const Decision&) {
@@ -208,6 +223,7 @@ TEST_CASE_METHOD(TwoServices, "a service's branch that is rolled back by hand is
   };
   CHECK_THROWS_AS(shop.commit(ledger, 1), Heuristic);
   for (Node* node : {&shop, &ledger}) CHECK_THAT(node->command({"status"}).out, Contains("heuristic"));
+  CHECK_THAT(flat(shop.command({"status"}).out), Contains("perhaps only in part"));
 }
 
 TEST_CASE_METHOD(TwoServices,
@@ -273,4 +289,73 @@ TEST_CASE_METHOD(TwoServices, "instances that do not share a journal are refused
              Contains("must share a journal"));
   CHECK_THAT(message_of<RolledBack>([&] { shop.commit(stranger, 1); }), Contains("another journal"));
   CHECK(keys().empty());
+}
+
+TEST_CASE_METHOD(TwoServices, "a reader's callbacks hear the true outcome, however slow the top is",
+                 "[services]") {
+  Node leaf{"leaf"};
+  ledger.calls(leaf);
+  const bool reads = GENERATE(false, true);
+  std::atomic<std::optional<Outcome>> heard{};
+  shop.journal().before_decision = [&](const Decision&) { waiting_part(ledger); };
+  shop.manager().run([&](Scope&) {
+    shop.insert(1);
+    in_ledger([&](Scope&) {
+      ledger.insert(1);
+      ledger.call(leaf, [&](Scope& part) {
+        if (reads) part.on(leaf.db()).exec("TABLE keys");
+        part.after_completion([&](Outcome outcome) { heard = outcome; });
+      });
+    });
+  });
+  CHECK(eventually([&] { return heard.load().has_value(); }));
+  CHECK(heard.load() == Outcome::committed);
+  CHECK(eventually([&] { return leaf.decisions().empty(); }));
+  CHECK(keys() == Keys{1});
+  ledger.close();
+}
+
+TEST_CASE_METHOD(TwoServices, "a slow caller's word reaches the callbacks through another instance",
+                 "[services][S7]") {
+  const std::unique_ptr<Node> other = ledger.replica();
+  other->options.recovery_interval = 1h;
+  ledger.open();
+  std::atomic<bool> has_heard = false;
+  shop.journal().before_decision = [&](const Decision&) { waiting_part(ledger); };
+  shop.manager().run([&](Scope&) {
+    shop.call(*other, [&](Scope& part) {
+      other->insert(1);
+      part.after_commit([&] { has_heard = true; });
+    });
+  });
+  CHECK(eventually([&] { return has_heard.load(); }));
+}
+
+TEST_CASE_METHOD(TwoServices, "a backup of a service's journal misleads no caller", "[services][S8]") {
+  ledger.add_more = [&](Manager& manager) { manager.add<Queue>("queue", ledger.folder / "queue"); };
+  const auto copy_journal = [&](const char* from, const char* to) {
+    ledger.close();
+    test::fs::remove_all(ledger.folder / to);
+    test::fs::copy(ledger.folder / from, ledger.folder / to, test::fs::copy_options::recursive);
+    ledger.open();
+  };
+  SECTION("if it has a vote that has since committed") {
+    shop.journal().before_decision = [&](const Decision&) { copy_journal("journal", "backup"); };
+    shop.commit(ledger, 1);
+    REQUIRE(eventually([&] { return shop.decisions().empty(); }));
+    copy_journal("backup", "journal");
+    CHECK(shop.manager().recover().clean());
+    CHECK(ledger.command({"resolve", waiting_part(ledger), "--commit", "--yes"}).status == 0);
+    CHECK(shop.manager().recover().clean());
+    CHECK(keys() == Keys{1});
+  }
+  SECTION("if it lacks a vote whose only branch is a queue's") {
+    ledger.open();
+    copy_journal("journal", "backup");
+    shop.journal().before_decision = [&](const Decision&) { copy_journal("backup", "journal"); };
+    shop.manager().run([&](Scope&) {
+      in_ledger([&](Scope& part) { part.on(ledger.manager().get<Queue>("queue")).send("keys", "1"); });
+    });
+    CHECK_FALSE(shop.manager().recover().clean());
+  }
 }

@@ -68,7 +68,7 @@ TEST_CASE("a service's journal of version 2 opens whole, with its vote and its i
   CHECK(vote.participants.at(0).resource == "db");
   CHECK(vote.caller.value().application == "caller");
   CHECK(parse_xid(vote.caller.value().xid).value().branch == "sample");
-  CHECK(block_on(journal.identity()) == (is_shared ? "324b043833f12475" : "5a0b3eb9218318a1"));
+  CHECK(block_on(journal.identity()) == (is_shared ? "e6f091ce6ec5a799" : "243010810739e2d0"));
   if (is_shared) CHECK(block_on(journal.runs()).at(0).address == "http://127.0.0.1:7401");
 }
 

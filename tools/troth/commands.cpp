@@ -11,7 +11,21 @@
 namespace troth::command {
 namespace {
 
-Json look(const config::Plan& plan) { return ask(plan, {{"action", "status"}}); }
+/// Only its vote says that a branch is a caller's, so the usual steps by hand would mislead on a service.
+Json with_advice(const config::Plan& plan, Json answer) {
+  for (Json& transaction : answer["report"]["unfinished"]) {
+    if (!plan.server || (transaction["decision"] != "unknown run" && transaction["decision"] != "uncertain"))
+      continue;
+    transaction["next_step"] =
+        "a caller may have committed it, so first follow \"A service has lost its journal\" in the manual. "
+        "If it is "
+        "no caller's, " +
+        transaction["next_step"].get<std::string>();
+  }
+  return answer;
+}
+
+Json look(const config::Plan& plan) { return with_advice(plan, ask(plan, {{"action", "status"}})); }
 
 Output output_of(const Json& report, std::string (*render)(const Json&)) {
   return {report["clean"] ? 0 : 1, report, render(report)};
@@ -19,8 +33,9 @@ Output output_of(const Json& report, std::string (*render)(const Json&)) {
 
 Json act(const config::Plan& plan, Json request) {
   ProgressBar bar;
-  return ask(plan, std::move(request),
-             [&](std::size_t done, std::size_t total) { bar.show(done, total); })["report"];
+  Json answer =
+      ask(plan, std::move(request), [&](std::size_t done, std::size_t total) { bar.show(done, total); });
+  return with_advice(plan, std::move(answer))["report"];
 }
 
 /// Every transaction that the answer knows of, each with its history.
@@ -61,7 +76,9 @@ Json find(const Json& answer, const std::string& wanted) {
     const auto has_the_xid = [&](const Json& branch) {
       return branch["xid"].get<std::string>().starts_with(id);
     };
-    const bool is_its_callers = transaction.contains("caller") && transaction["caller"]["transaction"] == id;
+    const bool is_its_callers =
+        transaction.contains("caller") &&
+        (transaction["caller"]["transaction"] == id || transaction["caller"]["root"] == id);
     if (is_its_callers || candidate.starts_with(id) ||
         std::ranges::any_of(transaction["branches"], has_the_xid))
       matches.push_back(transaction);

@@ -27,7 +27,9 @@ std::string caller_of(const Json& transaction) {
   if (!transaction.contains("caller")) return "";
   const Json& caller = transaction["caller"];
   const std::string word = raw(caller, "decision");
+  const std::string root = raw(caller, "root");
   return quote(raw(caller, "application")) + ", transaction " + raw(caller, "transaction") +
+         (root == raw(caller, "transaction") ? "" : ", in " + root) +
          (word.empty() ? "" : ", which has decided on a " + word);
 }
 

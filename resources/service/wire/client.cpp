@@ -58,7 +58,9 @@ Task<HttpReply> Client::exchange(std::string_view text, Patience patience) {
   if (std::unique_ptr<Channel> kept = take_kept()) {
     try {
       Task<HttpReply> attempt = exchange_on(std::move(kept), text, patience);
-      co_return co_await std::move(attempt);
+      HttpReply reply = co_await std::move(attempt);
+      // A proxy may have left that on the connection when it closed it.
+      if (!reply.signature.empty()) co_return reply;
     } catch (const std::runtime_error&) {
       const std::lock_guard lock{mutex_};
       kept_.clear();
@@ -92,7 +94,14 @@ Task<std::unique_ptr<Channel>> Client::connect(Patience patience) {
     tls = co_await std::move(loading);
   }
   auto channel = std::make_unique<Channel>(std::move(socket), std::move(tls));
-  co_await channel->shake_hands(patience);
+  try {
+    co_await channel->shake_hands(patience);
+  } catch (const net::TlsFailure&) {
+    throw;
+  } catch (const std::runtime_error& error) {
+    throw std::runtime_error{std::string{"the TLS handshake failed: "} + error.what() +
+                             "\nhint: https needs a certificate_file in the service's [serve]"};
+  }
   co_return channel;
 }
 

@@ -59,11 +59,14 @@ Task<HttpRequest> read_http_request(Channel& channel, Patience patience) {
 }
 
 Task<HttpReply> read_http_reply(Channel& channel, Patience patience) {
-  http::response_parser<http::string_body> parser;
-  co_await fill(parser, largest_reply, channel, patience);
-  http::response<http::string_body>& message = parser.get();
-  co_return HttpReply{message.result_int(), std::string{message[signature_field]}, std::move(message.body()),
-                      parser.keep_alive()};
+  for (;;) {
+    http::response_parser<http::string_body> parser;
+    co_await fill(parser, largest_reply, channel, patience);
+    http::response<http::string_body>& message = parser.get();
+    if (message.result_int() / 100 == 1) continue;  // A proxy's interim one.
+    co_return HttpReply{message.result_int(), std::string{message[signature_field]},
+                        std::move(message.body()), parser.keep_alive()};
+  }
 }
 
 std::string text_of(const HttpRequest& request, const std::string& host) {

@@ -133,14 +133,18 @@ auto as_one_of(Names names) {
 
 std::optional<calls::Failure> as_failure(const Json& value, const char* /*key*/) {
   const Fields fields{value};
-  return calls::Failure{fields.needed("message", as_text), fields.get("code", as_text),
-                        fields.get("retryable", as_flag), fields.get("timed_out", as_flag),
-                        fields.get("outage", as_one_of<Outage>(outage_names))};
+  return calls::Failure{fields.needed("message", as_text),
+                        fields.get("code", as_text),
+                        fields.get("retryable", as_flag),
+                        fields.get("timed_out", as_flag),
+                        fields.get("outage", as_one_of<Outage>(outage_names)),
+                        fields.get("may_have_committed", as_flag)};
 }
 
 Listed as_listed(const Json& value, const char* /*key*/) {
   const Fields fields{value};
-  Listed listed{fields.needed("xid", as_text), std::nullopt, fields.get("detail", as_text)};
+  Listed listed{fields.needed("xid", as_text), std::nullopt, fields.get("detail", as_text),
+                fields.get("ending", as_one_of<Ending>(ending_names))};
   // A later time would not fit the system's clock.
   constexpr Duration latest = std::chrono::years{290};
   if (fields.find("since") != nullptr)
@@ -153,7 +157,8 @@ Json json_of(const calls::Failure& failure) {
           {"code", failure.code.substr(0, longest_id)},
           {"retryable", failure.retryable},
           {"timed_out", failure.timed_out},
-          {"outage", word_for(outage_names, failure.outage)}};
+          {"outage", word_for(outage_names, failure.outage)},
+          {"may_have_committed", failure.may_have_committed}};
 }
 
 Json json_of(const std::vector<RunId>& runs) {
@@ -290,6 +295,7 @@ std::string write(Action action, const Reply& reply) {
   if (action == Action::list) json["prepared"] = Json::array();
   for (const Listed& each : reply.prepared) {
     Json& item = json["prepared"].emplace_back(Json{{"xid", each.xid}, {"detail", each.detail}});
+    if (each.ending != Ending::unknown) item["ending"] = word_for(ending_names, each.ending);
     if (each.since) item["since"] = each.since->time_since_epoch().count();
   }
   if (!reply.lingering_runs.empty()) json["lingering_runs"] = json_of(reply.lingering_runs);

@@ -48,6 +48,7 @@ struct Listed {
   std::string xid{};
   std::optional<Time> since{};
   std::string detail{};
+  Ending ending = Ending::unknown;  ///< If an operator has settled it.
 
   friend bool operator==(const Listed&, const Listed&) = default;
 };

@@ -8,7 +8,7 @@ void Forest::start_commit(Local& local) {
   local.branches = {database};
   for (const auto& entry : local.tallies) local.branches.push_back(entry.first);
   const std::vector<Stage> stages(local.branches.size(), Stage::database);
-  local.commit.emplace(stages, local.caller ? protocol::Role::participant : protocol::Role::coordinator);
+  local.commit.emplace(stages, local.caller ? protocol::Role::listener : protocol::Role::coordinator);
   issue(local, local.commit->start());
 }
 
@@ -61,7 +61,7 @@ Decision Forest::decision_of(const Local& local, Ending intent) {
                                      Stage::database, local.commit.value().ending(i)});
   }
   if (local.caller && (local.vote || intent == Ending::unknown))
-    decision.caller = {to_string(*local.caller), "", local.word};
+    decision.caller = {to_string(*local.caller), "", "", local.word};
   return decision;
 }
 
