@@ -61,6 +61,7 @@ add_test(NAME tutorial COMMAND ${PROJECT_SOURCE_DIR}/tests/tutorial/follow ${PRO
 string(TOUPPER "CMAKE_CXX_FLAGS_${CMAKE_BUILD_TYPE}" flags)
 set_tests_properties(package pkg_config tutorial PROPERTIES ENVIRONMENT "CXX=${CMAKE_CXX_COMPILER};CXXFLAGS=${${flags}}")
 
+add_test(NAME participant COMMAND ${PROJECT_SOURCE_DIR}/tests/participant/try ${PROJECT_BINARY_DIR}/bin)
 add_test(NAME mariadb_only COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/parts/mariadb-only ${PROJECT_BINARY_DIR})
 
 troth_program(shop releases/shop.cpp)
