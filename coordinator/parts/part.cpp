@@ -59,7 +59,7 @@ bool Part::is_overdue() const {
                                      : Deadline::clock::now() >= waits_until_.load();
 }
 
-Task<> Part::catch_up(const std::vector<std::uint64_t>& savepoints) {
+Task<> Part::catch_up(std::uint64_t call, const std::vector<std::uint64_t>& savepoints) {
   transaction().throw_if_aborted();
   if (state_ != State::open) throw IllegalState{"the call came after the end of its transaction"};
   std::size_t kept = 0;
@@ -72,9 +72,12 @@ Task<> Part::catch_up(const std::vector<std::uint64_t>& savepoints) {
     if (transaction().has_savepoint(oldest)) co_await transaction().release(oldest);
   }
   for (; kept < savepoints.size(); ++kept) {
-    const Savepoint made = co_await transaction().create_savepoint();
+    // If a later call has overtaken it, a return to it would leave that call's work. So it must fail.
+    Savepoint made{};
+    if (savepoints[kept] > highest_call_) made = co_await transaction().create_savepoint();
     savepoints_.emplace_back(savepoints[kept], made);
   }
+  highest_call_ = std::max(highest_call_, call);
 }
 
 Task<std::optional<calls::Failure>> Part::judge(std::exception_ptr error) {

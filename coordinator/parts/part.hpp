@@ -55,7 +55,7 @@ class Part final : public Superior {
   // These need the turn.
   [[nodiscard]] const std::shared_ptr<Frame>& frame() const { return ScopeAccess::frame(scope_); }
   /// Before a call: takes on the caller's savepoints. Throws if the part cannot take a call.
-  Task<> catch_up(const std::vector<std::uint64_t>& savepoints);
+  Task<> catch_up(std::uint64_t call, const std::vector<std::uint64_t>& savepoints);
   /// After a call: why the part cannot commit, if so. `error` is null if the call's scope has committed.
   Task<std::optional<calls::Failure>> judge(std::exception_ptr error);
 
@@ -94,6 +94,7 @@ class Part final : public Superior {
   std::atomic<bool> has_a_twin_ = false;
 
   std::vector<std::pair<std::uint64_t, Savepoint>> savepoints_;
+  std::uint64_t highest_call_ = 0;
   bool is_asked_to_vote_ = false;
   bool has_voted_ = false;
   bool is_unfinished_ = false;

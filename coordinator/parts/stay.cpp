@@ -46,7 +46,7 @@ Task<> Stay::take_turn() {
     give_turn_back();
     throw IllegalState{"the call came after the end of its transaction, or of its nested scope"};
   }
-  co_await part_->catch_up(call_.savepoints);
+  co_await part_->catch_up(call_.call, call_.savepoints);
 }
 
 std::shared_ptr<Frame> Stay::frame() const {

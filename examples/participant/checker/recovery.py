@@ -114,12 +114,12 @@ def votes_outlast_a_restart_and_their_deadline(caller: Caller) -> None:
 
 
 @restart_rule
-def a_prepared_xid_takes_no_calls_after_a_restart(caller: Caller) -> None:
+def a_late_call_after_a_restart_does_not_commit_with_the_vote(caller: Caller) -> None:
     transaction = caller.begin()
     key, late = transaction.call(), fresh_id()
     transaction.expect_vote("yes")
     caller.restart()
-    transaction.expect_failure("the call", late)
+    transaction.send(late)
     transaction.finish("commit", "committed", part="")
     caller.expect_ids([key], [late])
 
