@@ -4,6 +4,7 @@
 
 #include "tests/simulation/batches.hpp"
 #include "tests/simulation/trees/forest.hpp"
+#include "tests/simulation/world.hpp"
 
 #include <iostream>
 

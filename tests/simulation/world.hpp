@@ -7,13 +7,13 @@
 
 #include "coordinator/protocol/commit.hpp"
 #include "coordinator/protocol/recovery.hpp"
+#include "tests/support/violation.hpp"
 
 #include <array>
 #include <deque>
 #include <functional>
 #include <memory>
 #include <random>
-#include <stdexcept>
 
 namespace simulation {
 
@@ -25,10 +25,6 @@ using protocol::Verb;
 inline constexpr std::size_t server_count = 3;
 inline constexpr std::size_t queue_server = 2;
 inline const std::array<std::string, server_count> server_names{"a", "b", "q"};
-
-struct Violation : std::runtime_error {
-  using runtime_error::runtime_error;
-};
 
 /// What really became of one transaction, whatever anyone believes.
 struct Truth {

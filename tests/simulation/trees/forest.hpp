@@ -5,12 +5,22 @@
 // decisions are made by protocol::Commit, Recovery and Roster, the rules of vote.hpp, and service::Tally
 // themselves.
 
+#include "coordinator/protocol/commit.hpp"
+#include "coordinator/protocol/recovery.hpp"
 #include "coordinator/protocol/roster.hpp"
 #include "coordinator/protocol/vote.hpp"
 #include "resources/service/tally.hpp"
-#include "tests/simulation/world.hpp"
+#include "tests/support/violation.hpp"
+
+#include <array>
+#include <random>
 
 namespace simulation {
+
+using namespace troth;
+using protocol::Command;
+using protocol::Reply;
+using protocol::Verb;
 
 /// One history, of which the seed picks everything.
 class Forest {
@@ -28,7 +38,7 @@ class Forest {
   [[nodiscard]] const std::vector<std::string>& trace() const { return trace_; }
 
  private:
-  using State = Truth::State;
+  enum class State { working, prepared, committed, rolled_back };
   static constexpr std::size_t application_count = 4;
   /// In place of a callee's number.
   static constexpr std::size_t database = 0;
