@@ -36,7 +36,8 @@ std::string detail_of(const Decision& record) {
   } else if (protocol::defies_caller(record)) {
     resolution = ", which has ended the other way";
   }
-  return to_string(record.transaction) + " on " + resources + resolution;
+  return to_string(record.transaction) +
+         (resources.empty() ? ", which has only callbacks" : " on " + resources) + resolution;
 }
 
 }  // namespace

@@ -68,6 +68,11 @@ std::string next_step(const TransactionReport& transaction, const Report& report
   switch (transaction.verdict) {
     case Verdict::heuristic: return "repair the data, then troth forget " + id;
     case Verdict::waiting:
+      if (report.is_a_copy && !transaction.branches.empty() &&
+          std::ranges::count(transaction.branches, BranchState::prepared, &BranchReport::state) == 0)
+        return "if every resource has answered, it ended after this copy was made. See which way in its "
+               "data, then troth resolve " +
+               id + " --commit or --rollback";
       return "start its caller, or run troth recover there. If that is gone for good, follow \"A service "
              "waits for "
              "its caller\" in the manual, which ends in troth resolve " +
@@ -130,6 +135,8 @@ Json json_of(const std::vector<TransactionReport>& transactions, const Report& r
                     {"blocked_sessions", blocked},
                     {"next_step", &transactions == &report.unfinished ? next_step(transaction, report) : ""},
                     {"branches", branches}});
+    if (transaction.verdict == Verdict::heuristic && transaction.intent != Ending::unknown)
+      list.back()["intent"] = transaction.intent == Ending::committed ? "commit" : "roll back";
     if (transaction.caller) list.back()["caller"] = json_of(transaction.caller);
   }
   return list;

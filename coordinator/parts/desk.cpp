@@ -1,5 +1,7 @@
 #include "coordinator/parts/desk.hpp"
 
+#include "coordinator/protocol/vote.hpp"
+
 #include <algorithm>
 
 namespace troth::detail {
@@ -9,6 +11,7 @@ using Admission = protocol::Roster::Admission;
 using Readiness = protocol::Roster::Readiness;
 
 constexpr Duration tidying_interval{50};
+constexpr Duration journal_interval{250};
 /// For a part whose call, or other request, does not end.
 constexpr Duration patience_with_a_part{2000};
 constexpr std::size_t failures_remembered = 1000;
@@ -23,6 +26,7 @@ constexpr const char* caller_is_dead =
 Desk::Desk(const CommitContext& context, Limits limits) : context_(context), limits_(limits) {
   context_.recoverer.on_part_ended([this](const Decision& record) { note_ending(record); });
   errands_.spawn(keep_tidy());
+  errands_.spawn(watch_journal());
 }
 
 Desk::~Desk() { context_.recoverer.on_part_ended(nullptr); }
@@ -258,14 +262,48 @@ Task<> Desk::keep_tidy() {
   for (;;) {
     co_await sleep_for(tidying_interval);
     for (const std::shared_ptr<Part>& part : parts()) {
-      // Another instance may finish the work of a fenced run, and leave no trace.
-      const bool is_lost = part->state() == Part::State::recovering && part->id().run != context_.live.run();
-      Semaphore::Permit turn = is_lost || part->is_overdue() ? part->turn.try_acquire() : nullptr;
+      Semaphore::Permit turn = part->is_overdue() ? part->turn.try_acquire() : nullptr;
       if (turn) errands_.spawn(lapse(part, std::move(turn)));
     }
     const std::lock_guard lock{mutex_};
     const Deadline long_ago = Deadline::clock::now() - calls::silence_of_the_dead;
     std::erase_if(heard_at_, [&](const auto& entry) { return entry.second < long_ago; });
+  }
+}
+
+Task<> Desk::watch_journal() {
+  for (;;) {
+    co_await sleep_for(journal_interval);
+    try {
+      co_await look_at_journal();
+    } catch (const std::exception&) {
+      // The requests that need it report that.
+    }
+  }
+}
+
+/// For what recovery cannot tell of. It makes no pass if there is no resource. And another instance may
+/// finish the work of a fenced run, and leave no trace.
+Task<> Desk::look_at_journal() {
+  const protocol::Live live = context_.live.snapshot();
+  std::vector<std::shared_ptr<Part>> fenced = parts();
+  std::erase_if(fenced, [&](const std::shared_ptr<Part>& part) {
+    return part->state() != Part::State::recovering || part->id().run == live.run;
+  });
+  const bool has_no_resource = context_.resources.all().empty();
+  if (fenced.empty() && !has_no_resource) co_return;
+  const std::vector<Decision> records = co_await context_.journal.decisions();
+  for (const std::shared_ptr<Part>& part : fenced) {
+    if (!part->is_overdue() && std::ranges::count(records, part->id(), &Decision::transaction) == 0)
+      part->learn(Outcome::in_doubt);
+  }
+  for (const Decision& record : records) {
+    if (!has_no_resource || !record.caller || !protocol::has_ended(record) ||
+        live.contains(record.transaction))
+      continue;
+    note_ending(record);
+    if (protocol::is_only_a_reminder(record) && !protocol::is_owed_to_caller(record))
+      context_.journal.forget(record.transaction);
   }
 }
 

@@ -77,6 +77,8 @@ class Desk {
   void drop_if_over(Part& part);
   void note_ending(const Decision& record);
   Task<> keep_tidy();
+  Task<> watch_journal();
+  Task<> look_at_journal();
   Task<> lapse(std::shared_ptr<Part> part, Semaphore::Permit given);
 
   const CommitContext& context_;

@@ -38,6 +38,7 @@ Task<> Stay::take_turn() {
   if (!part_) co_return;
   turn_ = part_->turn.try_acquire();
   if (!turn_) turn_ = co_await part_->turn.acquire(part_->deadline(), &desk_.closing());
+  if (!turn_ && desk_.closing().is_set()) throw Unavailable{"the service is shutting down"};
   if (!turn_) {
     throw TimedOut{
         "the call waited in vain for an earlier one of its transaction to end", to_string(part_->id()), {}};

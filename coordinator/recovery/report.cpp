@@ -132,6 +132,7 @@ void ReportBuilder::add_journal(const std::vector<Run>& runs, const std::vector<
     entry.report = {to_string(decision.transaction), decision.name, verdict_of(decision),
                     decision.decided_at};
     entry.report.caller = decision.caller;
+    entry.report.intent = decision.intent;
     entry.defies_caller = protocol::defies_caller(decision);
     for (const Participant& participant : decision.participants) {
       entry.report.branches.push_back(

@@ -47,6 +47,7 @@ struct TransactionReport {
   std::optional<std::chrono::system_clock::time_point> since{};
   std::vector<BranchReport> branches{};
   std::optional<Decision::Caller> caller{};  ///< If it is a service's part of another's transaction.
+  Ending intent = Ending::unknown;           ///< Of its decision, if it has one.
 };
 
 struct ResourceReport {

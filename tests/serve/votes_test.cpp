@@ -163,7 +163,7 @@ TEST_CASE_METHOD(TwoServices, "only the journal that voted can say that a part i
   for (Node* node : {&shop, &ledger})
     CHECK_THAT(flat(node->command({"status"}).out), Contains("A service has lost its journal"));
   const std::string part = to_string(parse_xid(ledger.database->prepared()[0]).value().transaction);
-  CHECK_THAT(flat(shop.command({"show", id}).out), Contains("receipt " + part));
+  CHECK_THAT(flat(shop.command({"show", part}).out), Contains("id " + id) && Contains("decision commit"));
   CHECK(ledger.command({"resolve", part, "--commit", "--yes"}).status == 0);
   CHECK(keys() == Keys{1});
   CHECK(shop.command({"recover"}).status == (is_restored ? 0 : 1));
@@ -224,6 +224,7 @@ TEST_CASE_METHOD(TwoServices, "a service's branch that is rolled back by hand is
   CHECK_THROWS_AS(shop.commit(ledger, 1), Heuristic);
   for (Node* node : {&shop, &ledger}) CHECK_THAT(node->command({"status"}).out, Contains("heuristic"));
   CHECK_THAT(flat(shop.command({"status"}).out), Contains("perhaps only in part"));
+  CHECK_THAT(shop.command({"show", "shop"}).out, Contains("heuristic, against a decision to commit"));
 }
 
 TEST_CASE_METHOD(TwoServices,
@@ -358,4 +359,36 @@ TEST_CASE_METHOD(TwoServices, "a backup of a service's journal misleads no calle
     });
     CHECK_FALSE(shop.manager().recover().clean());
   }
+}
+
+TEST_CASE_METHOD(TwoServices,
+                 "a caller that has forgotten a service still finds its decision by that service's id",
+                 "[services][S8]") {
+  const std::string id = shop.strand(ledger, 1, true);
+  const std::string part = waiting_part(ledger);
+  ledger.close();
+  CHECK(shop.command({"recover"}).status == 1);
+  static_cast<void>(shop.command({"forget", id, "--yes"}));
+  test::fs::remove_all(ledger.folder / "journal");
+  ledger.open();
+  CHECK(shop.command({"recover"}).status == 0);
+  CHECK_THAT(flat(shop.command({"show", part}).out), Contains("decision commit, forgotten"));
+  CHECK(ledger.command({"resolve", part, "--commit", "--yes"}).status == 0);
+  CHECK(keys() == Keys{1});
+}
+
+TEST_CASE_METHOD(TwoServices, "a service with no resource runs its callbacks for a slow caller",
+                 "[services]") {
+  std::unique_ptr<Journal> owned = rocksdb_journal(ledger.folder / "bare");
+  Journal& journal = *owned;
+  Manager bare{ledger.options, std::move(owned)};
+  serve(bare, ledger.serving);
+  std::atomic<bool> has_heard = false;
+  shop.journal().before_decision = [&](const Decision&) { CHECK(bare.status().unfinished.size() == 1); };
+  shop.manager().run([&](Scope&) {
+    const Service::Call call = shop.begin_call(ledger);
+    call.returned(
+        bare.join(call.token(), [&](Scope& part) { part.after_commit([&] { has_heard = true; }); }).text());
+  });
+  CHECK(eventually([&] { return has_heard && block_on(journal.decisions()).empty(); }));
 }

@@ -1,5 +1,6 @@
 #include "tools/troth/commands.hpp"
 
+#include "base/calls.hpp"
 #include "config/values.hpp"
 #include "tools/troth/consent.hpp"
 #include "tools/troth/doctor.hpp"
@@ -74,7 +75,10 @@ Json find(const Json& answer, const std::string& wanted) {
     const std::string candidate = transaction["id"];
     if (candidate == id) return transaction;
     const auto has_the_xid = [&](const Json& branch) {
-      return branch["xid"].get<std::string>().starts_with(id);
+      // A service's receipt has its own ids for the transaction.
+      return branch["xid"].get<std::string>().starts_with(id) ||
+             (parse_transaction_id(id) &&
+              (" " + branch.value("receipt", "") + " ").find(" " + id + " ") != std::string::npos);
     };
     const bool is_its_callers =
         transaction.contains("caller") &&
@@ -201,6 +205,14 @@ Output forget(const config::Plan& plan, const Arguments& arguments) {
     preview =
         wrap("This stops reporting " + id + ", and repairs no data:", 0, 0) + branch_list(transaction) +
         wrap("Its messages stop waiting, and a branch that turns up later still follows the decision.", 0, 0);
+    for (const Json& branch : transaction["branches"]) {
+      if (branch["state"] != "unknown" || !branch.value("server", "").starts_with(calls::server_prefix))
+        continue;
+      preview +=
+          wrap("If " + branch["resource"].get<std::string>() + " has a new journal, " +
+                   branch.value("receipt", "") + " must be resolved there by hand, as this was decided.",
+               0, 0);
+    }
   } else {
     preview = wrap("This gives up each of these steps of " + id + " for good:", 0, 0);
     for (const auto& step : steps.items())

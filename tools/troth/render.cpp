@@ -46,7 +46,7 @@ std::string branches_of(const Json& transaction) {
     const std::string line = (is_for_all ? "why" : text(branch, "resource")) + ": " + detail;
     if (!detail.empty() && std::ranges::count(details, line) == 0) details.push_back(line);
   }
-  std::string lines = wrap(states, 2);
+  std::string lines = wrap(states.empty() ? "no branch, only callbacks" : states, 2);
   if (const std::string caller = caller_of(transaction); !caller.empty())
     lines += wrap("caller: " + caller, 2);
   for (const std::string& detail : details) lines += wrap(detail, 2);
@@ -148,10 +148,12 @@ std::string render_transaction(const Json& transaction) {
     return wrap(value, indent + label_width, 0).replace(indent, label.size(), label);
   };
   std::string lines = field("id", raw(transaction, "id"), 0) + field("name", raw(transaction, "name"), 0);
-  lines += field("decision",
-                 raw(transaction, "decision") +
-                     (transaction.value("forgotten", false) ? ", forgotten by an operator" : ""),
-                 0);
+  lines += field(
+      "decision",
+      raw(transaction, "decision") +
+          (transaction.contains("intent") ? ", against a decision to " + raw(transaction, "intent") : "") +
+          (transaction.value("forgotten", false) ? ", forgotten by an operator" : ""),
+      0);
   if (transaction.value("since", Json{}).is_string())
     lines += field("since", raw(transaction, "since") + " (" + age_of(transaction) + " ago)", 0);
   lines += field("caller", caller_of(transaction), 0) + field("next", raw(transaction, "next_step"), 0);
