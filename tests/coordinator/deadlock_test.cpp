@@ -69,6 +69,8 @@ TEST_CASE_METHOD(World, "a cycle across two servers, or two pools, loses one tra
   if (through == "one server") url_b = neighbour.url();
   if (through == "pools") pool = {.pool = 1, .pool_wait = 10min};
   open();
+  // libpqxx fills a static table at its first query, behind a guard that ThreadSanitizer does not see.
+  manager().run([&](Scope& tx) { tx.on(a()).lend().exec("SELECT 1"); });
   std::barrier both{2};
   const Strings deadlocks = race([&](int which) {
     manager().run({.name = "client " + std::to_string(which)}, [&](Scope& tx) {
