@@ -317,9 +317,8 @@ std::exception_ptr Committer::explain_caller() {
 
 std::exception_ptr Committer::explain() {
   const Command culprit = protocol_.culprit().value();
-  if (culprit.verb == Verb::await_caller || (vote_ && !is_for_a_branch(culprit.verb)))
-    return explain_caller();
   const bool by_branch = is_for_a_branch(culprit.verb);
+  if (culprit.verb == Verb::await_caller || (vote_ && !by_branch)) return explain_caller();
   const Member* member = by_branch ? &members_[culprit.branch] : nullptr;
   const std::string resource = by_branch ? member->enlisted->resource.name() : "";
   const std::string id = to_string(transaction_.id());

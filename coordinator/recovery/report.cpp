@@ -187,9 +187,8 @@ void ReportBuilder::add_unlisted_participants(const Pass& pass) {
 
   for (const auto& [transaction, decision] : decisions_) {
     const auto recorded = still_recorded.find(transaction);
-    if (decision.is_a_vote() && pass.scanned() && recorded == still_recorded.end())
-      entries_[to_string(transaction)].has_vanished = true;
     const bool forgotten = pass.scanned() && recorded == still_recorded.end();
+    if (decision.is_a_vote() && forgotten) entries_[to_string(transaction)].has_vanished = true;
     const Decision& now = recorded == still_recorded.end() ? decision : *recorded->second;
     for (const Participant& participant : now.participants) {
       if (participant.resource != pass.evidence().resource) continue;

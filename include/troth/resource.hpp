@@ -71,8 +71,7 @@ struct BranchContext {
   /// When the timeout of the scope that began the transaction is over.
   Deadline deadline = no_deadline;
   /// If it is a service's part of another's transaction: those above it, from the top down, each as its id,
-  /// an
-  /// "@", and the identity of its journal if it serves too.
+  /// an "@", and the identity of its journal if it serves too.
   std::vector<std::string> callers{};
 };
 
